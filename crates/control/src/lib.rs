@@ -1,0 +1,1 @@
+//! The LISP control plane as state machines.

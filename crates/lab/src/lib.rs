@@ -1,0 +1,1 @@
+//! Namespace testbeds and convergence measurement.

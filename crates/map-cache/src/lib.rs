@@ -1,0 +1,1 @@
+//! The map-cache: a persistent prefix trie of mappings.

@@ -1,0 +1,1 @@
+//! LISP messages as bytes and as values.
