@@ -1,1 +1,52 @@
-//! LISP messages as bytes and as values.
+//! LISP on the wire: bytes to values and back.
+//!
+//! Control messages (RFC 9301, RFC 9437) are owned values, read by [`Message::decode`] and written
+//! by each message's `encode`. Decoding never panics and never authenticates: the receiver picks a
+//! [`Key`] from what the message claims, then checks the datagram with [`Auth::verify`].
+
+mod address;
+mod auth;
+mod data_header;
+mod ecm;
+mod eid;
+mod error;
+mod ids;
+mod key;
+mod lisp_sec;
+mod mac;
+mod message;
+mod notify;
+mod reader;
+mod record;
+mod register;
+mod reply;
+mod request;
+mod text;
+
+pub use address::{Address, Prefix};
+pub use auth::{Auth, MacLength};
+pub use data_header::DataHeader;
+pub use ecm::Ecm;
+pub use eid::{Eid, EidPrefix};
+pub use error::{DecodeError, ParseError, SecurityError};
+pub use ids::{Identity, InstanceId, Nonce, SiteId, XtrId};
+pub use key::{Algorithm, Key};
+pub use lisp_sec::{EcmSecurity, Otk, ReplySecurity};
+pub use message::Message;
+pub use notify::MapNotify;
+pub use record::{Action, Locator, Record};
+pub use register::MapRegister;
+pub use reply::MapReply;
+pub use request::{MapRequest, RequestRecord};
+
+/// The UDP port of control messages.
+pub const CONTROL_PORT: u16 = 4342;
+/// The UDP port of encapsulated data.
+pub const DATA_PORT: u16 = 4341;
+
+/// The most records that one message can count. Encoding leaves out any further ones.
+pub const MAX_RECORDS: usize = 255;
+/// The most locators that one record can count.
+pub const MAX_LOCATORS: usize = 255;
+/// The most ITR-RLOCs that one Map-Request can count.
+pub const MAX_ITR_RLOCS: usize = 32;
