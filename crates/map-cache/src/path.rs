@@ -1,0 +1,74 @@
+//! What is known about the way to one remote RLOC.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
+
+use crate::UseFlag;
+
+/// Shared by every locator-set that lists the RLOC. It changes in place, so a failed locator
+/// costs one store however many prefixes use it.
+#[derive(Debug)]
+pub struct Path {
+    address: IpAddr,
+    reachable: AtomicBool,
+    used: UseFlag,
+    /// Zero until one is learned.
+    mtu: AtomicU16,
+    route_hint: AtomicU64,
+}
+
+impl Path {
+    pub(crate) fn new(address: IpAddr) -> Self {
+        Self {
+            address,
+            reachable: AtomicBool::new(true),
+            used: UseFlag::default(),
+            mtu: AtomicU16::new(0),
+            route_hint: AtomicU64::new(0),
+        }
+    }
+
+    #[inline]
+    pub fn address(&self) -> IpAddr {
+        self.address
+    }
+
+    #[inline]
+    pub fn is_reachable(&self) -> bool {
+        self.reachable.load(Relaxed)
+    }
+
+    pub fn set_reachable(&self, reachable: bool) {
+        self.reachable.store(reachable, Relaxed);
+    }
+
+    #[inline]
+    pub fn mark_used(&self) {
+        self.used.mark();
+    }
+
+    /// Whether traffic took this path since the last call.
+    pub fn take_used(&self) -> bool {
+        self.used.take()
+    }
+
+    /// The path MTU, once forwarding has learned one.
+    #[inline]
+    pub fn mtu(&self) -> Option<u16> {
+        Some(self.mtu.load(Relaxed)).filter(|&mtu| mtu != 0)
+    }
+
+    pub fn set_mtu(&self, mtu: Option<u16>) {
+        self.mtu.store(mtu.unwrap_or(0), Relaxed);
+    }
+
+    /// Forwarding's own note of how it reaches the RLOC. Zero at first.
+    #[inline]
+    pub fn route_hint(&self) -> u64 {
+        self.route_hint.load(Relaxed)
+    }
+
+    pub fn set_route_hint(&self, hint: u64) {
+        self.route_hint.store(hint, Relaxed);
+    }
+}
