@@ -1,0 +1,93 @@
+//! What the daemon is to follow on the host, and what it is to install there.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use waypost_wire::{EidPrefix, InstanceId};
+
+/// How many routing tables the daemon may use, counting from `table`.
+pub const TABLES: u32 = 64;
+/// How many rule priorities it may use, counting from `priority`.
+pub const PRIORITIES: u32 = 10;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub rlocs: Vec<Rloc>,
+    /// One for each TUN device. Empty on a router that only is a Map-Server.
+    pub instances: Vec<Instance>,
+    /// The database, each prefix with the interface that it follows, if any.
+    pub database: Vec<(EidPrefix, Option<String>)>,
+    /// The dynamic ranges and their interfaces.
+    pub dynamic: Vec<(EidPrefix, String)>,
+    /// Map-Servers and Map-Resolvers, which are never reached through the tunnel.
+    pub servers: Vec<IpAddr>,
+    /// Above 255. Also the firewall mark of the daemon's own packets.
+    pub table: u32,
+    /// Above 0, and before the main table's rule at 32766.
+    pub priority: u32,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            rlocs: Vec::new(),
+            instances: Vec::new(),
+            database: Vec::new(),
+            dynamic: Vec::new(),
+            servers: Vec::new(),
+            table: 4341,
+            // After the rules that VPNs add, so that theirs win.
+            priority: 32_000,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rloc {
+    pub source: RlocSource,
+    pub priority: u8,
+    pub weight: u8,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum RlocSource {
+    /// One address of each family, for as long as the interface has a carrier.
+    Interface(String),
+    /// This address, for as long as an interface with a carrier has it.
+    Address(IpAddr),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Instance {
+    pub id: InstanceId,
+    /// The name of its TUN device.
+    pub device: String,
+    pub eid_space: Vec<IpNet>,
+    /// Absent for the one instance, at most, that shares the host's own routing.
+    pub tenant: Option<Tenant>,
+    /// The kernel table that mirrors the prefixes which have locators (RFC 9437 A.4).
+    pub export_table: Option<u32>,
+}
+
+/// Interfaces whose packets are routed by one table and by nothing else.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tenant {
+    pub table: u32,
+    pub interfaces: Vec<String>,
+}
+
+impl Settings {
+    pub fn instance(&self, id: InstanceId) -> Option<&Instance> {
+        self.instances.iter().find(|instance| instance.id == id)
+    }
+
+    pub fn tenants(&self) -> impl Iterator<Item = &Tenant> {
+        self.instances.iter().filter_map(|i| i.tenant.as_ref())
+    }
+
+    /// The tenant that an interface belongs to.
+    pub fn tenant_of(&self, interface: &str) -> Option<&Tenant> {
+        self.tenants()
+            .find(|tenant| tenant.interfaces.iter().any(|name| name == interface))
+    }
+}
