@@ -1,0 +1,101 @@
+//! Sockets inside nodes, and the usual ways to prove that a path works.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::{Node, PATIENCE, parse};
+use crate::error::{Context, Result, bail};
+
+/// A prime, so that a misplaced segment never lines up with the pattern.
+const PATTERN_LENGTH: usize = 65_521;
+
+impl Node {
+    /// A bound UDP socket whose reads give up after [`PATIENCE`]. Port 0 picks a free one.
+    pub fn udp(&self, address: impl ToString, port: u16) -> Result<UdpSocket> {
+        let address = SocketAddr::new(parse(address)?, port);
+        let socket = self
+            .run(|| UdpSocket::bind(address))
+            .context(format_args!("{}: cannot bind {address}", self.name()))?;
+        socket.set_read_timeout(Some(PATIENCE))?;
+        Ok(socket)
+    }
+
+    /// Both ends of a TCP connection to `address` in `server`: this node's, then the server's.
+    pub fn tcp(&self, server: &Node, address: impl ToString) -> Result<(TcpStream, TcpStream)> {
+        let address: IpAddr = parse(address)?;
+        let listener = server.run(|| TcpListener::bind((address, 0)))?;
+        let target = listener.local_addr()?;
+        let near = self
+            .run(|| TcpStream::connect_timeout(&target, PATIENCE))
+            .context(format_args!("{}: cannot connect to {target}", self.name()))?;
+        // `accept` obeys the receive timeout too.
+        socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+        let (far, _) = listener.accept()?;
+        for stream in [&near, &far] {
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.set_write_timeout(Some(PATIENCE))?;
+        }
+        Ok((near, far))
+    }
+
+    /// Sends exactly one datagram to `address` in `peer` and one back; losing either is an error.
+    pub fn ping(&self, peer: &Node, address: impl ToString) -> Result {
+        let address = parse(address)?;
+        let (near, far) = (self.udp(any_like(address), 0)?, peer.udp(address, 0)?);
+        let doing = format!("ping from {} to {address}", self.name());
+        near.send_to(b"ping", far.local_addr()?).context(&doing)?;
+        let (_, source) = far.recv_from(&mut [0; 4]).context(&doing)?;
+        far.send_to(b"pong", source).context(&doing)?;
+        near.recv(&mut [0; 4])
+            .context(format!("reply to {doing}"))?;
+        Ok(())
+    }
+
+    /// Whether one datagram gets to `address` in `peer` within `limit`.
+    pub fn reaches(&self, peer: &Node, address: impl ToString, limit: Duration) -> Result<bool> {
+        let address = parse(address)?;
+        let (near, far) = (self.udp(any_like(address), 0)?, peer.udp(address, 0)?);
+        far.set_read_timeout(Some(limit))?;
+        if near.send_to(b"ping", far.local_addr()?).is_err() {
+            return Ok(false);
+        }
+        match far.recv(&mut [0; 4]) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(false),
+            outcome => Ok(outcome.map(|_| true)?),
+        }
+    }
+
+    /// Sends `bytes` over TCP to `address` in `peer`, checks every one, and returns the time taken.
+    pub fn transfer(&self, peer: &Node, address: impl ToString, bytes: usize) -> Result<Duration> {
+        let (mut near, mut far) = self.tcp(peer, address)?;
+        let pattern: Vec<u8> = (0..PATTERN_LENGTH).map(|at| (at ^ at >> 8) as u8).collect();
+        let chunks = || {
+            let starts = (0..bytes).step_by(PATTERN_LENGTH);
+            starts.map(|start| &pattern[..PATTERN_LENGTH.min(bytes - start)])
+        };
+        let start = Instant::now();
+        thread::scope(|scope| {
+            scope.spawn(move || chunks().try_for_each(|chunk| near.write_all(chunk)));
+            let mut buffer = vec![0; PATTERN_LENGTH];
+            for (number, expected) in chunks().enumerate() {
+                let (received, offset) = (&mut buffer[..expected.len()], number * PATTERN_LENGTH);
+                far.read_exact(received)
+                    .context(format_args!("the transfer stalled after {offset} bytes"))?;
+                if received != expected {
+                    bail!("the transfer was corrupted after {offset} bytes");
+                }
+            }
+            Ok(start.elapsed())
+        })
+    }
+}
+
+/// The wildcard address of the same family.
+pub(crate) fn any_like(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}

@@ -1,0 +1,35 @@
+//! The testbed itself, without any daemon.
+
+use std::time::Duration;
+
+use crate::support::*;
+
+#[test]
+fn a_routed_path_carries_traffic_until_it_is_cut() -> Result {
+    let bed = testbed!();
+    let (near, router, far) = (bed.host("near")?, bed.router("router")?, bed.host("far")?);
+    let switch = bed.switch("switch")?;
+    near.connect("eth0", &router, "lan")?;
+    switch.plug(&router, "wan")?;
+    let port = switch.plug(&far, "eth0")?;
+    let capture = router.capture("wan")?;
+    for family in [Family::V4, Family::V6] {
+        for (site, host, interface) in [(1, &near, "lan"), (2, &far, "wan")] {
+            router.add_address(interface, family.eid(site, 1))?;
+            host.add_address("eth0", family.eid(site, 2))?;
+            host.add_route("default", family.eid(site, 1).addr())?;
+        }
+        let address = family.eid(2, 2).addr();
+        near.ping(&far, address)?;
+        capture.wait_for(|packet| packet.udp().is_some_and(|udp| udp.source.ip() == address))?;
+        near.transfer(&far, address, 1 << 20)?;
+    }
+
+    let flows = Flows::start(&[&near], &far, "10.0.2.2", Duration::from_millis(1))?;
+    flows.wait_flowing()?;
+    switch.node.set_down(&port)?;
+    assert!(!near.reaches(&far, "10.0.2.2", Duration::from_millis(100))?);
+    assert!(flows.stop()[0].lost() > 0);
+    assert_eq!(near.exec("cat /proc/sys/net/ipv4/ip_forward")?, "0\n");
+    Ok(())
+}
