@@ -19,6 +19,8 @@ const AFI_MAC: u16 = 16389;
 
 const LCAF_HEADER_LEN: usize = 6;
 const LCAF_INSTANCE_ID: u8 = 2;
+/// The IID mask-len. It has no meaning beside an address, yet Open Overlay Router compares it.
+const WHOLE_INSTANCE_ID: u8 = 32;
 
 /// An address as a message carries it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -99,7 +101,7 @@ impl Address {
             Self::Instance(eid) => {
                 let inner = Self::Ip(eid.address);
                 out.extend(AFI_LCAF.to_be_bytes());
-                out.extend([0, 0, LCAF_INSTANCE_ID, 0]);
+                out.extend([0, 0, LCAF_INSTANCE_ID, WHOLE_INSTANCE_ID]);
                 out.extend((4 + inner.encoded_len() as u16).to_be_bytes());
                 out.extend(eid.instance.0.to_be_bytes());
                 inner.write(out);

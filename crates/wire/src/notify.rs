@@ -29,6 +29,14 @@ impl MapNotify {
         self.encode_as(MAP_NOTIFY_ACK, key, mac_length)
     }
 
+    /// Encodes a Map-Notify-Ack with algorithm 0, for a Map-Notify that had no MAC either.
+    pub fn encode_unauthenticated_ack(&self) -> Vec<u8> {
+        let mut out = Header::new(MAP_NOTIFY_ACK, 0, self.records.len()).start(self.nonce);
+        out.extend([0; 4]);
+        Record::write_all(&self.records, &mut out);
+        out
+    }
+
     fn encode_as(&self, message_type: u8, key: &Key, mac_length: MacLength) -> Vec<u8> {
         let flags = flag(self.identity.is_some(), ID_PRESENT);
         let header = Header::new(message_type, flags, self.records.len());
