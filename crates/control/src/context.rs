@@ -1,0 +1,82 @@
+//! What every role shares while it handles one input.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+
+use rand::rngs::StdRng;
+use serde::Serialize;
+use waypost_map_cache::{LocatorPool, Moment};
+use waypost_wire::{Auth, Eid, Identity, Key};
+
+use crate::stored::Table;
+use crate::{Counter, Counters, Datagram, Event, LocalRloc, Output, Reject};
+
+pub(crate) struct Context {
+    pub now: Moment,
+    pub rng: StdRng,
+    pub identity: Identity,
+    /// The RLOCs that can be used now, best priority first.
+    pub rlocs: Vec<LocalRloc>,
+    pub locators: LocatorPool,
+    /// The most UDP payload that a control message may have.
+    pub message_size: usize,
+    /// Set by whoever changes what the snapshot is made from.
+    pub snapshot_changed: bool,
+    /// EIDs whose cached mapping may be out of date; the ITR asks again, within its rate limits.
+    pub doubted: Vec<Eid>,
+    pub counters: Counters,
+    pub outputs: VecDeque<Output>,
+}
+
+/// A received datagram, with its addresses.
+#[derive(Clone, Copy)]
+pub(crate) struct Received<'a> {
+    pub local: IpAddr,
+    pub remote: SocketAddr,
+    pub bytes: &'a [u8],
+}
+
+impl Received<'_> {
+    /// The key among `keys` that authenticates this datagram.
+    pub fn signed_by<'k>(&self, auth: Auth, keys: &'k [Key]) -> Option<&'k Key> {
+        keys.iter().find(|key| auth.verify(self.bytes, key))
+    }
+
+    /// The address that this datagram came to, if it can be the source of one to `remote`.
+    pub fn local_for(&self, remote: IpAddr) -> Option<IpAddr> {
+        (self.local.is_ipv4() == remote.is_ipv4()).then_some(self.local)
+    }
+}
+
+impl Context {
+    pub fn send(&mut self, local: Option<IpAddr>, remote: SocketAddr, bytes: Vec<u8>) {
+        self.counters.count(Counter::Sent);
+        self.outputs.push_back(Output::Send(Datagram { local, remote, bytes }));
+    }
+
+    /// An RLOC to reach `remote` from. Each further `attempt` takes the next, so that one dead
+    /// uplink does not silence the router.
+    pub fn source_for(&self, remote: IpAddr, attempt: usize) -> Option<IpAddr> {
+        let addresses = self.rlocs.iter().map(|rloc| rloc.address);
+        let mut usable = addresses.filter(|address| address.is_ipv4() == remote.is_ipv4());
+        let count = usable.clone().count();
+        usable.nth(attempt.checked_rem(count)?)
+    }
+
+    pub fn event(&mut self, event: Event) {
+        self.outputs.push_back(Output::Event(event));
+    }
+
+    pub fn reject(&mut self, from: IpAddr, reason: Reject) {
+        self.counters.reject(reason);
+        self.event(Event::Rejected { from, reason });
+    }
+
+    pub fn store<K: Serialize, V: Serialize>(&mut self, table: Table<K, V>, key: &K, value: &V) {
+        self.outputs.push_back(Output::Store(table.change(key, Some(value))));
+    }
+
+    pub fn unstore<K: Serialize, V: Serialize>(&mut self, table: Table<K, V>, key: &K) {
+        self.outputs.push_back(Output::Store(table.change(key, None)));
+    }
+}

@@ -1,0 +1,5 @@
+//! The Egress Tunnel Router.
+
+pub(crate) mod io;
+pub(crate) mod settings;
+pub(crate) mod view;

@@ -1,0 +1,168 @@
+//! The rows of `show`'s tables. Their field names are the JSON that users rely on.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use waypost_map_cache::{Forwarding, Mapping, Moment, Origin};
+use waypost_wire::{Action, EidPrefix, XtrId};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MappingRow {
+    pub prefix: IpNet,
+    pub instance_id: u32,
+    /// `encapsulate`, or the negative action.
+    pub action: String,
+    pub origin: String,
+    pub uptime_seconds: u64,
+    /// Absent for an entry that is static or kept current by a subscription.
+    pub expires_seconds: Option<u64>,
+    pub locators: Vec<MappingLocator>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MappingLocator {
+    pub address: IpAddr,
+    pub priority: u8,
+    pub weight: u8,
+    pub up: bool,
+}
+
+impl MappingRow {
+    /// Needs only a snapshot, so a large cache can be shown away from the control task.
+    pub fn new(prefix: EidPrefix, mapping: &Mapping, now: Moment) -> Self {
+        let (action, locators) = match &mapping.forwarding {
+            Forwarding::Encapsulate(set) => ("encapsulate", set.locators()),
+            Forwarding::Negative(action) => (action_name(*action), &[][..]),
+        };
+        let (origin, expires) = match mapping.origin {
+            Origin::Static => ("static", false),
+            Origin::Reply => ("map-reply", true),
+            Origin::Subscription => ("subscription", false),
+            Origin::Unsolicited => ("unsolicited", true),
+        };
+        let expiry = mapping.updated + minutes(mapping.ttl_minutes);
+        Self {
+            prefix: prefix.net(),
+            instance_id: prefix.instance().0,
+            action: action.to_owned(),
+            origin: origin.to_owned(),
+            uptime_seconds: now.since(mapping.learned).as_secs(),
+            expires_seconds: expires.then(|| expiry.since(now).as_secs()),
+            locators: (locators.iter())
+                .map(|locator| MappingLocator {
+                    address: locator.path.address(),
+                    priority: locator.priority,
+                    weight: locator.weight,
+                    up: locator.routable && locator.path.is_reachable(),
+                })
+                .collect(),
+        }
+    }
+}
+
+/// A record's TTL as a time. All ones leaves it to the receiver (RFC 9301 §5.4): a day.
+pub(crate) fn minutes(ttl: u32) -> Duration {
+    Duration::from_secs(60 * if ttl == u32::MAX { 24 * 60 } else { u64::from(ttl) })
+}
+
+fn action_name(action: Action) -> &'static str {
+    match action {
+        Action::NoAction => "no-action",
+        Action::NativelyForward => "natively-forward",
+        Action::SendMapRequest => "send-map-request",
+        Action::Drop | Action::Unassigned(_) => "drop",
+        Action::PolicyDenied => "policy-denied",
+        Action::AuthFailure => "auth-failure",
+    }
+}
+
+/// One of an ITR's subscriptions, or its attempt at one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SubscriptionRow {
+    pub prefix: IpNet,
+    pub instance_id: u32,
+    /// `pending`, `transferring`, `active`, `stale`, `covered`, `plain` or `refused`.
+    pub state: String,
+    /// Why it is not simply active.
+    pub reason: Option<String>,
+    /// `miss`, `configuration`, `command`, `delegation` or `map-server`.
+    pub origin: String,
+    pub map_server: Option<IpAddr>,
+    pub uptime_seconds: Option<u64>,
+    pub publications: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ResolverRow {
+    pub address: IpAddr,
+    /// `unknown`, `up` or `silent`.
+    pub state: String,
+    /// Whether new requests go here.
+    pub in_use: bool,
+    pub pubsub: bool,
+    pub lisp_sec: bool,
+}
+
+/// A prefix at the Map-Server: registered by one xTR, or only configured.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SiteRow {
+    pub site: String,
+    pub prefix: IpNet,
+    pub instance_id: u32,
+    /// `registered`, `superseded` or `unregistered`.
+    pub state: String,
+    /// Why the site's last Map-Register was refused, if it was.
+    pub reason: Option<String>,
+    pub registered_by: Option<IpAddr>,
+    pub xtr_id: Option<XtrId>,
+    pub uptime_seconds: Option<u64>,
+    pub expires_seconds: Option<u64>,
+    pub locators: Vec<MappingLocator>,
+}
+
+/// A subscription at the Map-Server.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SubscriberRow {
+    pub xtr_id: XtrId,
+    pub prefix: IpNet,
+    pub instance_id: u32,
+    pub rlocs: Vec<IpAddr>,
+    /// `active`, `transferring` or `unacknowledged`.
+    pub state: String,
+    /// `request`, `configuration` or `locked`.
+    pub origin: String,
+    pub uptime_seconds: u64,
+    /// Present for a temporary subscription.
+    pub expires_seconds: Option<u64>,
+    pub carved_out: Vec<IpNet>,
+}
+
+/// Part of a table that may be too large to copy at once.
+#[derive(Clone, Debug)]
+pub struct Page<Row> {
+    pub rows: Vec<Row>,
+    /// Where the next page starts, unless this is the last.
+    pub next: Option<Cursor>,
+}
+
+/// A place in a table. The default is its start.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cursor {
+    pub(crate) prefix: Option<EidPrefix>,
+    pub(crate) index: usize,
+}
+
+/// The most table entries that one page covers.
+pub(crate) const PAGE: usize = 500;
+
+/// How full the tables are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sizes {
+    pub map_cache: usize,
+    pub subscriptions: usize,
+    pub pending_requests: usize,
+    pub registrations: usize,
+    pub subscribers: usize,
+}
