@@ -9,7 +9,7 @@ use waypost_map_cache::{LocatorPool, Moment};
 use waypost_wire::{Auth, Eid, Identity, Key};
 
 use crate::stored::Table;
-use crate::{Counter, Counters, Datagram, Event, LocalRloc, Output, Reject};
+use crate::{Counter, Counters, Datagram, Event, LocalRloc, Output, ReachabilitySettings, Reject};
 
 pub(crate) struct Context {
     pub now: Moment,
@@ -20,6 +20,7 @@ pub(crate) struct Context {
     pub locators: LocatorPool,
     /// The most UDP payload that a control message may have.
     pub message_size: usize,
+    pub reachability: ReachabilitySettings,
     /// Set by whoever changes what the snapshot is made from.
     pub snapshot_changed: bool,
     /// EIDs whose cached mapping may be out of date; the ITR asks again, within its rate limits.

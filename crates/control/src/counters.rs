@@ -35,6 +35,8 @@ named! {
         PublicationsApplied = "publications-applied",
         Retransmissions = "retransmissions",
         Evictions = "evictions",
+        ProbesSent = "probes-sent",
+        SmrsSent = "smrs-sent",
     }
 }
 
@@ -64,6 +66,7 @@ named! {
         RequestsFull = "requests-full",
         RegistrationsFull = "registrations-full",
         SubscriptionsFull = "subscriptions-full",
+        DynamicEidsFull = "dynamic-eids-full",
     }
 }
 

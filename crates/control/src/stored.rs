@@ -21,6 +21,7 @@ pub(crate) enum Tag {
     RequestNonce = 6,
     OneTimeKey = 7,
     ResetNonces = 8,
+    DynamicHost = 32,
 }
 
 pub(crate) struct Table<K, V>(Tag, PhantomData<fn(K, V)>);

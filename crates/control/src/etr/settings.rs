@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use waypost_wire::{Eid, EidPrefix, Key, Locator, MacLength};
+use waypost_wire::{Eid, EidPrefix, Key, Locator, MacLength, Nonce};
 
 /// RFC 9301 §8.2 leaves the TTL open; a day is what deployed ETRs use.
 const DEFAULT_TTL_MINUTES: u32 = 24 * 60;
@@ -21,6 +21,9 @@ pub struct EtrSettings {
     pub smr_interval: Duration,
     /// Map-Replies a second to one address.
     pub reply_rate: u32,
+    /// Map-Register nonces start no lower than this. The time of day serves: an xTR that has lost
+    /// its stored nonce is then not taken for a replay.
+    pub first_nonce: Nonce,
 }
 
 impl Default for EtrSettings {
@@ -33,6 +36,7 @@ impl Default for EtrSettings {
             send_smr: true,
             smr_interval: Duration::from_secs(3),
             reply_rate: 1000,
+            first_nonce: Nonce(1),
         }
     }
 }
@@ -90,7 +94,7 @@ impl DynamicEidRange {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Registrar {
     pub address: IpAddr,
-    /// Not empty. The first signs; while the server does not answer, each is tried in turn.
+    /// Not empty. The first signs; until the server is seen to take it, so do the others.
     pub keys: Vec<Key>,
     pub mac_length: MacLength,
     pub proxy_reply: bool,
