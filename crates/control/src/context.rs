@@ -52,7 +52,11 @@ impl Received<'_> {
 impl Context {
     pub fn send(&mut self, local: Option<IpAddr>, remote: SocketAddr, bytes: Vec<u8>) {
         self.counters.count(Counter::Sent);
-        self.outputs.push_back(Output::Send(Datagram { local, remote, bytes }));
+        self.outputs.push_back(Output::Send(Datagram {
+            local,
+            remote,
+            bytes,
+        }));
     }
 
     /// An RLOC to reach `remote` from. Each further `attempt` takes the next, so that one dead
@@ -74,10 +78,12 @@ impl Context {
     }
 
     pub fn store<K: Serialize, V: Serialize>(&mut self, table: Table<K, V>, key: &K, value: &V) {
-        self.outputs.push_back(Output::Store(table.change(key, Some(value))));
+        self.outputs
+            .push_back(Output::Store(table.change(key, Some(value))));
     }
 
     pub fn unstore<K: Serialize, V: Serialize>(&mut self, table: Table<K, V>, key: &K) {
-        self.outputs.push_back(Output::Store(table.change(key, None)));
+        self.outputs
+            .push_back(Output::Store(table.change(key, None)));
     }
 }

@@ -78,7 +78,10 @@ pub struct Counters {
 
 impl Default for Counters {
     fn default() -> Self {
-        Self { counted: [0; Counter::ALL.len()], rejected: [0; Reject::ALL.len()] }
+        Self {
+            counted: [0; Counter::ALL.len()],
+            rejected: [0; Reject::ALL.len()],
+        }
     }
 }
 

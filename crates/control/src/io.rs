@@ -12,7 +12,11 @@ use crate::{EtrEvent, HostAction, HostEvent, Reject, Settings};
 #[derive(Debug)]
 pub enum Input<'a> {
     /// A UDP payload that `remote` sent to the control port at `local`.
-    Datagram { local: IpAddr, remote: SocketAddr, bytes: &'a [u8] },
+    Datagram {
+        local: IpAddr,
+        remote: SocketAddr,
+        bytes: &'a [u8],
+    },
     /// The deadline has come. Harmless when early.
     Timeout,
     Observed(Observation),
@@ -53,7 +57,10 @@ pub enum Output {
     /// Must outlive the process before any datagram of the same batch is sent.
     Store(StoreChange),
     /// The map-cache entry for `prefix` is now `mapping`. Mere renewals are left out.
-    Cache { prefix: EidPrefix, mapping: Option<Arc<Mapping>> },
+    Cache {
+        prefix: EidPrefix,
+        mapping: Option<Arc<Mapping>>,
+    },
     Host(HostAction),
     Event(Event),
 }
@@ -76,7 +83,9 @@ pub struct StoreChange {
 
 impl std::fmt::Debug for StoreChange {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("StoreChange").field("key", &self.key).finish_non_exhaustive()
+        f.debug_struct("StoreChange")
+            .field("key", &self.key)
+            .finish_non_exhaustive()
     }
 }
 
@@ -87,11 +96,24 @@ pub enum Event {
     /// A message, or one of its records, was not acted on.
     Rejected { from: IpAddr, reason: Reject },
     /// ITR: a request was answered, and the answer is in the map-cache.
-    Answered { prefix: EidPrefix, from: IpAddr, round_trip_us: u64, subscribed: bool },
+    Answered {
+        prefix: EidPrefix,
+        from: IpAddr,
+        round_trip_us: u64,
+        subscribed: bool,
+    },
     /// ITR: a publication was applied. `prefix` is the subscription's.
-    PublicationApplied { prefix: EidPrefix, from: IpAddr, records: usize },
+    PublicationApplied {
+        prefix: EidPrefix,
+        from: IpAddr,
+        records: usize,
+    },
     /// ITR: a subscription was refused, removed, or answered without PubSub.
-    SubscriptionFailed { prefix: EidPrefix, from: IpAddr, reason: &'static str },
+    SubscriptionFailed {
+        prefix: EidPrefix,
+        from: IpAddr,
+        reason: &'static str,
+    },
     /// ITR: the Map-Server confirmed the end of a subscription.
     Unsubscribed { prefix: EidPrefix },
     /// ITR: a Map-Resolver stopped answering.
@@ -99,11 +121,19 @@ pub enum Event {
     /// ITR: a Solicit-Map-Request for a cached prefix is being honoured.
     Solicited { prefix: EidPrefix, from: IpAddr },
     /// Map-Server: the mapping of a prefix changed, and its publication began.
-    MappingChanged { prefix: EidPrefix, locators: Vec<IpAddr>, subscribers: usize },
+    MappingChanged {
+        prefix: EidPrefix,
+        locators: Vec<IpAddr>,
+        subscribers: usize,
+    },
     /// Map-Server: a subscription began.
     SubscriberAdded { prefix: EidPrefix, xtr_id: XtrId },
     /// Map-Server: a subscription ended.
-    SubscriberRemoved { prefix: EidPrefix, xtr_id: XtrId, reason: &'static str },
+    SubscriberRemoved {
+        prefix: EidPrefix,
+        xtr_id: XtrId,
+        reason: &'static str,
+    },
     #[serde(untagged)]
     Etr(EtrEvent),
 }

@@ -13,6 +13,7 @@ mod rate;
 mod reachability;
 mod settings;
 mod stored;
+mod timers;
 mod view;
 
 pub use counters::{Counter, Counters, Reject};

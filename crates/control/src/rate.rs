@@ -47,7 +47,10 @@ impl AddressLimiter {
     const SLOTS: usize = 4096;
 
     pub fn new(salt: u64) -> Self {
-        Self { salt, paces: vec![Pace::default(); Self::SLOTS] }
+        Self {
+            salt,
+            paces: vec![Pace::default(); Self::SLOTS],
+        }
     }
 
     pub fn admit(&mut self, address: IpAddr, now: Moment, per_second: u32) -> bool {

@@ -4,7 +4,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use waypost_wire::{Action, CONTROL_PORT, EidPrefix, Key, Locator, MacLength, Nonce, SiteId, XtrId};
+use waypost_wire::{
+    Action, CONTROL_PORT, EidPrefix, Key, Locator, MacLength, Nonce, SiteId, XtrId,
+};
 
 use crate::{EtrSettings, ReachabilitySettings};
 

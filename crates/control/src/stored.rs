@@ -51,7 +51,9 @@ impl<K: Serialize, V: Serialize> Table<K, V> {
 impl<K: DeserializeOwned, V: DeserializeOwned> Table<K, V> {
     pub fn read(&self, stored: &Stored) -> Result<Vec<(K, V)>, RestoreError> {
         let tag = self.0 as u8;
-        let rows = stored.iter().filter_map(|(key, value)| Some((key.strip_prefix(&[tag])?, value)));
+        let rows = stored
+            .iter()
+            .filter_map(|(key, value)| Some((key.strip_prefix(&[tag])?, value)));
         rows.map(|(key, value)| Ok((postcard::from_bytes(key)?, postcard::from_bytes(value)?)))
             .collect::<Result<_, postcard::Error>>()
             .map_err(|_| RestoreError(tag))

@@ -64,7 +64,13 @@ impl MappingRow {
 
 /// A record's TTL as a time. All ones leaves it to the receiver (RFC 9301 §5.4): a day.
 pub(crate) fn minutes(ttl: u32) -> Duration {
-    Duration::from_secs(60 * if ttl == u32::MAX { 24 * 60 } else { u64::from(ttl) })
+    Duration::from_secs(
+        60 * if ttl == u32::MAX {
+            24 * 60
+        } else {
+            u64::from(ttl)
+        },
+    )
 }
 
 fn action_name(action: Action) -> &'static str {

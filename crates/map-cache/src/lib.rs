@@ -1,6 +1,7 @@
 //! The map-cache: a persistent prefix trie, the mappings it holds, locator choice, and the
 //! snapshot through which the control task hands all of them to the forwarding threads.
 
+mod echo;
 mod locator;
 mod mapping;
 mod moment;
@@ -10,6 +11,7 @@ mod pool;
 mod snapshot;
 mod trie;
 
+pub use echo::EchoNonce;
 pub use locator::{Families, LocatorSet, RemoteLocator};
 pub use mapping::{Forwarding, LocalEid, Mapping, Origin, Presence, UseFlag};
 pub use moment::Moment;

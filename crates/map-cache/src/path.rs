@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
 
-use crate::UseFlag;
+use crate::{EchoNonce, UseFlag};
 
 /// Shared by every locator-set that lists the RLOC. It changes in place, so a failed locator
 /// costs one store however many prefixes use it.
@@ -12,6 +12,7 @@ pub struct Path {
     address: IpAddr,
     reachable: AtomicBool,
     used: UseFlag,
+    echo: EchoNonce,
     /// Zero until one is learned.
     mtu: AtomicU16,
     route_hint: AtomicU64,
@@ -23,6 +24,7 @@ impl Path {
             address,
             reachable: AtomicBool::new(true),
             used: UseFlag::default(),
+            echo: EchoNonce::default(),
             mtu: AtomicU16::new(0),
             route_hint: AtomicU64::new(0),
         }
@@ -40,6 +42,11 @@ impl Path {
 
     pub fn set_reachable(&self, reachable: bool) {
         self.reachable.store(reachable, Relaxed);
+    }
+
+    #[inline]
+    pub fn echo(&self) -> &EchoNonce {
+        &self.echo
     }
 
     #[inline]

@@ -38,18 +38,41 @@ pub enum HostAction {
 #[serde(tag = "event", rename_all = "kebab-case")]
 pub enum EtrEvent {
     /// An authenticated Map-Notify confirmed a new or changed registration.
-    Registered { prefix: EidPrefix, map_server: IpAddr },
-    RegistrationFailed { prefix: EidPrefix, map_server: IpAddr, reason: &'static str },
+    Registered {
+        prefix: EidPrefix,
+        map_server: IpAddr,
+    },
+    RegistrationFailed {
+        prefix: EidPrefix,
+        map_server: IpAddr,
+        reason: &'static str,
+    },
     /// This router's own locators changed.
-    RlocsChanged { rlocs: Vec<IpAddr> },
+    RlocsChanged {
+        rlocs: Vec<IpAddr>,
+    },
     /// A dynamic host, or a prefix that follows an interface, is now here.
-    Arrived { prefix: EidPrefix },
+    Arrived {
+        prefix: EidPrefix,
+    },
     /// It is here no longer, and no other site is known to have it.
-    Departed { prefix: EidPrefix },
+    Departed {
+        prefix: EidPrefix,
+    },
     /// A Map-Server said that another site has registered it.
-    MovedAway { prefix: EidPrefix, locators: Vec<IpAddr> },
-    SmrSent { prefix: EidPrefix, to: IpAddr },
+    MovedAway {
+        prefix: EidPrefix,
+        locators: Vec<IpAddr>,
+    },
+    SmrSent {
+        prefix: EidPrefix,
+        to: IpAddr,
+    },
     /// A remote locator was taken out of use.
-    LocatorDown { address: IpAddr },
-    LocatorUp { address: IpAddr },
+    LocatorDown {
+        address: IpAddr,
+    },
+    LocatorUp {
+        address: IpAddr,
+    },
 }

@@ -55,7 +55,12 @@ pub struct DatabaseEntry {
 
 impl DatabaseEntry {
     pub fn new(prefix: EidPrefix) -> Self {
-        Self { prefix, ttl_minutes: DEFAULT_TTL_MINUTES, interface: None, map_version: 0 }
+        Self {
+            prefix,
+            ttl_minutes: DEFAULT_TTL_MINUTES,
+            interface: None,
+            map_version: 0,
+        }
     }
 }
 
