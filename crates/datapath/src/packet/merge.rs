@@ -1,0 +1,219 @@
+//! Merging a flow's packets into one TUN write.
+//!
+//! Packets merge only if splitting the result gives them back bit for bit. The kernel does not
+//! verify the checksums of a merged packet, so each part is verified here, and one that fails
+//! goes through alone and unchanged.
+
+use etherparse::IpNumber;
+use waypost_wire::InstanceId;
+
+use super::ip::{self, IPV4_ID, Ip};
+use super::virtio::VirtioHeader;
+use super::{MAX_UDP_SEGMENTS, UDP_HEADER, checksum, flow, get_u16, get_u32, put_u16, tcp, udp};
+
+/// Flows that can be merging at once.
+const RUNS: usize = 8;
+const MAX_MERGED: usize = u16::MAX as usize;
+
+/// Where packets go, merged or not.
+pub trait Sink: FnMut(InstanceId, VirtioHeader, &[u8]) {}
+impl<F: FnMut(InstanceId, VirtioHeader, &[u8])> Sink for F {}
+
+pub struct Merger {
+    pub tcp: bool,
+    pub udp: bool,
+    runs: [Run; RUNS],
+}
+
+/// Consecutive packets of one flow: the first whole, then the payloads of the others.
+struct Run {
+    bytes: Vec<u8>,
+    first: Option<Part>,
+    packets: usize,
+}
+
+/// A packet of a kind that can be merged.
+#[derive(Clone, Copy)]
+struct Part {
+    instance: InstanceId,
+    ip: Ip,
+    headers: usize,
+}
+
+impl Merger {
+    pub fn new(tcp: bool, udp: bool) -> Self {
+        let run = |_| Run {
+            bytes: Vec::with_capacity(MAX_MERGED),
+            first: None,
+            packets: 0,
+        };
+        Self {
+            tcp,
+            udp,
+            runs: std::array::from_fn(run),
+        }
+    }
+
+    /// Takes a packet whose IP header is intact. Each flow reaches `sink` in order.
+    pub fn push(&mut self, instance: InstanceId, ip: &Ip, packet: &[u8], sink: &mut impl Sink) {
+        let enabled = match ip.protocol {
+            IpNumber::TCP => self.tcp,
+            IpNumber::UDP => self.udp,
+            _ => false,
+        };
+        if !enabled || ip.fragment.is_some() {
+            self.flush(sink);
+            return sink(instance, VirtioHeader::default(), packet);
+        }
+        let run = &mut self.runs[flow::hash(ip, packet) as usize % RUNS];
+        let part = Part::new(instance, ip, packet);
+        if part.is_some_and(|part| run.extend(&part, packet, sink)) {
+            return;
+        }
+        run.flush(sink);
+        if part.is_some_and(|part| !part.pushes(packet)) && packet.len() <= MAX_MERGED {
+            run.bytes.extend_from_slice(packet);
+            (run.first, run.packets) = (part, 1);
+        } else {
+            sink(instance, VirtioHeader::default(), packet);
+        }
+    }
+
+    pub fn flush(&mut self, sink: &mut impl Sink) {
+        for run in &mut self.runs {
+            run.flush(sink);
+        }
+    }
+}
+
+impl Run {
+    /// Adds `packet` if it is the next of this run.
+    fn extend(&mut self, part: &Part, packet: &[u8], sink: &mut impl Sink) -> bool {
+        let Some(first) = &self.first else {
+            return false;
+        };
+        let mergeable = self.is_continued_by(first, part, packet)
+            && (self.packets > 1 || first.checksum_is_right(&self.bytes))
+            && part.checksum_is_right(packet);
+        if !mergeable {
+            return false;
+        }
+        self.bytes.extend_from_slice(&packet[part.headers..]);
+        self.packets += 1;
+        let pushes = part.pushes(packet);
+        if pushes {
+            self.bytes[part.ip.transport + tcp::FLAGS] |= tcp::PSH;
+        }
+        let full = !part.is_tcp() && self.packets == MAX_UDP_SEGMENTS;
+        if pushes || full || packet.len() < first.ip.length {
+            self.flush(sink);
+        }
+        true
+    }
+
+    fn is_continued_by(&self, first: &Part, part: &Part, packet: &[u8]) -> bool {
+        let (run, at) = (self.bytes.as_slice(), first.ip.transport);
+        let alike = (first.instance, at, first.headers)
+            == (part.instance, part.ip.transport, part.headers)
+            && packet.len() <= first.ip.length
+            && run.len() + packet.len() - part.headers <= MAX_MERGED;
+        let same = |start: usize, end: usize| run[start..end] == packet[start..end];
+        if !alike || !same(at, at + 4) {
+            return false;
+        }
+        let same_network = if first.ip.source.is_ipv4() {
+            let id = get_u16(run, IPV4_ID).wrapping_add(self.packets as u16);
+            same(0, 2) && same(6, 10) && same(12, 20) && get_u16(packet, IPV4_ID) == id
+        } else {
+            same(0, 4) && same(6, 40)
+        };
+        if !same_network || !first.is_tcp() {
+            return same_network;
+        }
+        let sequence = get_u32(run, at + tcp::SEQUENCE);
+        let expected = sequence.wrapping_add((run.len() - first.headers) as u32);
+        get_u32(packet, at + tcp::SEQUENCE) == expected
+            && run[at + tcp::FLAGS] == packet[at + tcp::FLAGS] & !tcp::PSH
+            && same(at + 8, at + tcp::FLAGS)
+            && same(at + tcp::FLAGS + 1, at + tcp::CHECKSUM)
+            && same(at + tcp::CHECKSUM + 2, first.headers)
+    }
+
+    fn flush(&mut self, sink: &mut impl Sink) {
+        let Some(first) = self.first.take() else {
+            return;
+        };
+        let virtio = match self.packets {
+            1 => VirtioHeader::default(),
+            _ => first.seal_merged(&mut self.bytes),
+        };
+        sink(first.instance, virtio, &self.bytes);
+        self.bytes.clear();
+    }
+}
+
+impl Part {
+    fn new(instance: InstanceId, ip: &Ip, packet: &[u8]) -> Option<Self> {
+        let transport = &packet[ip.transport..];
+        let header = if ip.protocol == IpNumber::TCP {
+            let header = tcp::header_length(transport)?;
+            let ordinary = transport[tcp::FLAGS] & !(tcp::PSH | tcp::ECE) == tcp::ACK;
+            ordinary.then_some(header)?
+        } else {
+            let stated = usize::from(get_u16(transport.get(..UDP_HEADER)?, udp::LENGTH));
+            (stated == transport.len()).then_some(UDP_HEADER)?
+        };
+        let part = Self {
+            instance,
+            ip: *ip,
+            headers: ip.transport + header,
+        };
+        // Splitting never writes a zero checksum, which to UDP means that there is none.
+        let checksummed = get_u16(transport, part.checksum_offset()) != 0;
+        (ip.is_bare() && checksummed && transport.len() > header).then_some(part)
+    }
+
+    fn is_tcp(&self) -> bool {
+        self.ip.protocol == IpNumber::TCP
+    }
+
+    fn pushes(&self, packet: &[u8]) -> bool {
+        self.is_tcp() && packet[self.ip.transport + tcp::FLAGS] & tcp::PSH != 0
+    }
+
+    fn checksum_offset(&self) -> usize {
+        if self.is_tcp() {
+            tcp::CHECKSUM
+        } else {
+            udp::CHECKSUM
+        }
+    }
+
+    fn checksum_is_right(&self, packet: &[u8]) -> bool {
+        let transport = checksum::sum(&packet[self.ip.transport..]);
+        checksum::add([self.ip.pseudo_header(packet), transport]) == checksum::VALID
+    }
+
+    /// Turns the headers of this first packet into those of the whole run.
+    fn seal_merged(&self, run: &mut [u8]) -> VirtioHeader {
+        let at = self.ip.transport;
+        ip::seal(run);
+        put_u16(run, at + self.checksum_offset(), self.ip.pseudo_header(run));
+        let gso_type = match (self.is_tcp(), self.ip.source.is_ipv4()) {
+            (true, true) => VirtioHeader::GSO_TCP_V4,
+            (true, false) => VirtioHeader::GSO_TCP_V6,
+            (false, _) => {
+                put_u16(run, at + udp::LENGTH, (run.len() - at) as u16);
+                VirtioHeader::GSO_UDP
+            }
+        };
+        VirtioHeader {
+            flags: VirtioHeader::NEEDS_CHECKSUM,
+            gso_type,
+            header_length: self.headers as u16,
+            segment_size: (self.ip.length - self.headers) as u16,
+            checksum_start: at as u16,
+            checksum_offset: self.checksum_offset() as u16,
+        }
+    }
+}

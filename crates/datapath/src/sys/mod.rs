@@ -1,0 +1,109 @@
+//! The system calls and CPU features that the standard library and socket2 do not offer.
+//! Every `unsafe` block of the datapath is here, behind functions that are safe to call.
+
+mod batch;
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+use libc::{c_int, c_uint};
+
+pub use batch::{Ancillary, Datagram, Message, Receiver, Sender};
+
+/// Runs `work` compiled for AVX2, if this CPU has it.
+#[inline(always)]
+pub fn with_wide_vectors<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        #[target_feature(enable = "avx2")]
+        fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
+        // SAFETY: the CPU was just found to have the one feature that the function needs.
+        return unsafe { with_avx2(work) };
+    }
+    work()
+}
+
+pub fn set_option(
+    socket: &impl AsRawFd,
+    level: c_int,
+    name: c_int,
+    value: c_int,
+) -> io::Result<()> {
+    let (pointer, length) = (
+        (&raw const value).cast(),
+        size_of::<c_int>() as libc::socklen_t,
+    );
+    // SAFETY: the kernel reads `length` bytes at `pointer`, which are those of `value`.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) }).map(drop)
+}
+
+pub fn option(socket: &impl AsRawFd, level: c_int, name: c_int) -> io::Result<c_int> {
+    let (mut value, mut length): (c_int, _) = (0, size_of::<c_int>() as libc::socklen_t);
+    let pointer = (&raw mut value).cast();
+    // SAFETY: the kernel writes at most `length` bytes at `pointer`, which are those of `value`.
+    check(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, pointer, &mut length) })?;
+    Ok(value)
+}
+
+pub fn interface_exists(name: &str) -> bool {
+    // SAFETY: the function reads up to the NUL that a `CString` ends with.
+    CString::new(name).is_ok_and(|name| unsafe { libc::if_nametoindex(name.as_ptr()) } != 0)
+}
+
+/// Tells a TUN device which `TUN_F_*` work it may leave to us.
+pub fn set_tun_offloads(tun: &impl AsRawFd, flags: c_uint) -> io::Result<()> {
+    let flags = libc::c_ulong::from(flags);
+    // SAFETY: this request takes its argument by value and touches none of our memory.
+    check(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETOFFLOAD, flags) }).map(drop)
+}
+
+/// Stops the kernel from steering packets to a TUN queue. It can still be written to.
+pub fn detach_tun_queue(queue: &impl AsRawFd) -> io::Result<()> {
+    // SAFETY: `ifreq` holds only integers and raw pointers, for which zero is a value.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    request.ifr_ifru.ifru_flags = libc::IFF_DETACH_QUEUE as libc::c_short;
+    // SAFETY: this request reads one `ifreq`, and `request` is one.
+    check(unsafe { libc::ioctl(queue.as_raw_fd(), libc::TUNSETQUEUE, &request) }).map(drop)
+}
+
+/// Descriptors to wait on. Unlike epoll, `poll` costs the kernel nothing per packet while the
+/// thread is awake.
+pub struct PollSet(Vec<libc::pollfd>);
+
+impl PollSet {
+    pub fn new(descriptors: impl Iterator<Item = RawFd>) -> Self {
+        Self(
+            descriptors
+                .map(|fd| libc::pollfd {
+                    fd,
+                    events: libc::POLLIN,
+                    revents: 0,
+                })
+                .collect(),
+        )
+    }
+
+    /// A signal may end the wait early, with nothing ready.
+    pub fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()> {
+        let timeout = timeout.map_or(-1, |timeout| timeout.as_millis() as c_int);
+        let count = self.0.len() as libc::nfds_t;
+        // SAFETY: the kernel reads and writes `count` entries, which is all that the vector has.
+        match check(unsafe { libc::poll(self.0.as_mut_ptr(), count, timeout) }) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a read would yield data or an error.
+    pub fn is_ready(&self, index: usize) -> bool {
+        self.0[index].revents != 0
+    }
+}
+
+fn check(result: c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
