@@ -7,6 +7,8 @@ mod path_mtu;
 mod policy;
 mod route;
 mod signals;
+#[cfg(test)]
+mod tests;
 mod throttle;
 
 use std::net::IpAddr;

@@ -4,6 +4,8 @@ mod outbox;
 mod plan;
 mod ports;
 mod sockets;
+#[cfg(test)]
+mod tests;
 mod tun;
 mod worker;
 

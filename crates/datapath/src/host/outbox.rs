@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 
 use socket2::Socket;
-use waypost_wire::{DATA_PORT, DataHeader};
+use waypost_wire::DataHeader;
 
 use super::plan::Fallback;
 use super::sockets::{self, SourcePorts};
@@ -27,6 +27,7 @@ const SLOTS: usize = 1024;
 /// What sending takes.
 pub struct Way<'a> {
     pub source_ports: &'a SourcePorts,
+    pub destination_port: u16,
     pub uplinks: &'a [Uplink],
     pub gso: &'a Fallback,
     pub tally: &'a Tally,
@@ -238,7 +239,7 @@ impl Way<'_> {
     fn message<I>(&self, outer: &Outer, segment_size: Option<u16>, pieces: I) -> Message<I> {
         let uplink = &self.uplinks[usize::from(outer.uplink)];
         Message {
-            destination: SocketAddr::new(outer.destination, DATA_PORT).into(),
+            destination: SocketAddr::new(outer.destination, self.destination_port).into(),
             ancillary: sockets::prescribe(outer, uplink, segment_size),
             pieces,
         }

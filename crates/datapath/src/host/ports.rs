@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use waypost_map_cache::Observation;
-use waypost_wire::InstanceId;
+use waypost_wire::{DATA_PORT, InstanceId};
 
 use super::outbox::{Outbox, Way};
 use super::plan::Plan;
@@ -19,7 +19,7 @@ use crate::packet::virtio::VirtioHeader;
 pub struct KernelPorts<'a> {
     pub outbox: Outbox,
     merger: Merger,
-    way: Way<'a>,
+    pub way: Way<'a>,
     plan: &'a Plan,
     observe: &'a dyn Fn(Observation) -> bool,
 }
@@ -31,6 +31,7 @@ impl<'a> KernelPorts<'a> {
             outbox: Outbox::new(),
             merger: Merger::new(plan.tcp_merge.is_on(), plan.udp_merge.is_on()),
             way: Way {
+                destination_port: DATA_PORT,
                 source_ports,
                 uplinks,
                 gso: &plan.gso,

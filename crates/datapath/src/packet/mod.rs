@@ -10,6 +10,9 @@ pub mod marks;
 pub mod merge;
 pub mod virtio;
 
+#[cfg(test)]
+mod tests;
+
 /// The largest IP packet short of a jumbogram: an IPv6 header and a full payload.
 pub const MAX_PACKET: usize = ip::IPV6_HEADER + u16::MAX as usize;
 

@@ -1,1 +1,0 @@
-//! Forwarding without a kernel.

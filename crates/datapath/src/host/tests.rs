@@ -1,0 +1,199 @@
+//! The sending side against the real kernel, over loopback and without privilege.
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::Duration;
+
+use waypost_wire::InstanceId;
+
+use super::plan::{Fallback, Plan};
+use super::ports::KernelPorts;
+use super::tun::write_or_split;
+use crate::counters::Tally;
+use crate::forward::{Burst, Outer, Ports, Received};
+use crate::harness::packets::Flow;
+use crate::harness::rig::{REMOTE, Rig, address, uplink};
+use crate::packet::virtio::VirtioHeader;
+use crate::{Counters, DropReason, Settings, Traffic};
+
+const LOOPBACK: &str = "127.0.0.1";
+
+struct Link {
+    plan: Plan,
+    tally: Arc<Tally>,
+    far_end: UdpSocket,
+}
+
+impl Link {
+    fn new(settings: Settings) -> Self {
+        let far_end = UdpSocket::bind((LOOPBACK, 0)).unwrap();
+        far_end
+            .set_read_timeout(Some(Duration::from_secs(30)))
+            .unwrap();
+        socket2::SockRef::from(&far_end)
+            .set_recv_buffer_size(1 << 20)
+            .unwrap();
+        let plan = Plan::new(settings, vec![uplink(LOOPBACK)], &[], None).unwrap();
+        Self {
+            plan,
+            tally: Arc::default(),
+            far_end,
+        }
+    }
+
+    fn ports(&self) -> KernelPorts<'_> {
+        let mut ports = KernelPorts::new(&self.plan, &self.tally, &|_| true);
+        ports.way.destination_port = self.far_end.local_addr().unwrap().port();
+        ports
+    }
+
+    /// Sends datagrams of the given ports and lengths, and checks what arrives from each port.
+    fn carry(&self, datagrams: &[(u8, usize)]) {
+        let (mut ports, destination) = (self.ports(), address(LOOPBACK));
+        let mut expected = Vec::new();
+        for (index, &(port, length)) in datagrams.iter().enumerate() {
+            let outer = Outer {
+                uplink: 0,
+                destination,
+                port,
+                ttl: 9,
+                traffic_class: 0,
+                may_fragment: false,
+            };
+            let room = ports.encapsulate(&outer, length);
+            room.fill(index as u8);
+            room[0] = port;
+            expected.push(room.to_vec());
+        }
+        ports.flush();
+        let mut buffer = [0; 2000];
+        let mut receive = || {
+            let length = self.far_end.recv(&mut buffer).unwrap();
+            buffer[..length].to_vec()
+        };
+        let mut received: Vec<_> = datagrams.iter().map(|_| receive()).collect();
+        received.sort_by_key(|datagram| datagram[0]);
+        expected.sort_by_key(|datagram| datagram[0]);
+        assert_eq!(received, expected);
+    }
+
+    fn counters(&self) -> Counters {
+        let mut counters = Counters::default();
+        self.tally.add_to(&mut counters);
+        counters
+    }
+}
+
+#[test]
+fn trains_keep_each_datagram_whole_and_each_port_in_order() {
+    let link = Link::new(Settings::default());
+    let lengths = [100, 100, 100, 60, 100, 200, 200];
+    link.carry(
+        &(0..100)
+            .map(|n| (n as u8 % 3, lengths[n % 7]))
+            .collect::<Vec<_>>(),
+    );
+    assert_eq!(link.counters().count(Traffic::EncapsulatedPackets), 100);
+}
+
+#[test]
+fn trains_are_capped_by_bytes_and_by_count() {
+    let link = Link::new(Settings::default());
+    let offloads = link.plan.offloads();
+    link.carry(&[(0, 1472); 64]);
+    link.carry(&[(0, 20); 200]);
+    assert_eq!(link.plan.offloads(), offloads, "the kernel refused a train");
+}
+
+#[test]
+fn a_refused_train_is_sent_again_singly_and_the_refusal_is_remembered() {
+    // Linux answers EINVAL to a segmented send without checksums.
+    let mut link = Link::new(Settings {
+        zero_checksum: true,
+        ..Settings::default()
+    });
+    link.plan.gso = Fallback::new("gso", true);
+    link.carry(&[(0, 100); 10]);
+    assert!(!link.plan.offloads().gso);
+    assert_eq!(link.counters().dropped(DropReason::SendFailed), 0);
+}
+
+#[test]
+fn a_refused_merged_write_is_repeated_singly_and_the_refusal_is_remembered() {
+    let flow = Flow::udp("10.0.2.1", "10.0.1.1");
+    let burst = flow.burst(&[7; 500], 100);
+    let (virtio, frame) = VirtioHeader::split(&burst).unwrap();
+    let offload = Fallback::new("udp-merge", true);
+
+    let down = |_, _: &[u8]| Err(io::Error::from_raw_os_error(libc::EIO));
+    assert_eq!(write_or_split(virtio, frame, &offload, down), 5);
+    assert!(
+        offload.is_on(),
+        "a device that is down says nothing about offloads"
+    );
+
+    let mut written = Vec::new();
+    let lost = write_or_split(virtio, frame, &offload, |virtio, packet| {
+        if virtio != VirtioHeader::default() {
+            return Err(io::Error::from_raw_os_error(libc::EINVAL));
+        }
+        written.push(packet.to_vec());
+        Ok(())
+    });
+    assert_eq!(
+        (lost, written, offload.is_on()),
+        (0, flow.packets(&[7; 500], 100), false)
+    );
+}
+
+#[test]
+fn a_hit_allocates_nothing_in_either_direction() {
+    let link = Link::new(Settings::default());
+    let mut rig = Rig::xtr(Arc::clone(&link.tally));
+    rig.map("10.0.2.0/24", &[LOOPBACK]);
+    let fragmented = Flow {
+        dont_fragment: false,
+        ..Flow::udp("10.0.1.1", "10.0.2.1")
+    };
+    let frames = [
+        Flow::tcp("10.0.1.1", "10.0.2.1").burst(&[7; 14_000], 1400),
+        fragmented.burst(&[7; 1472], 1472),
+    ];
+    let inbound = Flow::tcp("10.0.2.1", "10.0.1.1").packets(&[7; 14_000], 1400);
+    let mut inbound: Vec<_> = inbound
+        .into_iter()
+        .map(|packet| [vec![0; 8], packet].concat())
+        .collect();
+    let outer = Received {
+        from: address(REMOTE),
+        ttl: 9,
+        traffic_class: 0,
+    };
+    let mut publisher = waypost_map_cache::Publisher::default();
+    publisher.publish(rig.snapshot);
+    let (reader, mut ports) = (publisher.reader(), link.ports());
+    // A thread's first load registers it.
+    drop(reader.load());
+
+    let allocations = allocation_counter::measure(|| {
+        let (state, policy, snapshot) = (&mut rig.forwarder, &rig.policy, &reader.load());
+        let mut burst = Burst {
+            state,
+            policy,
+            snapshot,
+            ports: &mut ports,
+            now: 0,
+        };
+        frames
+            .iter()
+            .for_each(|frame| burst.accept_frame(InstanceId(0), frame));
+        inbound
+            .iter_mut()
+            .for_each(|datagram| burst.accept_datagram(outer, datagram));
+        ports.flush();
+    });
+    assert_eq!(allocations.count_total, 0);
+    assert_eq!(link.counters().count(Traffic::EncapsulatedPackets), 12);
+    assert_eq!(link.counters().count(Traffic::DecapsulatedPackets), 10);
+}
