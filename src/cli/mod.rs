@@ -1,0 +1,89 @@
+//! The command line.
+
+mod arguments;
+mod init;
+mod manuals;
+mod monitor;
+mod rows;
+mod show;
+mod table;
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+use waypost_toml_file::printable;
+
+use self::arguments::{Arguments, Clear, Command, Socket};
+use crate::config::Config;
+use crate::ipc::Request;
+
+type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
+
+pub fn main() -> ExitCode {
+    match execute(Arguments::parse().command) {
+        Ok(status) => status,
+        // The reader has seen enough, as with `waypost show map-cache | head`.
+        Err(error)
+            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let lines: Vec<_> = error.to_string().lines().map(printable).collect();
+            let _ = writeln!(io::stderr(), "error: {}", lines.join("\n"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Run(file) => drop(Config::load(&file.config)?),
+        Command::Check(file) => check(&file.config)?,
+        Command::Init(arguments) => init::run(&arguments)?,
+        Command::Show(arguments) => show::run(&arguments)?,
+        Command::Monitor(arguments) => monitor::run(&arguments)?,
+        Command::Subscribe { target, socket } => {
+            let prefix = target.prefix()?;
+            let done =
+                format!("subscribing to {prefix}; `waypost show subscriptions` has the result");
+            tell(&socket, Request::Subscribe(prefix), &done)?;
+        }
+        Command::Unsubscribe { target, socket } => {
+            let prefix = target.prefix()?;
+            tell(
+                &socket,
+                Request::Unsubscribe(prefix),
+                &format!("unsubscribing from {prefix}"),
+            )?;
+        }
+        Command::Clear(Clear::MapCache { filter, socket }) => {
+            tell(&socket, Request::Clear(filter.prefix()?), "cleared")?;
+        }
+        Command::Reload { socket } => tell(&socket, Request::Reload, "reloaded")?,
+        Command::Completions { shell } => manuals::completions(shell)?,
+        Command::Man { directory } => manuals::man_pages(&directory)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn check(path: &Path) -> Result {
+    let roles = Config::load(path)?.daemon.roles.join(", ");
+    let name = printable(&path.to_string_lossy());
+    Ok(writeln!(io::stdout(), "{name} is valid ({roles})")?)
+}
+
+/// Gives the daemon a command, and says `done` once it has taken it.
+fn tell(socket: &Socket, request: Request, done: &str) -> Result {
+    socket.ask(request)?.next_row::<serde::de::IgnoredAny>()?;
+    Ok(writeln!(io::stdout(), "{done}")?)
+}
+
+/// Writes one JSON value on a line of its own.
+fn write_json(out: &mut impl Write, value: &impl serde::Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, value)?;
+    writeln!(out)
+}

@@ -1,0 +1,225 @@
+//! The columns of each table.
+
+use waypost_control::{
+    AwayRow, DatabaseRow, DynamicEidRow, LocatorRow, MappingLocator, MappingRow, SiteRow,
+    SubscriberRow, SubscriptionRow,
+};
+
+use super::table::{Row, beside, cells, clock, joined, milliseconds, or_dash};
+
+type Lines = Vec<Vec<String>>;
+
+/// A line for each locator, or one that says what happens instead.
+pub fn locator_lines(row: &MappingRow) -> Lines {
+    if row.locators.is_empty() {
+        return vec![cells![row.action]];
+    }
+    let line = |locator: &MappingLocator| {
+        cells![
+            locator.address,
+            if locator.up { "up" } else { "down" },
+            preference(locator)
+        ]
+    };
+    row.locators.iter().map(line).collect()
+}
+
+fn preference(locator: &MappingLocator) -> String {
+    format!("{}/{}", locator.priority, locator.weight)
+}
+
+fn locator_list(locators: &[MappingLocator]) -> String {
+    joined(
+        locators
+            .iter()
+            .map(|locator| format!("{}({})", locator.address, preference(locator))),
+    )
+}
+
+fn time(seconds: Option<u64>) -> String {
+    or_dash(seconds.map(clock))
+}
+
+fn remark(reason: Option<&String>) -> &str {
+    reason.map_or("", String::as_str)
+}
+
+impl Row for MappingRow {
+    const HEADINGS: &[&str] = &[
+        "PREFIX", "IID", "UPTIME", "EXPIRES", "ORIGIN", "LOCATOR", "STATE", "PRI/WGT",
+    ];
+
+    fn lines(&self) -> Lines {
+        let expires = self
+            .expires_seconds
+            .map_or_else(|| "never".to_owned(), clock);
+        let entry = cells![
+            self.prefix,
+            self.instance_id,
+            clock(self.uptime_seconds),
+            expires,
+            self.origin
+        ];
+        beside(entry, locator_lines(self))
+    }
+}
+
+impl Row for DatabaseRow {
+    const HEADINGS: &[&str] = &[
+        "PREFIX",
+        "IID",
+        "ORIGIN",
+        "TTL",
+        "LOCATORS(PRI/WGT)",
+        "MAP-SERVER",
+        "STATE",
+        "REASON",
+    ];
+
+    fn lines(&self) -> Lines {
+        let ttl = clock(u64::from(self.ttl_minutes) * 60);
+        let entry = cells![
+            self.prefix,
+            self.instance_id,
+            self.origin,
+            ttl,
+            locator_list(&self.locators)
+        ];
+        if self.map_servers.is_empty() {
+            return beside(
+                entry,
+                [cells!["-", self.state, remark(self.reason.as_ref())]],
+            );
+        }
+        let servers = self.map_servers.iter();
+        beside(
+            entry,
+            servers
+                .map(|server| cells![server.address, server.state, remark(server.reason.as_ref())]),
+        )
+    }
+}
+
+impl Row for SubscriptionRow {
+    const HEADINGS: &[&str] = &[
+        "PREFIX",
+        "IID",
+        "STATE",
+        "ORIGIN",
+        "MAP-SERVER",
+        "UPTIME",
+        "PUBLICATIONS",
+        "REASON",
+    ];
+
+    fn lines(&self) -> Lines {
+        vec![cells![
+            self.prefix,
+            self.instance_id,
+            self.state,
+            self.origin,
+            or_dash(self.map_server),
+            time(self.uptime_seconds),
+            self.publications,
+            remark(self.reason.as_ref()),
+        ]]
+    }
+}
+
+impl Row for LocatorRow {
+    const HEADINGS: &[&str] = &["LOCATOR", "STATE", "ROUND-TRIP", "LAST-HEARD"];
+
+    fn lines(&self) -> Lines {
+        let round_trip = or_dash(self.round_trip_us.map(milliseconds));
+        vec![cells![
+            self.address,
+            self.state,
+            round_trip,
+            time(self.last_heard_seconds)
+        ]]
+    }
+}
+
+impl Row for DynamicEidRow {
+    const HEADINGS: &[&str] = &["EID", "IID", "INTERFACE", "STATE", "UPTIME", "LAST-HEARD"];
+
+    fn lines(&self) -> Lines {
+        vec![cells![
+            self.address,
+            self.instance_id,
+            self.interface,
+            self.state,
+            clock(self.uptime_seconds),
+            time(self.last_heard_seconds),
+        ]]
+    }
+}
+
+impl Row for AwayRow {
+    const HEADINGS: &[&str] = &["PREFIX", "IID", "AWAY-FOR", "NOW-AT"];
+
+    fn lines(&self) -> Lines {
+        vec![cells![
+            self.prefix,
+            self.instance_id,
+            clock(self.away_seconds),
+            joined(&self.locators)
+        ]]
+    }
+}
+
+impl Row for SiteRow {
+    const HEADINGS: &[&str] = &[
+        "SITE",
+        "PREFIX",
+        "IID",
+        "STATE",
+        "REGISTERED-BY",
+        "UPTIME",
+        "EXPIRES",
+        "LOCATORS(PRI/WGT)",
+        "REASON",
+    ];
+
+    fn lines(&self) -> Lines {
+        vec![cells![
+            self.site,
+            self.prefix,
+            self.instance_id,
+            self.state,
+            or_dash(self.registered_by),
+            time(self.uptime_seconds),
+            time(self.expires_seconds),
+            locator_list(&self.locators),
+            remark(self.reason.as_ref()),
+        ]]
+    }
+}
+
+impl Row for SubscriberRow {
+    const HEADINGS: &[&str] = &[
+        "PREFIX",
+        "IID",
+        "XTR-ID",
+        "RLOCS",
+        "STATE",
+        "ORIGIN",
+        "UPTIME",
+        "EXPIRES",
+        "CARVED-OUT",
+    ];
+
+    fn lines(&self) -> Lines {
+        vec![cells![
+            self.prefix,
+            self.instance_id,
+            self.xtr_id,
+            joined(&self.rlocs),
+            self.state,
+            self.origin,
+            clock(self.uptime_seconds),
+            time(self.expires_seconds),
+            joined(&self.carved_out),
+        ]]
+    }
+}

@@ -1,0 +1,82 @@
+//! The datapath's settings.
+
+use ipnet::IpNet;
+use waypost_datapath::{Clients, Device, Offloads, Settings};
+
+use super::addresses::eid_prefix;
+use super::reader::{Result, Table};
+use super::roles::{Role, Roles};
+use super::values::{Setting, number};
+
+/// What every IPv4 host must take (RFC 791).
+const LEAST_MTU: u16 = 576;
+
+pub(super) fn read(
+    root: &Table,
+    roles: &Roles,
+    control: &waypost_control::Settings,
+    host: &crate::host::Settings,
+) -> Result<Settings> {
+    let mut settings = Settings {
+        roles: waypost_datapath::Roles {
+            itr: roles.has(Role::Itr),
+            etr: roles.has(Role::Etr),
+            pitr: roles.has(Role::Pitr),
+            petr: roles.has(Role::Petr),
+            rtr: roles.has(Role::Rtr),
+        },
+        devices: (host.instances.iter())
+            .map(|instance| Device {
+                instance: instance.id,
+                name: instance.device.clone(),
+            })
+            .collect(),
+        mark: host.table,
+        echo_nonce: control.reachability.echo_nonce,
+        locator_status_bits: control.reachability.locator_status_bits,
+        map_versions: control.reachability.map_versions,
+        ..Settings::default()
+    };
+    roles.gate(root, &["forwarding", "offloads"], Role::FORWARDING)?;
+    roles.gate(root, &["proxy"], &[Role::Petr, Role::Rtr])?;
+    root.section("forwarding", |table| {
+        forwarding(table, roles, &mut settings)
+    })?;
+    root.section("offloads", |table| offloads(table, &mut settings.offloads))?;
+    root.section("proxy", |table| clients(table, &mut settings.clients))?;
+    Ok(settings)
+}
+
+fn forwarding(table: &Table, roles: &Roles, settings: &mut Settings) -> Result<()> {
+    roles.gate(table, &["hold-time"], Role::ENCAPSULATING)?;
+    settings.threads = table
+        .value("threads")
+        .map(number(1..=Settings::MAX_THREADS))
+        .transpose()?;
+    settings.mtu = table
+        .value("mtu")
+        .map(number(LEAST_MTU..=u16::MAX))
+        .transpose()?;
+    table.set_with(
+        "source-ports",
+        &mut settings.source_ports,
+        number(1..=Settings::MAX_SOURCE_PORTS),
+    )?;
+    table.set("zero-checksum", &mut settings.zero_checksum)?;
+    table.set("hold-time", &mut settings.hold_time)
+}
+
+fn offloads(table: &Table, offloads: &mut Offloads) -> Result<()> {
+    table.set("tso", &mut offloads.tso)?;
+    table.set("uso", &mut offloads.uso)?;
+    table.set("gso", &mut offloads.gso)?;
+    table.set("gro", &mut offloads.gro)?;
+    table.set("tcp-merge", &mut offloads.tcp_merge)?;
+    table.set("udp-merge", &mut offloads.udp_merge)
+}
+
+fn clients(table: &Table, clients: &mut Clients) -> Result<()> {
+    clients.eids = table.filled_list("allowed-sources", |value| eid_prefix(value, None))?;
+    clients.rlocs = table.filled_list("allowed-rlocs", IpNet::read)?;
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! The configuration file, checked and resolved into the settings of each part of the daemon.
+
+mod addresses;
+mod control;
+mod etr;
+mod forwarding;
+mod host;
+mod instances;
+mod itr;
+mod keys;
+mod map_server;
+mod process;
+mod reader;
+mod roles;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::path::Path;
+
+pub use waypost_toml_file::Error;
+use waypost_toml_file::Source;
+
+pub use self::addresses::parse_prefix;
+pub use self::keys::{ALGORITHMS, read_secret_file};
+use self::reader::{File, Table};
+use self::roles::{Role, Roles};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub control: waypost_control::Settings,
+    pub datapath: waypost_datapath::Settings,
+    pub host: crate::host::Settings,
+    pub daemon: crate::daemon::Settings,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::parse(&Source::read(path)?, path.parent().unwrap_or(Path::new("")))
+    }
+
+    /// Relative paths in the file start at `directory`.
+    pub fn parse(source: &Source, directory: &Path) -> Result<Self, Error> {
+        let (file, document) = (File { source, directory }, source.parse()?);
+        let root = Table::root(&file, document.get_ref());
+        let roles = Roles::read(&root)?;
+        let control = control::read(&root, &roles)?;
+        let host = host::read(&root, &roles, &control)?;
+        let config = Self {
+            datapath: forwarding::read(&root, &roles, &control, &host)?,
+            daemon: process::read(&root, &roles)?,
+            control,
+            host,
+        };
+        // A misspelt table explains a missing one, so it is reported first.
+        root.finish()?;
+        match config.lack(&roles) {
+            Some((what, fix)) => Err(root.error_at("roles", what).fix(fix)),
+            None => Ok(config),
+        }
+    }
+
+    /// What one of the roles cannot work without, and how to supply it.
+    fn lack(&self, roles: &Roles) -> Option<(&'static str, &'static str)> {
+        let (itr, etr) = (self.control.itr.as_ref(), self.control.etr.as_ref());
+        if roles.any(Role::FORWARDING) && self.host.rlocs.is_empty() {
+            Some((
+                "a router needs an RLOC",
+                "add [[rloc]] with the uplink's `interface` or `address`",
+            ))
+        } else if etr.is_some_and(|etr| etr.database.is_empty() && etr.dynamic_eids.is_empty()) {
+            Some((
+                "an ETR needs EIDs of its own",
+                "add [[database]] with the site's `prefix`",
+            ))
+        } else if itr.is_some_and(|itr| itr.resolvers.is_empty() && itr.static_mappings.is_empty())
+        {
+            Some((
+                "there is nowhere to learn mappings from",
+                "add [[map-resolver]] with its `address`",
+            ))
+        } else if roles.has(Role::Petr) && self.datapath.clients.is_empty() {
+            Some((
+                "a PETR serves only those it is told to",
+                "add [proxy] with `allowed-sources` or `allowed-rlocs`",
+            ))
+        } else {
+            None
+        }
+    }
+}

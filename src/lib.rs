@@ -1,0 +1,9 @@
+//! The inside of the `waypost` binary. It is a library only so that it can be fuzzed.
+
+#![doc(hidden)]
+
+pub mod cli;
+pub mod config;
+pub mod daemon;
+pub mod host;
+pub mod ipc;
