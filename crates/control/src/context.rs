@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use rand::rngs::StdRng;
 use serde::Serialize;
 use waypost_map_cache::{LocatorPool, Moment};
-use waypost_wire::{Auth, Eid, Identity, Key};
+use waypost_wire::{Auth, Eid, Identity, Key, MapRequest};
 
 use crate::stored::Table;
 use crate::{Counter, Counters, Datagram, Event, LocalRloc, Output, ReachabilitySettings, Reject};
@@ -47,6 +47,15 @@ impl Received<'_> {
     pub fn local_for(&self, remote: IpAddr) -> Option<IpAddr> {
         (self.local.is_ipv4() == remote.is_ipv4()).then_some(self.local)
     }
+
+    /// The ITR-RLOC at which an xTR answers `request`: the sender's own if it is listed.
+    pub fn return_address(&self, request: &MapRequest, cx: &Context) -> Option<IpAddr> {
+        let listed = request.itr_rlocs.iter().filter_map(|rloc| rloc.ip());
+        let unicast = listed.filter(|rloc| !rloc.is_unspecified() && !rloc.is_multicast());
+        let usable =
+            unicast.filter(|&rloc| self.local_for(rloc).or(cx.source_for(rloc, 0)).is_some());
+        usable.min_by_key(|&rloc| rloc != self.remote.ip())
+    }
 }
 
 impl Context {
@@ -66,6 +75,10 @@ impl Context {
         let mut usable = addresses.filter(|address| address.is_ipv4() == remote.is_ipv4());
         let count = usable.clone().count();
         usable.nth(attempt.checked_rem(count)?)
+    }
+
+    pub fn is_own(&self, address: IpAddr) -> bool {
+        self.rlocs.iter().any(|rloc| rloc.address == address)
     }
 
     pub fn event(&mut self, event: Event) {

@@ -11,9 +11,9 @@ mod etr;
 mod io;
 mod rate;
 mod reachability;
+mod router;
 mod settings;
 mod stored;
-mod timers;
 mod view;
 
 pub use counters::{Counter, Counters, Reject};
@@ -22,6 +22,7 @@ pub use etr::settings::*;
 pub use etr::view::*;
 pub use io::*;
 pub use reachability::{LocatorRow, ReachabilitySettings};
+pub use router::Router;
 pub use settings::*;
 pub use stored::RestoreError;
 pub use view::*;

@@ -1,5 +1,333 @@
 //! The Egress Tunnel Router.
+//!
+//! [`prefixes`] and [`hosts`] decide what is at this site. Whatever they change is copied to the
+//! [`database`], and from there goes to forwarding and to each [`registration`].
 
+mod claim;
+mod damper;
+mod database;
+mod deadlines;
+mod hosts;
 pub(crate) mod io;
+mod nonces;
+mod prefixes;
+mod registration;
+mod replies;
 pub(crate) mod settings;
+mod solicit;
+mod tables;
+#[cfg(test)]
+mod tests;
 pub(crate) mod view;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use waypost_map_cache::{LocalEid, Moment, Observation, PrefixTrie, Presence};
+use waypost_wire::{Auth, Eid, EidPrefix, MapNotify};
+
+use self::damper::Damper;
+use self::database::{Database, Standing, Terms};
+use self::hosts::Hosts;
+use self::nonces::Nonces;
+use self::prefixes::Prefixes;
+use self::registration::{Outcome, Registration};
+use self::replies::Replier;
+use self::solicit::Solicitor;
+use crate::context::{Context, Received};
+use crate::reachability::Watched;
+use crate::stored::Stored;
+use crate::{EtrEvent, EtrSettings, Event, HostEvent, RestoreError};
+
+/// Changes of locators that are registered without delay, each second.
+const LOCATOR_CHANGES_PER_SECOND: u32 = 4;
+/// How long packets are sent on to where a move notice pointed. By then it may be out of date.
+const AWAY_LIFETIME: Duration = Duration::from_secs(10 * 60);
+
+pub(crate) struct Etr {
+    prefixes: Prefixes,
+    hosts: Hosts,
+    database: Database,
+    registrations: Vec<Registration>,
+    nonces: Nonces,
+    locator_damper: Damper,
+    replier: Replier,
+    solicitor: Solicitor,
+}
+
+impl Etr {
+    pub fn new(
+        settings: EtrSettings,
+        stored: &Stored,
+        cx: &mut Context,
+    ) -> Result<Self, RestoreError> {
+        let mut etr = Self {
+            prefixes: Prefixes::default(),
+            hosts: Hosts::default(),
+            database: Database::default(),
+            registrations: Vec::new(),
+            nonces: Nonces::restore(settings.first_nonce, stored, cx)?,
+            locator_damper: Damper::default(),
+            replier: Replier::new(cx),
+            solicitor: Solicitor::default(),
+        };
+        etr.reconfigure(settings, cx);
+        etr.hosts.restore(stored, cx)?;
+        Ok(etr)
+    }
+
+    pub fn local(&self) -> &PrefixTrie<LocalEid> {
+        self.database.local()
+    }
+
+    /// The site's other xTRs, with a prefix to probe them about.
+    pub fn siblings(&self) -> Option<Watched> {
+        let (prefix, _) = self.local().iter().next()?;
+        Some(Watched::new(prefix, self.database.siblings()?))
+    }
+
+    pub fn reconfigure(&mut self, settings: EtrSettings, cx: &mut Context) {
+        self.solicitor
+            .configure(settings.send_smr, settings.smr_interval);
+        self.replier.rate = settings.reply_rate;
+
+        let mut former = std::mem::take(&mut self.registrations);
+        for server in settings.map_servers {
+            let kept = former
+                .iter()
+                .position(|kept| kept.settings().address == server.address);
+            self.registrations.push(match kept {
+                Some(index) => former.remove(index).reconfigured(server, cx.now),
+                None => Registration::new(server, self.database.registered(), cx.now),
+            });
+        }
+        for mut dropped in former {
+            dropped.close(self.database.locators(), &mut self.nonces, cx);
+        }
+
+        let known: Vec<_> = self.local().iter().map(|(prefix, _)| prefix).collect();
+        self.prefixes.configure(settings.database);
+        self.hosts.configure(settings.dynamic_eids, cx);
+        self.database.set_site_locators(settings.site_locators, cx);
+        self.update_locators(cx);
+        self.settle(cx);
+        known.into_iter().for_each(|prefix| self.update(prefix, cx));
+        self.settle(cx);
+    }
+
+    /// `peers` are the RLOCs that we have sent data to lately, each with an EID behind it.
+    pub fn rlocs_changed(&mut self, peers: &[(IpAddr, Eid)], cx: &mut Context) {
+        let rlocs = cx.rlocs.iter().map(|rloc| rloc.address).collect();
+        cx.event(Event::Etr(EtrEvent::RlocsChanged { rlocs }));
+        self.update_locators(cx);
+        self.settle(cx);
+        self.solicitor.note_peers(
+            self.prefixes.iter().map(|(prefix, _)| prefix),
+            peers,
+            cx.now,
+        );
+    }
+
+    pub fn host_event(&mut self, event: HostEvent, cx: &mut Context) {
+        match event {
+            // An address that is configured on its own does not come and go.
+            HostEvent::Seen { host, .. } if self.prefixes.get(EidPrefix::host(host)).is_some() => {}
+            HostEvent::Seen { host, evidence } => self.hosts.seen(host, evidence, cx),
+            HostEvent::Attached(attached) => {
+                let rival = |prefix| {
+                    self.registrations
+                        .iter()
+                        .find_map(|server| server.rival(prefix))
+                };
+                self.prefixes.set_attached(attached, rival, cx);
+            }
+        }
+        self.settle(cx);
+    }
+
+    /// Whether the Map-Notify was about our registrations, and so is dealt with.
+    pub fn notify(
+        &mut self,
+        from: Received<'_>,
+        notify: &MapNotify,
+        auth: Auth,
+        cx: &mut Context,
+    ) -> bool {
+        if !self.nonces.was_sent(notify.nonce) {
+            return false;
+        }
+        // A server with several addresses may answer from any of them.
+        let signers = (self.registrations.iter_mut())
+            .filter(|server| from.signed_by(auth, &server.settings().keys).is_some());
+        let Some(server) = signers.max_by_key(|server| {
+            (
+                server.awaits(notify.nonce),
+                server.settings().address == from.remote.ip(),
+            )
+        }) else {
+            return false;
+        };
+        for outcome in server.notify(from, notify, auth, cx) {
+            match outcome {
+                Outcome::Changed(prefix) => {
+                    self.solicitor.changed(prefix, self.database.local(), cx)
+                }
+                Outcome::Superseded(prefix, locators) => {
+                    let addresses = locators.iter().filter_map(|locator| locator.address.ip());
+                    let event = EtrEvent::MovedAway {
+                        prefix,
+                        locators: addresses.collect(),
+                    };
+                    cx.event(Event::Etr(event));
+                    cx.doubted.push(prefix.first());
+                    if prefix.is_host() {
+                        self.hosts.moved(prefix.first(), &locators, cx);
+                    }
+                    self.solicitor.moved(prefix, self.database.local(), cx);
+                }
+            }
+        }
+        self.settle(cx);
+        true
+    }
+
+    pub fn observe(&mut self, observation: &Observation, cx: &mut Context) {
+        let local = self.database.local();
+        match *observation {
+            Observation::Miss { destination, .. } => self.hosts.wanted(destination, cx),
+            Observation::Correspondent {
+                source,
+                destination,
+                from,
+            } => {
+                self.solicitor.note(destination, from, source, cx.now);
+            }
+            Observation::Away {
+                source,
+                destination,
+                from,
+            } => {
+                self.hosts.wanted(destination, cx);
+                let prefix = match local.longest_match(destination) {
+                    Some((
+                        prefix,
+                        LocalEid {
+                            presence: Presence::Away(_),
+                            ..
+                        },
+                    )) => prefix,
+                    Some((
+                        _,
+                        LocalEid {
+                            presence: Presence::Roaming,
+                            ..
+                        },
+                    )) => EidPrefix::host(destination),
+                    _ => return,
+                };
+                self.solicitor
+                    .stale_sender(prefix, destination, from, source, cx);
+            }
+            // RFC 9302 §7.1, the third case.
+            Observation::MapVersions {
+                source,
+                destination,
+                destination_version,
+                from,
+                ..
+            } => {
+                if let Some((prefix, ours)) = local.longest_match(destination)
+                    && crate::reachability::is_newer(ours.map_version, destination_version)
+                {
+                    self.solicitor
+                        .stale_sender(prefix, destination, from, source, cx);
+                }
+            }
+            Observation::NoLocator { .. } | Observation::LocatorStatus { .. } => {}
+        }
+    }
+
+    pub fn timeout(&mut self, cx: &mut Context) {
+        self.update_locators(cx);
+        self.prefixes.timeout(cx.now);
+        self.hosts.timeout(cx);
+        self.solicitor.timeout(cx);
+        self.settle(cx);
+    }
+
+    pub fn next_deadline(&self) -> Option<Moment> {
+        let can_register = !self.database.locators().is_empty();
+        let registrations = self.registrations.iter().filter(|_| can_register);
+        let others = [
+            self.prefixes.next_deadline(),
+            self.hosts.next_deadline(),
+            self.solicitor.next_deadline(),
+            self.database.next_deadline(),
+        ];
+        registrations
+            .map(Registration::next_deadline)
+            .chain(others)
+            .flatten()
+            .min()
+    }
+
+    pub fn stop(&mut self, cx: &mut Context) {
+        for mut server in std::mem::take(&mut self.registrations) {
+            server.close(self.database.locators(), &mut self.nonces, cx);
+        }
+    }
+
+    fn update_locators(&mut self, cx: &mut Context) {
+        if self.database.update_locators(cx) && !self.database.locators().is_empty() {
+            let at = self
+                .locator_damper
+                .next_turn(cx.now, LOCATOR_CHANGES_PER_SECOND);
+            for server in &mut self.registrations {
+                server.locators_changed(at, cx.now);
+            }
+        }
+    }
+
+    /// Passes on what has changed, and sends the Map-Registers that are due.
+    fn settle(&mut self, cx: &mut Context) {
+        for prefix in [self.prefixes.take_changed(), self.hosts.take_changed()].concat() {
+            self.update(prefix, cx);
+        }
+        for server in &mut self.registrations {
+            server.send_due(self.database.locators(), &mut self.nonces, cx);
+        }
+    }
+
+    fn update(&mut self, prefix: EidPrefix, cx: &mut Context) {
+        let standing = self.standing(prefix);
+        let terms = standing.as_ref().and_then(|standing| standing.terms);
+        if self.database.set(prefix, standing, cx) {
+            for server in &mut self.registrations {
+                server.set(prefix, terms, cx.now);
+            }
+        }
+    }
+
+    fn standing(&self, prefix: EidPrefix) -> Option<Standing> {
+        // A sender that has cached the enclosing prefix uses its version for all inside it.
+        let map_version = self.prefixes.map_version(prefix);
+        let (presence, ttl_minutes) = match (self.prefixes.get(prefix), self.hosts.standing(prefix))
+        {
+            // A range that is also a configured prefix is its hosts' home.
+            (Some(configured), Some((Presence::Roaming, _))) if !prefix.is_host() => {
+                (Presence::Roaming, configured.ttl_if_here())
+            }
+            (Some(configured), _) => (configured.presence.clone(), configured.ttl_if_here()),
+            (None, dynamic) => dynamic?,
+        };
+        let terms = ttl_minutes.map(|ttl_minutes| Terms {
+            ttl_minutes,
+            map_version,
+        });
+        Some(Standing {
+            presence,
+            map_version,
+            terms,
+        })
+    }
+}

@@ -3,6 +3,9 @@
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
+use waypost_map_cache::Moment;
+
+use crate::Router;
 
 /// One of this router's locators, or one that the map-cache names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -13,4 +16,22 @@ pub struct LocatorRow {
     pub round_trip_us: Option<u64>,
     /// Since it last answered.
     pub last_heard_seconds: Option<u64>,
+}
+
+impl Router {
+    pub fn locators(&self, now: Moment) -> Vec<LocatorRow> {
+        let ours = self.cx.rlocs.iter().map(|rloc| LocatorRow {
+            address: rloc.address,
+            state: "local".to_owned(),
+            round_trip_us: None,
+            last_heard_seconds: None,
+        });
+        let paths = self
+            .reachability
+            .peers
+            .iter()
+            .filter(|&(&address, _)| !self.cx.is_own(address));
+        ours.chain(paths.map(|(_, peer)| peer.row(&self.cx.reachability, now)))
+            .collect()
+    }
 }

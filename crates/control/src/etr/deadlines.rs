@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use waypost_map_cache::Moment;
 
-pub(crate) struct Timers<K> {
+pub(super) struct Deadlines<K> {
     by_key: BTreeMap<K, Moment>,
     by_time: BTreeSet<(Moment, K)>,
 }
 
-impl<K> Default for Timers<K> {
+impl<K> Default for Deadlines<K> {
     fn default() -> Self {
         Self {
             by_key: BTreeMap::new(),
@@ -18,7 +18,7 @@ impl<K> Default for Timers<K> {
     }
 }
 
-impl<K: Copy + Ord> Timers<K> {
+impl<K: Copy + Ord> Deadlines<K> {
     pub fn set(&mut self, key: K, at: Moment) {
         self.cancel(key);
         self.by_key.insert(key, at);

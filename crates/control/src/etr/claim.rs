@@ -1,0 +1,102 @@
+//! Where one prefix stands with one Map-Server.
+
+use std::time::Duration;
+
+use waypost_wire::{Locator, Nonce};
+
+use super::damper::Damper;
+use super::database::Terms;
+
+/// RFC 9301 §5.7: a second, doubling up to a minute.
+pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) enum Status {
+    #[default]
+    Pending,
+    Confirmed,
+    Unanswered,
+    /// The server answered, and left the record out.
+    Refused,
+    /// Another site registered the prefix after us. `notice` is the nonce that said so.
+    Superseded {
+        by: Vec<Locator>,
+        notice: Nonce,
+    },
+}
+
+impl Status {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Pending | Self::Unanswered => "pending",
+            Self::Confirmed => "registered",
+            Self::Refused => "refused",
+            Self::Superseded { .. } => "superseded",
+        }
+    }
+
+    /// Why the prefix is not registered.
+    pub fn reason(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Confirmed => return None,
+            Self::Pending => "waiting for the Map-Server's Map-Notify",
+            Self::Unanswered => {
+                "no authentic Map-Notify: check that the Map-Server can be reached, and has this \
+                 key and a site with this prefix and instance ID"
+            }
+            Self::Refused => {
+                "the Map-Server took the key but not this prefix: check its site's prefixes and \
+                 instance ID, and its limits"
+            }
+            Self::Superseded { .. } => {
+                "another xTR registered it later; if that one is in this site, set merge or list \
+                 it as a site-locator"
+            }
+        })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Claim {
+    /// `None` while it is being withdrawn.
+    pub terms: Option<Terms>,
+    pub status: Status,
+    /// The first Map-Register that said what we say now. Answers to earlier ones are history.
+    pub since: Option<Nonce>,
+    /// Map-Registers since the last confirmation.
+    pub attempts: u32,
+    /// The last record sent was not a withdrawal.
+    pub asserted: bool,
+    /// The server may still hold a claim of ours that has lost. It would take a new one for a
+    /// refresh of that, unless a withdrawal goes first.
+    pub lost: bool,
+    /// Senders are to be solicited once the server has confirmed the change.
+    pub solicit: bool,
+    pub damper: Damper,
+}
+
+impl Claim {
+    /// Starts afresh, because the record has changed.
+    pub fn restart(&mut self) {
+        (self.status, self.since, self.attempts) = (Status::Pending, None, 0);
+    }
+
+    /// Whether an answer with this nonce is about the record as it is now.
+    pub fn is_current(&self, nonce: Nonce) -> bool {
+        self.since.is_some_and(|since| !since.is_after(nonce))
+    }
+
+    /// Whether the server has confirmed a withdrawal, so that only the damper is still of use.
+    pub fn is_withdrawn(&self) -> bool {
+        self.terms.is_none() && self.status == Status::Confirmed
+    }
+
+    /// How long to wait for an answer to the latest attempt.
+    pub fn patience(&self, register_interval: Duration) -> Duration {
+        let doubled = FIRST_RETRY * (1 << self.attempts.saturating_sub(1).min(6));
+        doubled
+            .min(LONGEST_RETRY)
+            .min(register_interval.max(FIRST_RETRY))
+    }
+}

@@ -1,0 +1,129 @@
+//! The site's configured prefixes. One that names an interface is here only while it is on that
+//! interface, which is how a whole prefix moves.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use waypost_map_cache::{Moment, PrefixTrie, Presence};
+use waypost_wire::{EidPrefix, Locator};
+
+use super::AWAY_LIFETIME;
+use super::deadlines::Deadlines;
+use crate::context::Context;
+use crate::{DatabaseEntry, EtrEvent, Event};
+
+pub(super) struct Configured {
+    pub entry: DatabaseEntry,
+    pub presence: Presence,
+    /// When it was last here, unless it is here or never was.
+    pub left: Option<Moment>,
+}
+
+impl Configured {
+    pub fn ttl_if_here(&self) -> Option<u32> {
+        matches!(self.presence, Presence::Here).then_some(self.entry.ttl_minutes)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Prefixes {
+    configured: BTreeMap<EidPrefix, Configured>,
+    map_versions: PrefixTrie<u16>,
+    /// When to stop trusting the locators that a prefix was last known to be at.
+    expiry: Deadlines<EidPrefix>,
+    changed: Vec<EidPrefix>,
+}
+
+impl Prefixes {
+    pub fn get(&self, prefix: EidPrefix) -> Option<&Configured> {
+        self.configured.get(&prefix)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (EidPrefix, &Configured)> {
+        self.configured
+            .iter()
+            .map(|(&prefix, configured)| (prefix, configured))
+    }
+
+    /// The version of the closest configured prefix that covers this one.
+    pub fn map_version(&self, prefix: EidPrefix) -> u16 {
+        self.map_versions
+            .covering(prefix)
+            .next()
+            .map_or(0, |(_, &version)| version)
+    }
+
+    pub fn take_changed(&mut self) -> Vec<EidPrefix> {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn configure(&mut self, entries: Vec<DatabaseEntry>) {
+        self.map_versions = entries
+            .iter()
+            .map(|entry| (entry.prefix, entry.map_version))
+            .collect();
+        let mut former = std::mem::take(&mut self.configured);
+        for entry in entries {
+            let prefix = entry.prefix;
+            let (presence, left) = match (&entry.interface, former.remove(&prefix)) {
+                (None, _) => (Presence::Here, None),
+                (Some(_), Some(kept)) => (kept.presence, kept.left),
+                (Some(_), None) => (Presence::Away(None), None),
+            };
+            self.configured.insert(
+                prefix,
+                Configured {
+                    entry,
+                    presence,
+                    left,
+                },
+            );
+            self.changed.push(prefix);
+        }
+    }
+
+    /// `rival` gives the locators of another site that has registered a prefix.
+    pub fn set_attached<'a>(
+        &mut self,
+        attached: Vec<EidPrefix>,
+        rival: impl Fn(EidPrefix) -> Option<&'a [Locator]>,
+        cx: &mut Context,
+    ) {
+        let attached = BTreeSet::from_iter(attached);
+        for (&prefix, configured) in &mut self.configured {
+            let here = configured.entry.interface.is_none() || attached.contains(&prefix);
+            if here == configured.ttl_if_here().is_some() {
+                continue;
+            }
+            if here {
+                (configured.presence, configured.left) = (Presence::Here, None);
+                cx.event(Event::Etr(EtrEvent::Arrived { prefix }));
+            } else {
+                let locators = rival(prefix).map(|locators| cx.locators.set(locators));
+                if locators.is_none() {
+                    cx.event(Event::Etr(EtrEvent::Departed { prefix }));
+                }
+                (configured.presence, configured.left) = (Presence::Away(locators), Some(cx.now));
+                self.expiry.set(prefix, cx.now + AWAY_LIFETIME);
+                cx.doubted.push(prefix.first());
+            }
+            self.changed.push(prefix);
+        }
+    }
+
+    pub fn timeout(&mut self, now: Moment) {
+        while let Some(prefix) = self.expiry.pop_due(now) {
+            if let Some(Configured {
+                presence: Presence::Away(locators),
+                ..
+            }) = self.configured.get_mut(&prefix)
+            {
+                *locators = None;
+                self.changed.push(prefix);
+            }
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Moment> {
+        self.expiry.next_deadline()
+    }
+}

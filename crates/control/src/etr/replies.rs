@@ -1,0 +1,153 @@
+//! The ETR's own Map-Replies (RFC 9301 §5.5, RFC 9303 §6.8).
+
+use std::net::{IpAddr, SocketAddr};
+
+use rand::Rng;
+use waypost_wire::{Ecm, EcmSecurity, EidPrefix, MAX_RECORDS, MapReply, MapRequest, Otk, Record};
+
+use super::Etr;
+use super::database::Database;
+use crate::context::{Context, Received};
+use crate::rate::AddressLimiter;
+use crate::{Counter, Reject};
+
+/// Left free for the authentication data of a LISP-SEC reply.
+const SECURITY_ROOM: usize = 192;
+
+pub(super) struct Replier {
+    limiter: AddressLimiter,
+    pub rate: u32,
+}
+
+impl Replier {
+    pub fn new(cx: &mut Context) -> Self {
+        Self {
+            limiter: AddressLimiter::new(cx.rng.random()),
+            rate: 1,
+        }
+    }
+}
+
+impl Etr {
+    /// Answers a Map-Request that came directly, or in `ecm` from a Map-Server.
+    pub fn request(
+        &mut self,
+        from: Received<'_>,
+        request: &MapRequest,
+        ecm: Option<&Ecm>,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        if request.dont_reply {
+            return Ok(());
+        }
+        let to = from
+            .return_address(request, cx)
+            .ok_or(Reject::NoReturnAddress)?;
+        let security = ecm.and_then(|ecm| ecm.security.as_ref());
+        let otk = security
+            .map(|security| self.unwrap_otk(security, request))
+            .transpose()?;
+
+        let reserved = MapReply::OVERHEAD + security.map_or(0, |_| SECURITY_ROOM);
+        let room = cx.message_size.saturating_sub(reserved);
+        let mut records = Vec::new();
+        for asked in request
+            .records
+            .iter()
+            .filter_map(|record| record.prefix.eid_prefix())
+        {
+            let answer = answer(&self.database, asked, room);
+            if records.is_empty() || fits(records.iter().chain(&answer), room) {
+                records.extend(answer);
+            }
+        }
+        if records.is_empty() {
+            return Err(Reject::NotInSite);
+        }
+        if !self.replier.limiter.admit(to, cx.now, self.replier.rate) {
+            return Err(Reject::RateLimited);
+        }
+
+        let echo_nonce = cx.reachability.echo_nonce;
+        let reply = MapReply {
+            echo_nonce,
+            nonce: request.nonce,
+            records,
+            ..MapReply::default()
+        };
+        let bytes = match security.zip(otk) {
+            Some((security, otk)) => reply
+                .encode_as_etr(security, &otk)
+                .map_err(|_| Reject::AuthFailure)?,
+            None => reply.encode(),
+        };
+        let port = ecm.map_or(from.remote.port(), |ecm| ecm.source.port());
+        cx.counters.count(Counter::RepliesSent);
+        cx.send(
+            from.local_for(to).or(cx.source_for(to, 0)),
+            SocketAddr::new(to, port),
+            bytes,
+        );
+        Ok(())
+    }
+
+    /// The record for the answer to a probe of our locator `probed`.
+    pub fn probe_record(&self, request: &MapRequest, probed: IpAddr) -> Option<Record> {
+        let asked = request.records.first()?.prefix.eid_prefix()?;
+        let (prefix, terms) = self.database.registered().covering(asked).next()?;
+        let mut record = terms.record(prefix, self.database.locators());
+        for locator in &mut record.locators {
+            locator.probed = locator.address.ip() == Some(probed);
+        }
+        Some(record)
+    }
+
+    fn unwrap_otk(&self, security: &EcmSecurity, request: &MapRequest) -> Result<Otk, Reject> {
+        let mut keys = self
+            .registrations
+            .iter()
+            .flat_map(|server| &server.settings().keys);
+        keys.find_map(|key| security.unwrap_otk(request.nonce, key).ok())
+            .ok_or(Reject::AuthFailure)
+    }
+}
+
+/// The best match and its more-specifics. If they do not fit, the widest prefix around the EID
+/// that has none inside it stands in for them.
+fn answer(database: &Database, asked: EidPrefix, room: usize) -> Vec<Record> {
+    let (registered, locators) = (database.registered(), database.locators());
+    let eid = EidPrefix::host(asked.first());
+    let best = registered
+        .covering(asked)
+        .chain(registered.covering(eid))
+        .next();
+    let Some((best, _)) = best.filter(|_| !locators.is_empty()) else {
+        return Vec::new();
+    };
+    let all = registered.within(best).take(MAX_RECORDS + 1);
+    let all: Vec<_> = all
+        .map(|(prefix, terms)| terms.record(prefix, locators))
+        .collect();
+    if fits(all.iter(), room) {
+        return all;
+    }
+    let narrowed = registered
+        .covering(eid)
+        .next()
+        .and_then(|(closest, terms)| {
+            let mut candidates =
+                (closest.length()..=eid.length()).map(|length| eid.widened(length));
+            let clear = candidates.find(|&prefix| {
+                registered
+                    .within(prefix)
+                    .all(|(inside, _)| inside == closest)
+            })?;
+            Some(terms.record(clear, locators))
+        });
+    narrowed.into_iter().collect()
+}
+
+fn fits<'a>(records: impl Iterator<Item = &'a Record> + Clone, room: usize) -> bool {
+    records.clone().count() <= MAX_RECORDS
+        && records.map(Record::encoded_len).sum::<usize>() <= room
+}

@@ -1,0 +1,223 @@
+//! Solicit-Map-Requests (RFC 9301 §6.1): who sends to us, and telling them to ask again.
+//!
+//! The rate limit is per RLOC and prefix. Per RLOC alone, as the RFC recommends, a site with ten
+//! prefixes would need half a minute to announce a new locator.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use rand::Rng;
+use waypost_map_cache::{LocalEid, Moment, PrefixTrie};
+use waypost_wire::{CONTROL_PORT, Eid, EidPrefix, MapRequest, Nonce, RequestRecord};
+
+use super::deadlines::Deadlines;
+use crate::context::Context;
+use crate::rate::Pace;
+use crate::{Counter, EtrEvent, Event};
+
+/// The RFC's minute, and the 20 s that forwarding leaves between reports of one sender.
+const CORRESPONDENT_LIFETIME: Duration = Duration::from_secs(80);
+/// The size of each of the two tables.
+const MAX_ENTRIES: usize = 65_536;
+const SMRS_PER_SECOND: u32 = 2000;
+const SHORTEST_REPEAT: Duration = Duration::from_secs(1);
+
+struct Solicitation {
+    ours: Eid,
+    theirs: Eid,
+    /// SMRs still to send. At 0 the entry only enforces the interval.
+    owed: u8,
+    ready_at: Moment,
+}
+
+#[derive(Default)]
+pub(super) struct Solicitor {
+    enabled: bool,
+    interval: Duration,
+    /// For our EID and an RLOC that sends to it: the sender's EID, and when it last did.
+    correspondents: BTreeMap<(Eid, IpAddr), (Eid, Moment)>,
+    sweep_at: Option<Moment>,
+    solicitations: BTreeMap<(EidPrefix, IpAddr), Solicitation>,
+    timers: Deadlines<(EidPrefix, IpAddr)>,
+    pace: Pace,
+}
+
+impl Solicitor {
+    pub fn configure(&mut self, enabled: bool, interval: Duration) {
+        if !enabled {
+            *self = Self::default();
+        }
+        (self.enabled, self.interval) = (enabled, interval);
+    }
+
+    /// `theirs`, behind `rloc`, sends to `ours`.
+    pub fn note(&mut self, ours: Eid, rloc: IpAddr, theirs: Eid, now: Moment) {
+        let key = (ours, rloc);
+        if self.enabled
+            && (self.correspondents.len() < MAX_ENTRIES || self.correspondents.contains_key(&key))
+        {
+            self.correspondents.insert(key, (theirs, now));
+            self.sweep_at.get_or_insert(now + CORRESPONDENT_LIFETIME);
+        }
+    }
+
+    /// The RLOCs that we send to are likely to have cached our `prefixes`.
+    pub fn note_peers(
+        &mut self,
+        prefixes: impl Iterator<Item = EidPrefix>,
+        peers: &[(IpAddr, Eid)],
+        now: Moment,
+    ) {
+        for ours in prefixes
+            .map(|prefix| prefix.first())
+            .take(MAX_ENTRIES / peers.len().max(1))
+        {
+            for &(rloc, theirs) in peers {
+                if theirs.instance == ours.instance
+                    && theirs.address.is_ipv4() == ours.address.is_ipv4()
+                {
+                    self.note(ours, rloc, theirs, now);
+                }
+            }
+        }
+    }
+
+    /// The mapping has changed. Packets to a locator that is gone never reach us to show that an
+    /// SMR was lost, so it is sent twice.
+    pub fn changed(&mut self, prefix: EidPrefix, local: &PrefixTrie<LocalEid>, cx: &mut Context) {
+        self.solicit_all(prefix, 2, local, cx);
+    }
+
+    /// The prefix is at another site now.
+    pub fn moved(&mut self, prefix: EidPrefix, local: &PrefixTrie<LocalEid>, cx: &mut Context) {
+        self.solicit_all(prefix, 1, local, cx);
+    }
+
+    /// A packet shows that `rloc` has an old mapping. If it is too soon, a later packet will do.
+    pub fn stale_sender(
+        &mut self,
+        prefix: EidPrefix,
+        ours: Eid,
+        rloc: IpAddr,
+        theirs: Eid,
+        cx: &mut Context,
+    ) {
+        if self
+            .solicitations
+            .get(&(prefix, rloc))
+            .is_none_or(|last| last.ready_at <= cx.now)
+        {
+            self.owe((prefix, rloc), ours, theirs, 1, cx);
+            self.timeout(cx);
+        }
+    }
+
+    pub fn timeout(&mut self, cx: &mut Context) {
+        while let Some(key @ (prefix, to)) = self.timers.pop_due(cx.now) {
+            let Some(solicitation) = self
+                .solicitations
+                .get_mut(&key)
+                .filter(|entry| entry.owed > 0)
+            else {
+                self.solicitations.remove(&key);
+                continue;
+            };
+            if !self.pace.admit(cx.now, SMRS_PER_SECOND) {
+                self.timers.set(key, cx.now + SHORTEST_REPEAT);
+                continue;
+            }
+            send(prefix, to, solicitation, cx);
+            solicitation.owed -= 1;
+            solicitation.ready_at = cx.now + self.interval;
+            self.timers
+                .set(key, cx.now + self.interval.max(SHORTEST_REPEAT));
+        }
+        if self.sweep_at.is_some_and(|at| at <= cx.now) {
+            self.correspondents
+                .retain(|_, (_, last)| cx.now.since(*last) < CORRESPONDENT_LIFETIME);
+            self.sweep_at =
+                (!self.correspondents.is_empty()).then(|| cx.now + CORRESPONDENT_LIFETIME);
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Moment> {
+        self.timers
+            .next_deadline()
+            .into_iter()
+            .chain(self.sweep_at)
+            .min()
+    }
+
+    fn solicit_all(
+        &mut self,
+        prefix: EidPrefix,
+        times: u8,
+        local: &PrefixTrie<LocalEid>,
+        cx: &mut Context,
+    ) {
+        let lowest = (prefix.first(), IpAddr::from(Ipv4Addr::UNSPECIFIED));
+        let senders: Vec<_> = (self.correspondents.range(lowest..))
+            .take_while(|((ours, _), _)| prefix.contains(*ours))
+            .filter(|(_, (_, last))| cx.now.since(*last) < CORRESPONDENT_LIFETIME)
+            // Naming an EID of a more-specific prefix would refresh that one instead.
+            .filter(|((ours, _), _)| {
+                local
+                    .longest_match(*ours)
+                    .is_none_or(|(closest, _)| closest.covers(prefix))
+            })
+            .map(|(&(ours, rloc), &(theirs, _))| (rloc, ours, theirs))
+            .collect();
+        for (rloc, ours, theirs) in senders {
+            self.owe((prefix, rloc), ours, theirs, times, cx);
+        }
+        self.timeout(cx);
+    }
+
+    fn owe(&mut self, key: (EidPrefix, IpAddr), ours: Eid, theirs: Eid, owed: u8, cx: &Context) {
+        let last = self.solicitations.get(&key);
+        if self.enabled
+            && !cx.is_own(key.1)
+            && (last.is_some() || self.solicitations.len() < MAX_ENTRIES)
+        {
+            let ready_at = last.map_or(cx.now, |last| last.ready_at);
+            self.solicitations.insert(
+                key,
+                Solicitation {
+                    ours,
+                    theirs,
+                    owed,
+                    ready_at,
+                },
+            );
+            self.timers.set(key, ready_at);
+        }
+    }
+}
+
+/// The source EID names what has changed. The record is the receiver's own EID, without which
+/// Open Overlay Router drops the message.
+fn send(prefix: EidPrefix, to: IpAddr, solicitation: &Solicitation, cx: &mut Context) {
+    let Some(source) = cx.source_for(to, 0) else {
+        return;
+    };
+    let smr = MapRequest {
+        smr: true,
+        dont_reply: true,
+        nonce: Nonce(cx.rng.random()),
+        source_eid: solicitation.ours.into(),
+        itr_rlocs: vec![source.into()],
+        records: vec![RequestRecord {
+            prefix: EidPrefix::host(solicitation.theirs).into(),
+            notify: false,
+        }],
+        ..MapRequest::default()
+    };
+    cx.counters.count(Counter::SmrsSent);
+    cx.send(
+        Some(source),
+        SocketAddr::new(to, CONTROL_PORT),
+        smr.encode(),
+    );
+    cx.event(Event::Etr(EtrEvent::SmrSent { prefix, to }));
+}

@@ -1,0 +1,140 @@
+//! Fills the ETR's tables for `show`. Each is `None` without the role.
+
+use waypost_map_cache::{LocalEid, Moment, Presence};
+use waypost_wire::EidPrefix;
+
+use super::Etr;
+use super::claim::Status;
+use crate::view::PAGE;
+use crate::{
+    AwayRow, Cursor, DatabaseRow, DynamicEidRow, MappingLocator, Page, RegistrationRow, Router,
+};
+
+impl Router {
+    pub fn database(&self, from: Cursor, _now: Moment) -> Option<Page<DatabaseRow>> {
+        let etr = self.etr.as_ref()?;
+        Some(etr.page(from, |prefix, _| etr.database_row(prefix)))
+    }
+
+    pub fn dynamic_eids(&self, from: Cursor, now: Moment) -> Option<Page<DynamicEidRow>> {
+        let etr = self.etr.as_ref()?;
+        Some(etr.page(from, |prefix, _| etr.dynamic_eid_row(prefix, now)))
+    }
+
+    pub fn away(&self, from: Cursor, now: Moment) -> Option<Page<AwayRow>> {
+        let etr = self.etr.as_ref()?;
+        Some(etr.page(from, |prefix, local| etr.away_row(prefix, local, now)))
+    }
+}
+
+impl Etr {
+    fn page<Row>(
+        &self,
+        from: Cursor,
+        row: impl Fn(EidPrefix, &LocalEid) -> Option<Row>,
+    ) -> Page<Row> {
+        let local = self.local();
+        let start = from
+            .prefix
+            .or_else(|| local.iter().next().map(|(prefix, _)| prefix));
+        let mut entries = start.into_iter().flat_map(|start| local.iter_from(start));
+        let rows = entries
+            .by_ref()
+            .take(PAGE)
+            .filter_map(|(prefix, eid)| row(prefix, eid))
+            .collect();
+        let next = entries.next().map(|(prefix, _)| Cursor {
+            prefix: Some(prefix),
+            ..Cursor::default()
+        });
+        Page { rows, next }
+    }
+
+    fn database_row(&self, prefix: EidPrefix) -> Option<DatabaseRow> {
+        let terms = self.database.registered().get(prefix);
+        let (origin, ttl_minutes) = match self.prefixes.get(prefix) {
+            Some(configured) => ("configuration", configured.entry.ttl_minutes),
+            None => ("dynamic", terms?.ttl_minutes),
+        };
+        let servers = self.registrations.iter().filter(|_| terms.is_some());
+        let statuses: Vec<_> = servers
+            .filter_map(|server| Some((server.settings().address, server.status(prefix)?)))
+            .collect();
+        let best = statuses
+            .iter()
+            .map(|&(_, status)| status)
+            .min_by_key(|&status| *status != Status::Confirmed);
+        let (state, reason) = match best {
+            _ if terms.is_none() => (
+                "inactive",
+                Some("its interface is down, or has no address or route for it"),
+            ),
+            _ if self.database.locators().is_empty() => {
+                ("inactive", Some("this router has no usable RLOC"))
+            }
+            None => ("inactive", Some("no Map-Server is configured")),
+            Some(status) => (status.name(), status.reason()),
+        };
+        let locators = self.database.locators().iter().filter_map(|locator| {
+            Some(MappingLocator {
+                address: locator.address.ip()?,
+                priority: locator.priority,
+                weight: locator.weight,
+                up: locator.reachable,
+            })
+        });
+        let map_servers = statuses.iter().map(|&(address, status)| RegistrationRow {
+            address,
+            state: status.name().to_owned(),
+            reason: status.reason().map(str::to_owned),
+        });
+        Some(DatabaseRow {
+            prefix: prefix.net(),
+            instance_id: prefix.instance().0,
+            origin: origin.to_owned(),
+            state: state.to_owned(),
+            reason: reason.map(str::to_owned),
+            ttl_minutes,
+            locators: locators.collect(),
+            map_servers: map_servers.collect(),
+        })
+    }
+
+    fn dynamic_eid_row(&self, prefix: EidPrefix, now: Moment) -> Option<DynamicEidRow> {
+        let eid = prefix.first();
+        let (host, range) = self
+            .hosts
+            .get(eid)
+            .filter(|(host, _)| prefix.is_host() && host.is_here())?;
+        let state = match host.probes {
+            _ if range.static_hosts.contains(&eid) => "static",
+            0 => "present",
+            _ => "probing",
+        };
+        Some(DynamicEidRow {
+            address: eid.address,
+            instance_id: eid.instance.0,
+            interface: range.interface.clone(),
+            state: state.to_owned(),
+            uptime_seconds: now.since(host.since).as_secs(),
+            last_heard_seconds: host.heard.map(|heard| now.since(heard).as_secs()),
+        })
+    }
+
+    fn away_row(&self, prefix: EidPrefix, local: &LocalEid, now: Moment) -> Option<AwayRow> {
+        let Presence::Away(set) = &local.presence else {
+            return None;
+        };
+        let left = match self.prefixes.get(prefix) {
+            Some(configured) => configured.left?,
+            None => self.hosts.get(prefix.first())?.0.since,
+        };
+        let locators = set.iter().flat_map(|set| set.locators());
+        Some(AwayRow {
+            prefix: prefix.net(),
+            instance_id: prefix.instance().0,
+            locators: locators.map(|locator| locator.path.address()).collect(),
+            away_seconds: now.since(left).as_secs(),
+        })
+    }
+}

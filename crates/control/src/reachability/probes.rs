@@ -1,0 +1,103 @@
+//! RLOC-probes on the wire, ours and others' (RFC 9301 §7.1).
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use rand::Rng;
+use waypost_map_cache::Moment;
+use waypost_wire::{
+    CONTROL_PORT, EidPrefix, MAX_ITR_RLOCS, MapReply, MapRequest, Nonce, Record, RequestRecord,
+};
+
+use crate::context::{Context, Received};
+use crate::rate::AddressLimiter;
+use crate::{Counter, Reject};
+
+/// Answers a second to one address: enough for a 10 ms interval, twice over.
+const ANSWER_RATE: u32 = 200;
+
+pub(super) struct Probes {
+    outstanding: BTreeMap<Nonce, (IpAddr, Moment)>,
+    limiter: AddressLimiter,
+}
+
+impl Probes {
+    pub fn new(cx: &mut Context) -> Self {
+        Self {
+            outstanding: BTreeMap::new(),
+            limiter: AddressLimiter::new(cx.rng.random()),
+        }
+    }
+
+    pub fn send(&mut self, to: IpAddr, prefix: EidPrefix, cx: &mut Context) {
+        let ours = cx
+            .rlocs
+            .iter()
+            .map(|rloc| rloc.address)
+            .filter(|ours| ours.is_ipv4() == to.is_ipv4());
+        let probe = MapRequest {
+            probe: true,
+            nonce: Nonce(cx.rng.random()),
+            itr_rlocs: ours.take(MAX_ITR_RLOCS).map(Into::into).collect(),
+            records: vec![RequestRecord {
+                prefix: prefix.into(),
+                notify: false,
+            }],
+            ..MapRequest::default()
+        };
+        self.outstanding.insert(probe.nonce, (to, cx.now));
+        cx.counters.count(Counter::ProbesSent);
+        // The kernel picks the source, as it does for the data whose path this tests.
+        cx.send(None, SocketAddr::new(to, CONTROL_PORT), probe.encode());
+    }
+
+    /// The locator that `reply` vouches for, and when it was asked.
+    pub fn answered(&mut self, reply: &MapReply) -> Result<(IpAddr, Moment), Reject> {
+        // RFC 9301 §5.4.
+        if reply.records.iter().any(|record| !record.authoritative) {
+            return Err(Reject::Malformed);
+        }
+        self.outstanding
+            .remove(&reply.nonce)
+            .ok_or(Reject::Unsolicited)
+    }
+
+    /// An answer counts even if later probes have left, until it is too late to matter.
+    pub fn expire(&mut self, cx: &Context) {
+        let settings = &cx.reachability;
+        let window = settings
+            .interval
+            .saturating_mul(settings.failures.saturating_add(1));
+        self.outstanding
+            .retain(|_, (_, sent)| cx.now.since(*sent) < window);
+    }
+
+    pub fn answer(
+        &mut self,
+        from: Received<'_>,
+        request: &MapRequest,
+        record: Option<Record>,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        let to = from
+            .return_address(request, cx)
+            .ok_or(Reject::NoReturnAddress)?;
+        if !self.limiter.admit(to, cx.now, ANSWER_RATE) {
+            return Err(Reject::RateLimited);
+        }
+        let reply = MapReply {
+            probe: true,
+            echo_nonce: cx.reachability.echo_nonce,
+            nonce: request.nonce,
+            records: record.into_iter().collect(),
+            security: None,
+        };
+        cx.counters.count(Counter::RepliesSent);
+        cx.send(
+            from.local_for(to),
+            SocketAddr::new(to, from.remote.port()),
+            reply.encode(),
+        );
+        Ok(())
+    }
+}
