@@ -3,12 +3,9 @@
 // While the test modules are being written.
 #![allow(dead_code, unused_imports)]
 
-mod two_sites;
-
 use std::io::Write;
 
 pub use nix::sys::signal::Signal;
-pub use two_sites::*;
 pub use waypost_lab::Result;
 pub use waypost_lab::testbed::*;
 

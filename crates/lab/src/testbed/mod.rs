@@ -13,6 +13,7 @@ mod node;
 mod process;
 mod sockets;
 mod spawner;
+mod two_sites;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -27,6 +28,7 @@ pub use flows::{FlowLog, Flows};
 pub use links::Switch;
 pub use node::Node;
 pub use process::Process;
+pub use two_sites::*;
 
 use crate::error::{Context, Result, bail};
 use spawner::Spawner;

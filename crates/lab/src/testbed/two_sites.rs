@@ -13,7 +13,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::*;
+use super::{Daemon, Node, Switch, Testbed};
+use crate::error::Result;
 
 pub const SITE_SECRET: &str = "site key";
 pub const PUBSUB_SECRET: &str = "subscriber key";
