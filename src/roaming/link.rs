@@ -1,0 +1,113 @@
+//! Joins one link's socket to its [`Neighbours`], and bounds the work that the link can cause.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep, sleep};
+use waypost_control::{DynamicEidRange, HostAction, HostEvent};
+
+use super::filter::SNAP_LENGTH;
+use super::neighbours::Neighbours;
+use super::socket::{Interface, PacketSocket};
+
+/// 20,000 frames a second. The kernel drops the rest.
+const FRAMES_PER_WINDOW: u32 = 200;
+const WINDOW: Duration = Duration::from_millis(10);
+/// How often each host's data is let through again, as a sign of life.
+const UNMUTE_INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Link {
+    socket: PacketSocket,
+    /// The index of the interface that the socket is bound to.
+    index: Option<usize>,
+    neighbours: Neighbours,
+    budget: u32,
+    window: Pin<Box<Sleep>>,
+    unmute: Pin<Box<Sleep>>,
+}
+
+impl Link {
+    pub fn open() -> io::Result<Self> {
+        Ok(Self {
+            socket: PacketSocket::open()?,
+            index: None,
+            neighbours: Neighbours::default(),
+            budget: FRAMES_PER_WINDOW,
+            window: Box::pin(sleep(WINDOW)),
+            unmute: Box::pin(sleep(UNMUTE_INTERVAL)),
+        })
+    }
+
+    pub fn set_ranges(&mut self, ranges: Vec<DynamicEidRange>) {
+        self.neighbours.set_ranges(ranges);
+    }
+
+    /// Follows the interface of this name, which may have been made anew.
+    pub fn follow(&mut self, name: &str) -> io::Result<()> {
+        let Some(interface) = Interface::find(name)? else {
+            self.index = None;
+            return Ok(());
+        };
+        if self.index != Some(interface.link.ifindex()) {
+            self.socket.bind(&interface)?;
+            self.index = Some(interface.link.ifindex());
+            self.neighbours.unmute_all();
+        }
+        self.neighbours.set_interface(interface.mac, interface.addresses);
+        self.update_filter();
+        Ok(())
+    }
+
+    pub fn act(&mut self, action: HostAction) {
+        self.neighbours.act(action, Instant::now());
+        self.send_queued();
+    }
+
+    pub fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<HostEvent> {
+        let mut frame = [0; SNAP_LENGTH];
+        while self.index.is_some() {
+            if self.neighbours.has_muted() && self.unmute.as_mut().poll(cx).is_ready() {
+                self.unmute.as_mut().reset(Instant::now() + UNMUTE_INTERVAL);
+                self.neighbours.unmute_all();
+            }
+            // Not done on hearing a host, where it would delay the registration.
+            self.update_filter();
+            if self.budget == 0 {
+                ready!(self.window.as_mut().poll(cx));
+                self.window.as_mut().reset(Instant::now() + WINDOW);
+                self.budget = FRAMES_PER_WINDOW;
+            }
+            let received = ready!(self.socket.poll_receive(cx, &mut frame));
+            self.budget -= 1;
+            // The socket reports it once when the interface goes down, and then carries on.
+            let Ok(length) = received else {
+                continue;
+            };
+            let event = self.neighbours.receive(&frame[..length], Instant::now());
+            self.send_queued();
+            if let Some(event) = event {
+                return Poll::Ready(event);
+            }
+        }
+        Poll::Pending
+    }
+
+    fn update_filter(&mut self) {
+        if let Some(program) = self.neighbours.take_filter()
+            && let Err(error) = self.socket.set_filter(&program)
+        {
+            tracing::warn!(%error, "cannot set the dynamic-EID filter; raise net.core.optmem_max");
+        }
+    }
+
+    fn send_queued(&mut self) {
+        for frame in self.neighbours.take_frames() {
+            // Hosts ask again, and probes are repeated.
+            if let Err(error) = self.socket.send(&frame) {
+                tracing::debug!(%error, "cannot send ARP or ND");
+            }
+        }
+    }
+}

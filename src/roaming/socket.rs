@@ -1,0 +1,92 @@
+//! The packet socket on one of the site's links.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+use std::task::{Context, Poll, ready};
+
+use nix::ifaddrs::getifaddrs;
+use nix::sys::socket::{LinkAddr, bind, setsockopt};
+use nix::{setsockopt_impl, sockopt_impl};
+use socket2::{Domain, Protocol, SockFilter, Socket, Type};
+use tokio::io::unix::AsyncFd;
+
+use super::filter;
+use super::frames::Mac;
+
+sockopt_impl!(IgnoreOutgoing, SetOnly, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, libc::c_int);
+sockopt_impl!(Join, SetOnly, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, libc::packet_mreq);
+
+pub struct Interface {
+    pub link: LinkAddr,
+    pub mac: Mac,
+    pub addresses: Vec<IpAddr>,
+}
+
+impl Interface {
+    pub fn find(name: &str) -> io::Result<Option<Self>> {
+        let (mut link, mut addresses) = (None, Vec::new());
+        // An IPv4 address may carry a label, as in "lan:1".
+        let named = getifaddrs()?.filter(|entry| entry.interface_name.split(':').next() == Some(name));
+        for address in named.filter_map(|entry| entry.address) {
+            link = link.or(address.as_link_addr().copied());
+            addresses.extend(address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip())));
+            addresses.extend(address.as_sockaddr_in6().map(|v6| IpAddr::from(v6.ip())));
+        }
+        link.map(|link| match link.addr() {
+            Some(mac) if link.hatype() == libc::ARPHRD_ETHER => Ok(Self { link, mac, addresses }),
+            _ => Err(io::Error::other("it is not an Ethernet interface")),
+        })
+        .transpose()
+    }
+}
+
+pub struct PacketSocket(AsyncFd<Socket>);
+
+impl PacketSocket {
+    /// It receives nothing until it is given a filter.
+    pub fn open() -> io::Result<Self> {
+        // A tap on every protocol sees a packet before the IP stack does, and so never makes the
+        // kernel copy one that the filter turns down.
+        let every_protocol = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
+        let socket = Socket::new(Domain::PACKET, Type::RAW, Some(every_protocol))?;
+        socket.attach_filter(&filter::nothing())?;
+        socket.set_nonblocking(true)?;
+        // Before Linux 4.20 this fails, and the filter does the same at a higher cost.
+        let _ = setsockopt(&socket, IgnoreOutgoing, &1);
+        Ok(Self(AsyncFd::new(socket)?))
+    }
+
+    pub fn bind(&self, interface: &Interface) -> io::Result<()> {
+        let mut socket = self.0.get_ref();
+        socket.attach_filter(&filter::nothing())?;
+        bind(socket.as_raw_fd(), &interface.link)?;
+        // Whatever is queued came from other interfaces.
+        while socket.read(&mut [0]).is_ok() {}
+        // Solicitations for hosts at other sites go to groups that we have not joined.
+        let all_groups = libc::packet_mreq {
+            mr_ifindex: interface.link.ifindex() as libc::c_int,
+            mr_type: libc::PACKET_MR_ALLMULTI as libc::c_ushort,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        Ok(setsockopt(socket, Join, &all_groups)?)
+    }
+
+    pub fn set_filter(&self, program: &[SockFilter]) -> io::Result<()> {
+        self.0.get_ref().attach_filter(program)
+    }
+
+    pub fn poll_receive(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        loop {
+            let mut ready = ready!(self.0.poll_read_ready(cx))?;
+            if let Ok(result) = ready.try_io(|socket| socket.get_ref().read(buffer)) {
+                return Poll::Ready(result);
+            }
+        }
+    }
+
+    pub fn send(&self, frame: &[u8]) -> io::Result<()> {
+        self.0.get_ref().send(frame).map(drop)
+    }
+}
