@@ -7,3 +7,4 @@ pub mod config;
 pub mod daemon;
 pub mod host;
 pub mod ipc;
+pub mod roaming;

@@ -47,7 +47,7 @@ pub enum Content {
     Announcement(IpAddr),
     /// A host is about to take the address, and gives it up if anyone else speaks for it.
     DuplicateCheck(IpAddr),
-    /// An advertisement that may as well be a proxy's.
+    /// An announcement that may as well be a proxy's.
     Hearsay(IpAddr),
 }
 
@@ -92,8 +92,10 @@ fn parse_ipv6(packet: &[u8]) -> Option<Content> {
     Some(match kind {
         SOLICITATION if source.is_unspecified() => Content::DuplicateCheck(target),
         SOLICITATION => Content::Question { sender: source, target },
-        _ if source != target && flags & (SOLICITED | OVERRIDE) != SOLICITED | OVERRIDE => Content::Hearsay(target),
+        // A proxy's answer. Probing again because of it would never end.
+        _ if flags & (SOLICITED | OVERRIDE) == SOLICITED && source != target => return None,
         _ if flags & SOLICITED != 0 => Content::Answer(target),
+        _ if source != target => Content::Hearsay(target),
         _ => Content::Announcement(target),
     })
 }
@@ -214,10 +216,9 @@ pub mod tests {
         for (host, asker) in [("10.0.9.5", "10.0.9.6"), ("fd00:9::5", "fd00:9::6")] {
             let (host, asker) = (host.parse().unwrap(), asker.parse().unwrap());
             let answer = router.answer(host, asker, HOST_MAC).unwrap();
-            for frame in [answer, router.announce(host, false, None)] {
-                let content = Frame::parse(&frame).map(|frame| frame.content);
-                assert!(content.is_none_or(|content| content == Content::Hearsay(host)));
-            }
+            assert_eq!(Frame::parse(&answer), None);
+            let announcement = Frame::parse(&router.announce(host, false, None));
+            assert!(announcement.is_none_or(|frame| frame.content == Content::Hearsay(host)));
         }
     }
 

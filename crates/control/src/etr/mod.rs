@@ -17,7 +17,7 @@ pub(crate) mod settings;
 mod solicit;
 mod tables;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 pub(crate) mod view;
 
 use std::net::IpAddr;

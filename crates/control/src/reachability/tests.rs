@@ -1,1 +1,170 @@
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
+use waypost_map_cache::{Families, LocatorSet, Observation};
+use waypost_wire::{Action, Locator, MapReply};
+
+use super::{is_newer, locator_set};
+use crate::etr::tests::{Bench, PEER, eid, prefix, site, underlay};
+use crate::{EtrSettings, ItrSettings, ReachabilitySettings, Reject, Settings, StaticMapping};
+
+const BACKUP: IpAddr = underlay(3);
+
+fn quick() -> ReachabilitySettings {
+    ReachabilitySettings { interval: Duration::from_millis(100), ..Default::default() }
+}
+
+/// An ITR with fifty prefixes behind the same locators, in order of priority.
+struct Sender {
+    bench: Bench,
+    set: Arc<LocatorSet>,
+}
+
+impl Sender {
+    fn new(locators: &[IpAddr], reachability: ReachabilitySettings) -> Self {
+        let mappings = (0..50).map(|n| StaticMapping {
+            prefix: prefix(&format!("10.2.{n}.0/24")),
+            locators: locators.iter().zip(1..).map(|(&address, rank)| Locator::new(address, rank, 1)).collect(),
+            action: Action::NoAction,
+        });
+        let itr = Some(ItrSettings { static_mappings: mappings.collect(), ..ItrSettings::default() });
+        let bench = Bench::start(Settings { itr, reachability, ..Settings::default() }, Default::default());
+        let snapshot = bench.router.snapshot();
+        let set = locator_set(snapshot.mappings.lookup(eid("10.2.0.1")).unwrap()).unwrap().clone();
+        Self { bench, set }
+    }
+
+    fn chosen(&self) -> Option<IpAddr> {
+        self.set.choose(0, Families::BOTH).map(|locator| locator.path.address())
+    }
+
+    /// Sends traffic while `alive` answer probes. Returns how many probes went out.
+    fn run(&mut self, milliseconds: u64, alive: &[IpAddr]) -> usize {
+        let step = |_| {
+            self.set.choose(0, Families::BOTH).inspect(|locator| locator.path.mark_used());
+            answer_probes(&mut self.bench, alive)
+        };
+        (0..milliseconds / 10).map(step).sum()
+    }
+}
+
+/// Lets 10 ms pass.
+fn answer_probes(bench: &mut Bench, alive: &[IpAddr]) -> usize {
+    bench.wait(10);
+    let probes = bench.requests();
+    for (to, probe) in probes.iter().filter(|(to, _)| alive.contains(&to.ip())) {
+        assert!(probe.probe);
+        bench.receive(to.ip(), &MapReply { probe: true, nonce: probe.nonce, ..MapReply::default() }.encode());
+    }
+    probes.len()
+}
+
+#[test]
+fn a_locator_is_probed_once_however_many_prefixes_share_it_and_only_while_in_use() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    sender.bench.wait(1000);
+    assert!(sender.bench.sent.is_empty());
+    assert!((20..=24).contains(&sender.run(1000, &[PEER, BACKUP])));
+}
+
+#[test]
+fn traffic_leaves_a_dead_locator_within_the_bound_and_comes_back() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    sender.run(1000, &[PEER, BACKUP]);
+    sender.run(250, &[BACKUP]);
+    assert_eq!(sender.chosen(), Some(PEER));
+    sender.run(150, &[BACKUP]);
+    assert_eq!(sender.chosen(), Some(BACKUP));
+    sender.run(10_000, &[BACKUP]);
+    sender.run(100, &[PEER, BACKUP]);
+    assert_eq!(sender.chosen(), Some(PEER));
+}
+
+#[test]
+fn a_locator_that_never_answers_is_used_unless_another_does() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    assert!(sender.run(70_000, &[]) <= 2 * 12, "probes back off");
+    assert_eq!(sender.chosen(), Some(PEER));
+
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    sender.run(400, &[BACKUP]);
+    assert_eq!(sender.chosen(), Some(BACKUP));
+}
+
+#[test]
+fn the_last_locator_is_given_longer_and_is_probed_while_down() {
+    let mut sender = Sender::new(&[PEER], quick());
+    sender.run(1000, &[PEER]);
+    sender.run(700, &[]);
+    assert_eq!(sender.chosen(), Some(PEER));
+    sender.run(200_000, &[]);
+    assert_eq!(sender.chosen(), None);
+    sender.bench.observe(Observation::NoLocator { destination: eid("10.2.0.1") });
+    sender.run(100, &[PEER]);
+    assert_eq!(sender.chosen(), Some(PEER));
+}
+
+#[test]
+fn a_probe_reply_with_another_nonce_is_refused() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    sender.run(1000, &[BACKUP]);
+    sender.bench.receive(PEER, &MapReply { probe: true, ..MapReply::default() }.encode());
+    assert_eq!(sender.chosen(), Some(BACKUP));
+    assert_eq!(sender.bench.router.counters().rejected(Reject::Unsolicited), 1);
+}
+
+#[test]
+fn a_peer_that_stops_echoing_is_left_and_tried_again_later() {
+    let mut sender = Sender::new(&[PEER, BACKUP], ReachabilitySettings { probing: false, echo_nonce: true, ..quick() });
+    let path = sender.set.locators()[0].path.clone();
+    let converse = |sender: &mut Sender, echoes: bool| {
+        for _ in 0..50 {
+            let echo = path.echo().outgoing().filter(|_| echoes);
+            path.echo().incoming(echo.map(|(nonce, _)| (nonce, false)));
+            sender.run(10, &[]);
+        }
+        sender.chosen()
+    };
+    assert_eq!(converse(&mut sender, false), Some(PEER), "it may not have the feature");
+    assert_eq!(converse(&mut sender, true), Some(PEER));
+    sender.run(1000, &[]);
+    assert_eq!(sender.chosen(), Some(PEER), "one-way traffic proves nothing");
+    assert_eq!(converse(&mut sender, false), Some(BACKUP));
+    sender.run(3000, &[]);
+    assert_eq!(sender.chosen(), Some(PEER));
+}
+
+#[test]
+fn status_bits_count_only_when_enabled_and_from_the_site_itself() {
+    for (locator_status_bits, from, chosen) in [(false, BACKUP, PEER), (true, underlay(66), PEER), (true, BACKUP, BACKUP)] {
+        let mut sender = Sender::new(&[PEER, BACKUP], ReachabilitySettings { locator_status_bits, ..quick() });
+        sender.bench.observe(Observation::LocatorStatus { source: eid("10.2.0.1"), bits: 0b10, from });
+        assert_eq!(sender.chosen(), Some(chosen));
+    }
+}
+
+#[test]
+fn a_dead_sibling_loses_its_r_bit_and_its_status_bit() {
+    let etr = Some(EtrSettings { site_locators: vec![Locator::new(PEER, 1, 1)], ..site() });
+    let reachability = ReachabilitySettings { locator_status_bits: true, ..quick() };
+    let mut bench = Bench::start(Settings { etr, reachability, ..Settings::default() }, Default::default());
+    let bits = |bench: &Bench| bench.router.snapshot().local.lookup(eid("10.0.1.2")).unwrap().locator_status;
+    for (alive, up) in [(&[PEER][..], true), (&[], false), (&[PEER], true)] {
+        (0..50).for_each(|_| _ = answer_probes(&mut bench, alive));
+        assert_eq!(bench.registers().last().unwrap().records[0].locators[1].reachable, up);
+        assert_eq!(bits(&bench).unwrap() & 0b11, if up { 0b11 } else { 0b01 });
+    }
+    bench.set_rlocs(&[underlay(10)]);
+    assert_eq!(bits(&bench), None, "RFC 9300 §13.1: not used while the locators are renumbered");
+    bench.wait(300_000);
+    assert!(bits(&bench).is_some());
+}
+
+/// The example of RFC 9302 §6.
+#[test]
+fn map_versions_are_ordered_in_a_circle() {
+    assert!(is_newer(70, 69) && is_newer(69 + 2048, 69) && is_newer(1, 4095));
+    assert!(!is_newer(69 + 2049, 69) && !is_newer(69, 69 + 2048) && !is_newer(69, 69));
+    assert!(!is_newer(0, 4095) && !is_newer(1, 0));
+}
