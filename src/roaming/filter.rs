@@ -7,8 +7,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use libc::{
-    BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_LD,
-    BPF_MISC, BPF_MUL, BPF_RET, BPF_TAX, BPF_W, BPF_X,
+    BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET,
+    BPF_LD, BPF_MISC, BPF_MUL, BPF_RET, BPF_TAX, BPF_W, BPF_X,
 };
 use socket2::SockFilter;
 
@@ -35,7 +35,11 @@ pub fn program(ranges: &[IpNet], muted: &[IpAddr]) -> Block {
     // With more talkers than can be listed, one packet in 64 still finds each of them.
     let unlisted = || match muted.len() {
         ..MAX_MUTED => pass(),
-        _ => join([vec![ancillary(libc::SKF_AD_RANDOM)], when(BPF_JSET, 63, nothing()), pass()]),
+        _ => join([
+            vec![ancillary(libc::SKF_AD_RANDOM)],
+            when(BPF_JSET, 63, nothing()),
+            pass(),
+        ]),
     };
     let sources = |ipv4: bool, offset: u32| {
         let ranges = ranges.iter().filter(|range| range.addr().is_ipv4() == ipv4);
@@ -43,12 +47,21 @@ pub fn program(ranges: &[IpNet], muted: &[IpAddr]) -> Block {
         let mut muted: Vec<_> = muted.map(|&address| fingerprint(address)).collect();
         muted.sort_unstable();
         let words = if ipv4 { 1 } else { 4 };
-        join([unless_outside(ranges, offset), load_fingerprint(offset, words), drop_listed(&muted), unlisted()])
+        join([
+            unless_outside(ranges, offset),
+            load_fingerprint(offset, words),
+            drop_listed(&muted),
+            unlisted(),
+        ])
     };
     let discovery = NEIGHBOUR_DISCOVERY.map(|kind| when(BPF_JEQ, kind, pass()));
     let ipv6 = join([
         vec![load(BPF_B, IPV6_NEXT_HEADER)],
-        when(BPF_JEQ, libc::IPPROTO_ICMPV6 as u32, join([vec![load(BPF_B, ICMPV6_TYPE)], join(discovery)])),
+        when(
+            BPF_JEQ,
+            libc::IPPROTO_ICMPV6 as u32,
+            join([vec![load(BPF_B, ICMPV6_TYPE)], join(discovery)]),
+        ),
         sources(false, IPV6_SOURCE),
     ]);
     join([
@@ -68,11 +81,19 @@ pub fn program(ranges: &[IpNet], muted: &[IpAddr]) -> Block {
 /// Drops a packet whose source is in none of the ranges, and goes on otherwise.
 fn unless_outside<'a>(ranges: impl Iterator<Item = &'a IpNet>, offset: u32) -> Block {
     ranges.fold(nothing(), |others, range| {
-        let tests = words(range.network()).into_iter().zip(words(range.netmask())).enumerate();
-        let inside = tests.rev().fold(vec![skip(&others)], |rest, (index, (word, mask))| {
-            let masked = vec![load(BPF_W, offset + 4 * index as u32), op(BPF_ALU | BPF_AND, mask)];
-            join([masked, when(BPF_JEQ, word, rest)])
-        });
+        let tests = words(range.network())
+            .into_iter()
+            .zip(words(range.netmask()))
+            .enumerate();
+        let inside = tests
+            .rev()
+            .fold(vec![skip(&others)], |rest, (index, (word, mask))| {
+                let masked = vec![
+                    load(BPF_W, offset + 4 * index as u32),
+                    op(BPF_ALU | BPF_AND, mask),
+                ];
+                join([masked, when(BPF_JEQ, word, rest)])
+            });
         join([inside, others])
     })
 }
@@ -86,12 +107,17 @@ fn drop_listed(sorted: &[u32]) -> Block {
         return join([when(BPF_JGE, high[0], above), below]);
     }
     let distances = (1..=sorted.len() as u8).rev();
-    let tests = sorted.iter().zip(distances).map(|(&value, to_drop)| jump(BPF_JEQ, value, to_drop, 0));
+    let tests = sorted
+        .iter()
+        .zip(distances)
+        .map(|(&value, to_drop)| jump(BPF_JEQ, value, to_drop, 0));
     join([tests.collect(), vec![skip(&nothing())], nothing()])
 }
 
 fn fingerprint(address: IpAddr) -> u32 {
-    words(address).into_iter().fold(0, |sum, word| sum.wrapping_mul(MIXER).wrapping_add(word))
+    words(address)
+        .into_iter()
+        .fold(0, |sum, word| sum.wrapping_mul(MIXER).wrapping_add(word))
 }
 
 /// Computes [`fingerprint`] in the accumulator.
@@ -104,13 +130,17 @@ fn load_fingerprint(offset: u32, words: u32) -> Block {
             op(BPF_ALU | BPF_ADD | BPF_X, 0),
         ]
     });
-    std::iter::once(load(BPF_W, offset)).chain(further).collect()
+    std::iter::once(load(BPF_W, offset))
+        .chain(further)
+        .collect()
 }
 
 fn words(address: IpAddr) -> Vec<u32> {
     match address {
         IpAddr::V4(address) => vec![address.to_bits()],
-        IpAddr::V6(address) => [96, 64, 32, 0].map(|shift| (address.to_bits() >> shift) as u32).into(),
+        IpAddr::V6(address) => [96, 64, 32, 0]
+            .map(|shift| (address.to_bits() >> shift) as u32)
+            .into(),
     }
 }
 
@@ -164,7 +194,9 @@ mod tests {
         let ranges: Vec<_> = ranges.iter().map(|range| range.parse().unwrap()).collect();
         let (sender, receiver) = UnixDatagram::pair().unwrap();
         receiver.set_nonblocking(true).unwrap();
-        SockRef::from(&receiver).attach_filter(&program(&ranges, muted)).unwrap();
+        SockRef::from(&receiver)
+            .attach_filter(&program(&ranges, muted))
+            .unwrap();
         move |frame| {
             sender.send(frame).unwrap();
             receiver.recv(&mut [0; SNAP_LENGTH]).is_ok()
@@ -177,7 +209,15 @@ mod tests {
 
     #[test]
     fn only_sources_in_a_range_pass() {
-        let passes = passes(&["10.0.9.0/24", "10.1.0.0/16", "fd00:9::/64", "fd00:a::100/120"], &[]);
+        let passes = passes(
+            &[
+                "10.0.9.0/24",
+                "10.1.0.0/16",
+                "fd00:9::/64",
+                "fd00:a::100/120",
+            ],
+            &[],
+        );
         for inside in ["10.0.9.5", "10.1.200.1", "fd00:9::5", "fd00:a::1ff"] {
             assert!(passes(&from(inside.parse().unwrap())), "{inside}");
         }
@@ -188,7 +228,9 @@ mod tests {
 
     #[test]
     fn exactly_the_muted_sources_are_dropped() {
-        let address = |n: u8| [format!("10.0.9.{n}"), format!("fd00:9::{n}")].map(|text| text.parse().unwrap());
+        let address = |n: u8| {
+            [format!("10.0.9.{n}"), format!("fd00:9::{n}")].map(|text| text.parse().unwrap())
+        };
         let muted: Vec<_> = (0..=255).filter(|n| n % 5 != 0).flat_map(address).collect();
         let passes = passes(&["10.0.9.0/24", "fd00:9::/64"], &muted);
         for source in (0..=255).flat_map(address) {
@@ -198,7 +240,9 @@ mod tests {
 
     #[test]
     fn a_full_list_samples_the_other_sources() {
-        let muted: Vec<_> = (0..MAX_MUTED as u16).map(|n| IpAddr::from([0xfd00, 9, 0, 0, 0, 0, 1, n])).collect();
+        let muted: Vec<_> = (0..MAX_MUTED as u16)
+            .map(|n| IpAddr::from([0xfd00, 9, 0, 0, 0, 0, 1, n]))
+            .collect();
         let passes = passes(&["fd00:9::/64"], &muted);
         let frame = from("fd00:9::5".parse().unwrap());
         assert!((1..500).contains(&(0..4000).filter(|_| passes(&frame)).count()));
@@ -210,7 +254,11 @@ mod tests {
         let station = frames::Station::new([2; 6], &[]);
         for target in ["10.0.9.5", "fd00:9::5"] {
             assert!(passes(&station.probe(target.parse().unwrap())));
-            assert!(passes(&station.announce(target.parse().unwrap(), false, None)));
+            assert!(passes(&station.announce(
+                target.parse().unwrap(),
+                false,
+                None
+            )));
         }
     }
 }

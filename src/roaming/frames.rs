@@ -38,9 +38,15 @@ pub struct Frame {
 
 #[derive(Debug, PartialEq)]
 pub enum Content {
-    Data { source: IpAddr, destination: IpAddr },
+    Data {
+        source: IpAddr,
+        destination: IpAddr,
+    },
     /// `sender` asks who has `target`.
-    Question { sender: IpAddr, target: IpAddr },
+    Question {
+        sender: IpAddr,
+        target: IpAddr,
+    },
     /// The owner of the address answers a probe.
     Answer(IpAddr),
     /// The owner of the address says that it is here.
@@ -63,7 +69,11 @@ impl Frame {
             IPV6 => parse_ipv6(packet)?,
             _ => return None,
         };
-        Some(Self { to: field(bytes, 0)?, from: field(bytes, 6)?, content })
+        Some(Self {
+            to: field(bytes, 0)?,
+            from: field(bytes, 6)?,
+            content,
+        })
     }
 }
 
@@ -85,13 +95,21 @@ fn parse_ipv6(packet: &[u8]) -> Option<Content> {
     let source = IpAddr::from(field::<16>(packet, 8)?);
     let destination = IpAddr::from(field::<16>(packet, 24)?);
     let discovery = field(packet, 6)? == [ICMPV6, ON_LINK_HOP_LIMIT];
-    let Some([kind @ (SOLICITATION | ADVERTISEMENT), 0, _, _, flags]) = field(packet, 40).filter(|_| discovery) else {
-        return Some(Content::Data { source, destination });
+    let Some([kind @ (SOLICITATION | ADVERTISEMENT), 0, _, _, flags]) =
+        field(packet, 40).filter(|_| discovery)
+    else {
+        return Some(Content::Data {
+            source,
+            destination,
+        });
     };
     let target = IpAddr::from(field::<16>(packet, 48)?);
     Some(match kind {
         SOLICITATION if source.is_unspecified() => Content::DuplicateCheck(target),
-        SOLICITATION => Content::Question { sender: source, target },
+        SOLICITATION => Content::Question {
+            sender: source,
+            target,
+        },
         // A proxy's answer. Probing again because of it would never end.
         _ if flags & (SOLICITED | OVERRIDE) == SOLICITED && source != target => return None,
         _ if flags & SOLICITED != 0 => Content::Answer(target),
@@ -123,17 +141,49 @@ impl Station {
             _ => None,
         });
         let [a, b, c, d, e, f] = mac;
-        let derived = [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f];
-        Self { mac, link_local: assigned.unwrap_or(derived.into()) }
+        let derived = [
+            0xfe,
+            0x80,
+            0,
+            0,
+            0,
+            0,
+            0,
+            0,
+            a ^ 2,
+            b,
+            c,
+            0xff,
+            0xfe,
+            d,
+            e,
+            f,
+        ];
+        Self {
+            mac,
+            link_local: assigned.unwrap_or(derived.into()),
+        }
     }
 
     /// Asks who has `target`, in a way that needs no address of ours in its subnet.
     pub fn probe(&self, target: IpAddr) -> Vec<u8> {
         match target {
-            IpAddr::V4(target) => self.arp(BROADCAST, ARP_REQUEST, Ipv4Addr::UNSPECIFIED, [0; 6], target),
+            IpAddr::V4(target) => self.arp(
+                BROADCAST,
+                ARP_REQUEST,
+                Ipv4Addr::UNSPECIFIED,
+                [0; 6],
+                target,
+            ),
             IpAddr::V6(target) => {
                 let solicited_node = 0xff02 << 112 | 0x1_ff00_0000 | target.to_bits() & 0xff_ffff;
-                self.discovery(None, Ipv6Addr::from_bits(solicited_node), SOLICITATION, 0, target)
+                self.discovery(
+                    None,
+                    Ipv6Addr::from_bits(solicited_node),
+                    SOLICITATION,
+                    0,
+                    target,
+                )
             }
         }
     }
@@ -141,7 +191,9 @@ impl Station {
     /// Tells `asker` that `target` is reached through us.
     pub fn answer(&self, target: IpAddr, asker: IpAddr, asker_mac: Mac) -> Option<Vec<u8>> {
         match (target, asker) {
-            (IpAddr::V4(target), IpAddr::V4(asker)) => Some(self.arp(asker_mac, ARP_REPLY, target, asker_mac, asker)),
+            (IpAddr::V4(target), IpAddr::V4(asker)) => {
+                Some(self.arp(asker_mac, ARP_REPLY, target, asker_mac, asker))
+            }
             // RFC 4861 §7.2.8: a proxy does not override the owner's own answer.
             (IpAddr::V6(target), IpAddr::V6(asker)) => {
                 Some(self.discovery(Some(asker_mac), asker, ADVERTISEMENT, SOLICITED, target))
@@ -153,28 +205,78 @@ impl Station {
     /// Has one host, or all, replace a cached MAC for `address` with ours.
     pub fn announce(&self, address: IpAddr, is_router: bool, to: Option<Mac>) -> Vec<u8> {
         match address {
-            IpAddr::V4(address) => self.arp(to.unwrap_or(BROADCAST), ARP_REQUEST, address, ON_BEHALF, address),
+            IpAddr::V4(address) => self.arp(
+                to.unwrap_or(BROADCAST),
+                ARP_REQUEST,
+                address,
+                ON_BEHALF,
+                address,
+            ),
             IpAddr::V6(address) => {
-                let flags = if is_router { ROUTER | OVERRIDE } else { OVERRIDE };
+                let flags = if is_router {
+                    ROUTER | OVERRIDE
+                } else {
+                    OVERRIDE
+                };
                 self.discovery(to, ALL_NODES, ADVERTISEMENT, flags, address)
             }
         }
     }
 
-    fn arp(&self, to: Mac, operation: u8, sender: Ipv4Addr, target_mac: Mac, target: Ipv4Addr) -> Vec<u8> {
-        let header = [&to[..], &self.mac, &ARP, &ARP_FOR_ETHERNET_AND_IPV4, &[operation]].concat();
-        [&header[..], &self.mac, &sender.octets(), &target_mac, &target.octets()].concat()
+    fn arp(
+        &self,
+        to: Mac,
+        operation: u8,
+        sender: Ipv4Addr,
+        target_mac: Mac,
+        target: Ipv4Addr,
+    ) -> Vec<u8> {
+        let header = [
+            &to[..],
+            &self.mac,
+            &ARP,
+            &ARP_FOR_ETHERNET_AND_IPV4,
+            &[operation],
+        ]
+        .concat();
+        [
+            &header[..],
+            &self.mac,
+            &sender.octets(),
+            &target_mac,
+            &target.octets(),
+        ]
+        .concat()
     }
 
     /// Without `to`, `destination` is a multicast group.
-    fn discovery(&self, to: Option<Mac>, destination: Ipv6Addr, kind: u8, flags: u8, target: Ipv6Addr) -> Vec<u8> {
+    fn discovery(
+        &self,
+        to: Option<Mac>,
+        destination: Ipv6Addr,
+        kind: u8,
+        flags: u8,
+        target: Ipv6Addr,
+    ) -> Vec<u8> {
         let [.., a, b, c, d] = destination.octets();
-        let option = if kind == SOLICITATION { SOURCE_MAC_OPTION } else { TARGET_MAC_OPTION };
+        let option = if kind == SOLICITATION {
+            SOURCE_MAC_OPTION
+        } else {
+            TARGET_MAC_OPTION
+        };
         let body = [&target.octets()[..], &[option, 1], &self.mac].concat();
         let mut frame = Vec::new();
         PacketBuilder::ethernet2(self.mac, to.unwrap_or([0x33, 0x33, a, b, c, d]))
-            .ipv6(self.link_local.octets(), destination.octets(), ON_LINK_HOP_LIMIT)
-            .icmpv6(Icmpv6Type::Unknown { type_u8: kind, code_u8: 0, bytes5to8: [flags, 0, 0, 0] })
+            .ipv6(
+                self.link_local.octets(),
+                destination.octets(),
+                ON_LINK_HOP_LIMIT,
+            )
+            .icmpv6(Icmpv6Type::Unknown {
+                type_u8: kind,
+                code_u8: 0,
+                bytes5to8: [flags, 0, 0, 0],
+            })
             .write(&mut frame, &body)
             .expect("a message of fixed size fits an IPv6 packet");
         frame
@@ -205,7 +307,11 @@ pub mod tests {
             (IpAddr::V4(sender), IpAddr::V4(target)) => {
                 Station::new(HOST_MAC, &[]).arp(BROADCAST, ARP_REQUEST, sender, [0; 6], target)
             }
-            (IpAddr::V6(link_local), _) => Station { mac: HOST_MAC, link_local }.probe(target),
+            (IpAddr::V6(link_local), _) => Station {
+                mac: HOST_MAC,
+                link_local,
+            }
+            .probe(target),
             _ => panic!("mixed families"),
         }
     }

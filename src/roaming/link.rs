@@ -55,7 +55,8 @@ impl Link {
             self.index = Some(interface.link.ifindex());
             self.neighbours.unmute_all();
         }
-        self.neighbours.set_interface(interface.mac, interface.addresses);
+        self.neighbours
+            .set_interface(interface.mac, interface.addresses);
         self.update_filter();
         Ok(())
     }

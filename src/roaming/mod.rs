@@ -23,7 +23,10 @@ pub enum RoamingError {
     )]
     Privilege,
     #[error("cannot watch {interface:?} for dynamic EIDs: {source}")]
-    Socket { interface: String, source: io::Error },
+    Socket {
+        interface: String,
+        source: io::Error,
+    },
 }
 
 #[derive(Default)]
@@ -46,14 +49,21 @@ impl Roaming {
             if !self.links.contains_key(interface) && !added.contains_key(interface) {
                 let link = Link::open().map_err(|source| match source.kind() {
                     io::ErrorKind::PermissionDenied => RoamingError::Privilege,
-                    _ => RoamingError::Socket { interface: interface.clone(), source },
+                    _ => RoamingError::Socket {
+                        interface: interface.clone(),
+                        source,
+                    },
                 })?;
                 added.insert(interface.clone(), link);
             }
         }
         self.links.append(&mut added);
         self.links.retain(|name, link| {
-            let own: Vec<_> = ranges.iter().filter(|range| range.interface == *name).cloned().collect();
+            let own: Vec<_> = ranges
+                .iter()
+                .filter(|range| range.interface == *name)
+                .cloned()
+                .collect();
             let watched = !own.is_empty();
             link.set_ranges(own);
             watched

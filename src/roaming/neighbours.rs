@@ -78,13 +78,17 @@ impl Neighbours {
                 self.mute(source, Muted::Heard);
                 (source, Evidence::Packet)
             }
-            Content::Data { source, destination } => {
+            Content::Data {
+                source,
+                destination,
+            } => {
                 self.overheard(source, from, destination);
                 return None;
             }
             Content::Question { sender, target } => {
                 if for_us && self.stands_in_for(target) && !self.own.contains(&sender) {
-                    self.frames.extend(self.station.answer(target, sender, from));
+                    self.frames
+                        .extend(self.station.answer(target, sender, from));
                 }
                 (sender, Evidence::Packet)
             }
@@ -101,12 +105,16 @@ impl Neighbours {
                 return None;
             }
         };
-        let host = Eid { instance: self.range(address)?.prefix.instance(), address };
+        let host = Eid {
+            instance: self.range(address)?.prefix.instance(),
+            address,
+        };
         Some(HostEvent::Seen { host, evidence })
     }
 
     pub fn act(&mut self, action: HostAction, now: Instant) {
-        let (HostAction::Arrived(host) | HostAction::Left { host, .. } | HostAction::Probe(host)) = action;
+        let (HostAction::Arrived(host) | HostAction::Left { host, .. } | HostAction::Probe(host)) =
+            action;
         let address = host.address;
         if !self.ranges.iter().any(|range| range.prefix.contains(host)) {
             // Its range was on this link until a reload, if it was ever ours.
@@ -122,8 +130,12 @@ impl Neighbours {
                     self.unmute(address);
                 }
                 // It may still have the MAC of its last site's gateway.
-                let gateways = self.own.iter().filter(|own| own.is_ipv4() == address.is_ipv4());
-                self.frames.extend(gateways.map(|&own| self.station.announce(own, true, None)));
+                let gateways = self
+                    .own
+                    .iter()
+                    .filter(|own| own.is_ipv4() == address.is_ipv4());
+                self.frames
+                    .extend(gateways.map(|&own| self.station.announce(own, true, None)));
             }
             HostAction::Left { moved, .. } => {
                 self.here.remove(&address);
@@ -131,7 +143,8 @@ impl Neighbours {
                 let checking = |(checked, at)| checked == address && now - at < DUPLICATE_CHECK;
                 // Its neighbours still have its own MAC.
                 if moved && self.stands_in_for(address) && !self.tentative.is_some_and(checking) {
-                    self.frames.push(self.station.announce(address, false, None));
+                    self.frames
+                        .push(self.station.announce(address, false, None));
                 }
             }
             HostAction::Probe(_) => {
@@ -145,13 +158,15 @@ impl Neighbours {
     /// another of the site's routers, on behalf of a host elsewhere.
     fn overheard(&mut self, source: IpAddr, source_mac: Mac, destination: IpAddr) {
         if !self.here.contains(&source) {
-            self.frames.extend(self.range(source).map(|_| self.station.probe(source)));
+            self.frames
+                .extend(self.range(source).map(|_| self.station.probe(source)));
             self.mute(source, Muted::Probed);
         } else if self.stands_in_for(destination)
             && self.corrected.len() < MAX_MUTED
             && self.corrected.insert((source, destination))
         {
-            self.frames.push(self.station.announce(destination, false, Some(source_mac)));
+            self.frames
+                .push(self.station.announce(destination, false, Some(source_mac)));
         } else {
             self.mute(source, Muted::Heard);
         }
@@ -159,9 +174,14 @@ impl Neighbours {
 
     /// The range of an address that a host could have.
     fn range(&self, address: IpAddr) -> Option<&DynamicEidRange> {
-        let containing = self.ranges.iter().filter(|range| range.prefix.net().contains(&address));
+        let containing = self
+            .ranges
+            .iter()
+            .filter(|range| range.prefix.net().contains(&address));
         let closest = containing.max_by_key(|range| range.prefix.length());
-        closest.filter(|_| !self.own.contains(&address) && !address.is_unspecified() && !address.is_multicast())
+        closest.filter(|_| {
+            !self.own.contains(&address) && !address.is_unspecified() && !address.is_multicast()
+        })
     }
 
     fn stands_in_for(&self, address: IpAddr) -> bool {
@@ -200,17 +220,29 @@ mod tests {
     }
 
     fn eid(address: IpAddr) -> Eid {
-        Eid { instance: Default::default(), address }
+        Eid {
+            instance: Default::default(),
+            address,
+        }
     }
 
     #[test]
     fn data_is_reported_once_until_the_host_has_left() {
         for (mut link, [gateway, host, _]) in links() {
             let (frame, now) = (data(ROUTER_MAC, host, gateway), Instant::now());
-            let seen = Some(HostEvent::Seen { host: eid(host), evidence: Evidence::Packet });
+            let seen = Some(HostEvent::Seen {
+                host: eid(host),
+                evidence: Evidence::Packet,
+            });
             assert_eq!(link.receive(&frame, now), seen);
             assert_eq!(link.receive(&frame, now), None);
-            link.act(HostAction::Left { host: eid(host), moved: true }, now);
+            link.act(
+                HostAction::Left {
+                    host: eid(host),
+                    moved: true,
+                },
+                now,
+            );
             assert_eq!(link.receive(&frame, now), seen);
         }
     }
@@ -220,7 +252,10 @@ mod tests {
         for (mut link, [gateway, host, other]) in links() {
             let now = Instant::now();
             link.receive(&question(host, other), now);
-            assert_eq!(link.take_frames(), [link.station.answer(other, host, HOST_MAC).unwrap()]);
+            assert_eq!(
+                link.take_frames(),
+                [link.station.answer(other, host, HOST_MAC).unwrap()]
+            );
             link.act(HostAction::Arrived(eid(other)), now);
             link.take_frames();
             link.receive(&question(host, other), now);
@@ -232,10 +267,18 @@ mod tests {
     #[test]
     fn duplicate_address_detection_is_never_contradicted() {
         for (mut link, [_, host, _]) in links() {
-            let nobody = if host.is_ipv4() { "0.0.0.0" } else { "::" }.parse().unwrap();
+            let nobody = if host.is_ipv4() { "0.0.0.0" } else { "::" }
+                .parse()
+                .unwrap();
             let now = Instant::now();
             if link.receive(&question(nobody, host), now).is_some() {
-                link.act(HostAction::Left { host: eid(host), moved: true }, now);
+                link.act(
+                    HostAction::Left {
+                        host: eid(host),
+                        moved: true,
+                    },
+                    now,
+                );
             }
             assert!(link.take_frames().is_empty());
         }
@@ -251,7 +294,10 @@ mod tests {
             link.take_frames();
             link.receive(&frame, now);
             link.receive(&frame, now);
-            assert_eq!(link.take_frames(), [link.station.announce(other, false, Some(HOST_MAC))]);
+            assert_eq!(
+                link.take_frames(),
+                [link.station.announce(other, false, Some(HOST_MAC))]
+            );
         }
     }
 }

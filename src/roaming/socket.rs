@@ -14,8 +14,20 @@ use tokio::io::unix::AsyncFd;
 use super::filter;
 use super::frames::Mac;
 
-sockopt_impl!(IgnoreOutgoing, SetOnly, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, libc::c_int);
-sockopt_impl!(Join, SetOnly, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, libc::packet_mreq);
+sockopt_impl!(
+    IgnoreOutgoing,
+    SetOnly,
+    libc::SOL_PACKET,
+    libc::PACKET_IGNORE_OUTGOING,
+    libc::c_int
+);
+sockopt_impl!(
+    Join,
+    SetOnly,
+    libc::SOL_PACKET,
+    libc::PACKET_ADD_MEMBERSHIP,
+    libc::packet_mreq
+);
 
 pub struct Interface {
     pub link: LinkAddr,
@@ -27,14 +39,19 @@ impl Interface {
     pub fn find(name: &str) -> io::Result<Option<Self>> {
         let (mut link, mut addresses) = (None, Vec::new());
         // An IPv4 address may carry a label, as in "lan:1".
-        let named = getifaddrs()?.filter(|entry| entry.interface_name.split(':').next() == Some(name));
+        let named =
+            getifaddrs()?.filter(|entry| entry.interface_name.split(':').next() == Some(name));
         for address in named.filter_map(|entry| entry.address) {
             link = link.or(address.as_link_addr().copied());
             addresses.extend(address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip())));
             addresses.extend(address.as_sockaddr_in6().map(|v6| IpAddr::from(v6.ip())));
         }
         link.map(|link| match link.addr() {
-            Some(mac) if link.hatype() == libc::ARPHRD_ETHER => Ok(Self { link, mac, addresses }),
+            Some(mac) if link.hatype() == libc::ARPHRD_ETHER => Ok(Self {
+                link,
+                mac,
+                addresses,
+            }),
             _ => Err(io::Error::other("it is not an Ethernet interface")),
         })
         .transpose()

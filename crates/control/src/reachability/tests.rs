@@ -12,7 +12,10 @@ use crate::{EtrSettings, ItrSettings, ReachabilitySettings, Reject, Settings, St
 const BACKUP: IpAddr = underlay(3);
 
 fn quick() -> ReachabilitySettings {
-    ReachabilitySettings { interval: Duration::from_millis(100), ..Default::default() }
+    ReachabilitySettings {
+        interval: Duration::from_millis(100),
+        ..Default::default()
+    }
 }
 
 /// An ITR with fifty prefixes behind the same locators, in order of priority.
@@ -25,24 +28,44 @@ impl Sender {
     fn new(locators: &[IpAddr], reachability: ReachabilitySettings) -> Self {
         let mappings = (0..50).map(|n| StaticMapping {
             prefix: prefix(&format!("10.2.{n}.0/24")),
-            locators: locators.iter().zip(1..).map(|(&address, rank)| Locator::new(address, rank, 1)).collect(),
+            locators: locators
+                .iter()
+                .zip(1..)
+                .map(|(&address, rank)| Locator::new(address, rank, 1))
+                .collect(),
             action: Action::NoAction,
         });
-        let itr = Some(ItrSettings { static_mappings: mappings.collect(), ..ItrSettings::default() });
-        let bench = Bench::start(Settings { itr, reachability, ..Settings::default() }, Default::default());
+        let itr = Some(ItrSettings {
+            static_mappings: mappings.collect(),
+            ..ItrSettings::default()
+        });
+        let bench = Bench::start(
+            Settings {
+                itr,
+                reachability,
+                ..Settings::default()
+            },
+            Default::default(),
+        );
         let snapshot = bench.router.snapshot();
-        let set = locator_set(snapshot.mappings.lookup(eid("10.2.0.1")).unwrap()).unwrap().clone();
+        let set = locator_set(snapshot.mappings.lookup(eid("10.2.0.1")).unwrap())
+            .unwrap()
+            .clone();
         Self { bench, set }
     }
 
     fn chosen(&self) -> Option<IpAddr> {
-        self.set.choose(0, Families::BOTH).map(|locator| locator.path.address())
+        self.set
+            .choose(0, Families::BOTH)
+            .map(|locator| locator.path.address())
     }
 
     /// Sends traffic while `alive` answer probes. Returns how many probes went out.
     fn run(&mut self, milliseconds: u64, alive: &[IpAddr]) -> usize {
         let step = |_| {
-            self.set.choose(0, Families::BOTH).inspect(|locator| locator.path.mark_used());
+            self.set
+                .choose(0, Families::BOTH)
+                .inspect(|locator| locator.path.mark_used());
             answer_probes(&mut self.bench, alive)
         };
         (0..milliseconds / 10).map(step).sum()
@@ -55,7 +78,15 @@ fn answer_probes(bench: &mut Bench, alive: &[IpAddr]) -> usize {
     let probes = bench.requests();
     for (to, probe) in probes.iter().filter(|(to, _)| alive.contains(&to.ip())) {
         assert!(probe.probe);
-        bench.receive(to.ip(), &MapReply { probe: true, nonce: probe.nonce, ..MapReply::default() }.encode());
+        bench.receive(
+            to.ip(),
+            &MapReply {
+                probe: true,
+                nonce: probe.nonce,
+                ..MapReply::default()
+            }
+            .encode(),
+        );
     }
     probes.len()
 }
@@ -100,7 +131,9 @@ fn the_last_locator_is_given_longer_and_is_probed_while_down() {
     assert_eq!(sender.chosen(), Some(PEER));
     sender.run(200_000, &[]);
     assert_eq!(sender.chosen(), None);
-    sender.bench.observe(Observation::NoLocator { destination: eid("10.2.0.1") });
+    sender.bench.observe(Observation::NoLocator {
+        destination: eid("10.2.0.1"),
+    });
     sender.run(100, &[PEER]);
     assert_eq!(sender.chosen(), Some(PEER));
 }
@@ -109,14 +142,31 @@ fn the_last_locator_is_given_longer_and_is_probed_while_down() {
 fn a_probe_reply_with_another_nonce_is_refused() {
     let mut sender = Sender::new(&[PEER, BACKUP], quick());
     sender.run(1000, &[BACKUP]);
-    sender.bench.receive(PEER, &MapReply { probe: true, ..MapReply::default() }.encode());
+    sender.bench.receive(
+        PEER,
+        &MapReply {
+            probe: true,
+            ..MapReply::default()
+        }
+        .encode(),
+    );
     assert_eq!(sender.chosen(), Some(BACKUP));
-    assert_eq!(sender.bench.router.counters().rejected(Reject::Unsolicited), 1);
+    assert_eq!(
+        sender.bench.router.counters().rejected(Reject::Unsolicited),
+        1
+    );
 }
 
 #[test]
 fn a_peer_that_stops_echoing_is_left_and_tried_again_later() {
-    let mut sender = Sender::new(&[PEER, BACKUP], ReachabilitySettings { probing: false, echo_nonce: true, ..quick() });
+    let mut sender = Sender::new(
+        &[PEER, BACKUP],
+        ReachabilitySettings {
+            probing: false,
+            echo_nonce: true,
+            ..quick()
+        },
+    );
     let path = sender.set.locators()[0].path.clone();
     let converse = |sender: &mut Sender, echoes: bool| {
         for _ in 0..50 {
@@ -126,10 +176,18 @@ fn a_peer_that_stops_echoing_is_left_and_tried_again_later() {
         }
         sender.chosen()
     };
-    assert_eq!(converse(&mut sender, false), Some(PEER), "it may not have the feature");
+    assert_eq!(
+        converse(&mut sender, false),
+        Some(PEER),
+        "it may not have the feature"
+    );
     assert_eq!(converse(&mut sender, true), Some(PEER));
     sender.run(1000, &[]);
-    assert_eq!(sender.chosen(), Some(PEER), "one-way traffic proves nothing");
+    assert_eq!(
+        sender.chosen(),
+        Some(PEER),
+        "one-way traffic proves nothing"
+    );
     assert_eq!(converse(&mut sender, false), Some(BACKUP));
     sender.run(3000, &[]);
     assert_eq!(sender.chosen(), Some(PEER));
@@ -137,26 +195,68 @@ fn a_peer_that_stops_echoing_is_left_and_tried_again_later() {
 
 #[test]
 fn status_bits_count_only_when_enabled_and_from_the_site_itself() {
-    for (locator_status_bits, from, chosen) in [(false, BACKUP, PEER), (true, underlay(66), PEER), (true, BACKUP, BACKUP)] {
-        let mut sender = Sender::new(&[PEER, BACKUP], ReachabilitySettings { locator_status_bits, ..quick() });
-        sender.bench.observe(Observation::LocatorStatus { source: eid("10.2.0.1"), bits: 0b10, from });
+    for (locator_status_bits, from, chosen) in [
+        (false, BACKUP, PEER),
+        (true, underlay(66), PEER),
+        (true, BACKUP, BACKUP),
+    ] {
+        let mut sender = Sender::new(
+            &[PEER, BACKUP],
+            ReachabilitySettings {
+                locator_status_bits,
+                ..quick()
+            },
+        );
+        sender.bench.observe(Observation::LocatorStatus {
+            source: eid("10.2.0.1"),
+            bits: 0b10,
+            from,
+        });
         assert_eq!(sender.chosen(), Some(chosen));
     }
 }
 
 #[test]
 fn a_dead_sibling_loses_its_r_bit_and_its_status_bit() {
-    let etr = Some(EtrSettings { site_locators: vec![Locator::new(PEER, 1, 1)], ..site() });
-    let reachability = ReachabilitySettings { locator_status_bits: true, ..quick() };
-    let mut bench = Bench::start(Settings { etr, reachability, ..Settings::default() }, Default::default());
-    let bits = |bench: &Bench| bench.router.snapshot().local.lookup(eid("10.0.1.2")).unwrap().locator_status;
+    let etr = Some(EtrSettings {
+        site_locators: vec![Locator::new(PEER, 1, 1)],
+        ..site()
+    });
+    let reachability = ReachabilitySettings {
+        locator_status_bits: true,
+        ..quick()
+    };
+    let mut bench = Bench::start(
+        Settings {
+            etr,
+            reachability,
+            ..Settings::default()
+        },
+        Default::default(),
+    );
+    let bits = |bench: &Bench| {
+        bench
+            .router
+            .snapshot()
+            .local
+            .lookup(eid("10.0.1.2"))
+            .unwrap()
+            .locator_status
+    };
     for (alive, up) in [(&[PEER][..], true), (&[], false), (&[PEER], true)] {
         (0..50).for_each(|_| _ = answer_probes(&mut bench, alive));
-        assert_eq!(bench.registers().last().unwrap().records[0].locators[1].reachable, up);
+        assert_eq!(
+            bench.registers().last().unwrap().records[0].locators[1].reachable,
+            up
+        );
         assert_eq!(bits(&bench).unwrap() & 0b11, if up { 0b11 } else { 0b01 });
     }
     bench.set_rlocs(&[underlay(10)]);
-    assert_eq!(bits(&bench), None, "RFC 9300 §13.1: not used while the locators are renumbered");
+    assert_eq!(
+        bits(&bench),
+        None,
+        "RFC 9300 §13.1: not used while the locators are renumbered"
+    );
     bench.wait(300_000);
     assert!(bits(&bench).is_some());
 }

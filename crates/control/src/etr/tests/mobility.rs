@@ -34,14 +34,37 @@ fn a_host_is_routed_and_registered_at_once() {
 fn a_moved_host_is_withdrawn_at_once_and_never_listed_again() {
     let (mut bench, nonce) = with_host();
     bench.notice(nonce, host_prefix());
-    assert_eq!(bench.take(|message| matches!(message, Message::NotifyAck(..)).then_some(())).len(), 1);
+    assert_eq!(
+        bench
+            .take(|message| matches!(message, Message::NotifyAck(..)).then_some(()))
+            .len(),
+        1
+    );
     assert_eq!(claims(&bench.confirm_all()), [(host_prefix(), false)]);
-    assert_eq!(bench.actions, [HostAction::Left { host: host(), moved: true }]);
+    assert_eq!(
+        bench.actions,
+        [HostAction::Left {
+            host: host(),
+            moved: true
+        }]
+    );
     assert!(matches!(bench.presence(host()), Presence::Away(Some(_))));
-    assert_eq!(bench.router.away(Cursor::default(), bench.now).unwrap().rows[0].locators, [PEER]);
+    assert_eq!(
+        bench
+            .router
+            .away(Cursor::default(), bench.now)
+            .unwrap()
+            .rows[0]
+            .locators,
+        [PEER]
+    );
 
     bench.wait(1_000_000);
-    assert!(!claims(&bench.registers()).iter().any(|&(prefix, _)| prefix == host_prefix()));
+    assert!(
+        !claims(&bench.registers())
+            .iter()
+            .any(|&(prefix, _)| prefix == host_prefix())
+    );
     assert!(matches!(bench.presence(host()), Presence::Roaming));
 }
 
@@ -60,7 +83,10 @@ fn a_return_repeats_a_withdrawal_that_was_not_confirmed() {
     bench.notice(nonce, host_prefix());
     bench.registers();
     bench.see(host(), Evidence::Packet);
-    assert_eq!(claims(&bench.registers()), [(host_prefix(), false), (host_prefix(), true)]);
+    assert_eq!(
+        claims(&bench.registers()),
+        [(host_prefix(), false), (host_prefix(), true)]
+    );
 }
 
 #[test]
@@ -96,13 +122,25 @@ fn a_host_on_two_links_is_not_fought_over() {
 fn a_silent_host_is_probed_and_ages_out_only_if_it_does_not_answer() {
     let (mut bench, _) = with_host();
     bench.wait(29_000);
-    assert_eq!(std::mem::take(&mut bench.actions), [HostAction::Probe(host())]);
+    assert_eq!(
+        std::mem::take(&mut bench.actions),
+        [HostAction::Probe(host())]
+    );
     bench.see(host(), Evidence::Answer);
     bench.wait(32_999);
-    assert_eq!(std::mem::take(&mut bench.actions), [HostAction::Probe(host()); 3]);
+    assert_eq!(
+        std::mem::take(&mut bench.actions),
+        [HostAction::Probe(host()); 3]
+    );
     bench.confirm_all();
     bench.wait(1);
-    assert_eq!(bench.actions, [HostAction::Left { host: host(), moved: false }]);
+    assert_eq!(
+        bench.actions,
+        [HostAction::Left {
+            host: host(),
+            moved: false
+        }]
+    );
     assert_eq!(claims(&bench.registers()), [(host_prefix(), false)]);
 }
 
@@ -131,7 +169,10 @@ fn after_a_restart_a_host_is_probed_before_it_is_claimed() {
 fn a_packet_for_an_unknown_host_starts_a_search() {
     let mut bench = Bench::registered(site());
     for destination in [host(), eid("10.0.8.5")] {
-        bench.observe(Observation::Miss { source: eid("10.0.1.2"), destination });
+        bench.observe(Observation::Miss {
+            source: eid("10.0.1.2"),
+            destination,
+        });
     }
     assert_eq!(bench.actions, [HostAction::Probe(host())]);
 }
@@ -152,8 +193,17 @@ fn a_full_range_refuses_new_hosts_until_one_leaves() {
 #[test]
 fn removing_a_range_withdraws_its_hosts() {
     let (mut bench, _) = with_host();
-    bench.reconfigure(EtrSettings { dynamic_eids: Vec::new(), ..site() });
-    assert_eq!(bench.actions, [HostAction::Left { host: host(), moved: false }]);
+    bench.reconfigure(EtrSettings {
+        dynamic_eids: Vec::new(),
+        ..site()
+    });
+    assert_eq!(
+        bench.actions,
+        [HostAction::Left {
+            host: host(),
+            moved: false
+        }]
+    );
     assert_eq!(claims(&bench.registers()), [(host_prefix(), false)]);
     assert!(bench.router.snapshot().local.lookup(host()).is_none());
 }
@@ -171,9 +221,15 @@ fn a_prefix_follows_its_interface_and_is_sent_on_to_its_new_site() {
     let nonce = bench.confirm_all()[0].nonce;
     bench.notice(nonce, moving);
     assert_eq!(bench.row(0).state, "superseded");
-    assert!(matches!(bench.presence(moving.first()), Presence::Here), "it is still attached");
+    assert!(
+        matches!(bench.presence(moving.first()), Presence::Here),
+        "it is still attached"
+    );
 
     bench.handle(Input::Host(HostEvent::Attached(Vec::new())));
     assert_eq!(claims(&bench.registers()), [(moving, false)]);
-    assert!(matches!(bench.presence(moving.first()), Presence::Away(Some(_))));
+    assert!(matches!(
+        bench.presence(moving.first()),
+        Presence::Away(Some(_))
+    ));
 }

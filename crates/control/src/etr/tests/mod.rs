@@ -45,17 +45,26 @@ pub(crate) fn site() -> EtrSettings {
 }
 
 fn only(etr: EtrSettings) -> Settings {
-    Settings { etr: Some(etr), ..Settings::default() }
+    Settings {
+        etr: Some(etr),
+        ..Settings::default()
+    }
 }
 
 fn addresses(record: &Record) -> Vec<IpAddr> {
-    record.locators.iter().filter_map(|locator| locator.address.ip()).collect()
+    record
+        .locators
+        .iter()
+        .filter_map(|locator| locator.address.ip())
+        .collect()
 }
 
 /// Each record's prefix, and whether it is registered rather than withdrawn.
 fn claims(registers: &[MapRegister]) -> Vec<(EidPrefix, bool)> {
     let records = registers.iter().flat_map(|register| &register.records);
-    records.map(|record| (record.prefix.eid_prefix().unwrap(), record.ttl_minutes > 0)).collect()
+    records
+        .map(|record| (record.prefix.eid_prefix().unwrap(), record.ttl_minutes > 0))
+        .collect()
 }
 
 pub(crate) struct Bench {
@@ -68,11 +77,20 @@ pub(crate) struct Bench {
 
 impl Bench {
     pub fn start(settings: Settings, store: BTreeMap<Vec<u8>, Vec<u8>>) -> Self {
-        let identity = Identity { xtr_id: XtrId([1; 16]), site_id: SiteId(7) };
+        let identity = Identity {
+            xtr_id: XtrId([1; 16]),
+            site_id: SiteId(7),
+        };
         let now = Moment::from_origin(Duration::from_secs(1000));
         let stored: Vec<_> = store.clone().into_iter().collect();
         let router = Router::new(settings, identity, &stored, [0; 32], now).unwrap();
-        let mut bench = Self { router, now, sent: Vec::new(), actions: Vec::new(), store };
+        let mut bench = Self {
+            router,
+            now,
+            sent: Vec::new(),
+            actions: Vec::new(),
+            store,
+        };
         bench.set_rlocs(&[RLOC]);
         bench
     }
@@ -93,7 +111,10 @@ impl Bench {
             match output {
                 Output::Send(datagram) => self.sent.push(datagram),
                 Output::Host(action) => self.actions.push(action),
-                Output::Store(StoreChange { key, value: Some(value) }) => drop(self.store.insert(key, value)),
+                Output::Store(StoreChange {
+                    key,
+                    value: Some(value),
+                }) => drop(self.store.insert(key, value)),
                 Output::Store(StoreChange { key, value: None }) => drop(self.store.remove(&key)),
                 Output::Event(_) | Output::Cache { .. } => {}
             }
@@ -110,7 +131,11 @@ impl Bench {
     }
 
     pub fn set_rlocs(&mut self, addresses: &[IpAddr]) {
-        let rlocs = addresses.iter().map(|&address| LocalRloc { address, priority: 1, weight: 100 });
+        let rlocs = addresses.iter().map(|&address| LocalRloc {
+            address,
+            priority: 1,
+            weight: 100,
+        });
         self.handle(Input::Rlocs(rlocs.collect()));
     }
 
@@ -119,7 +144,11 @@ impl Bench {
     }
 
     pub fn receive(&mut self, from: IpAddr, bytes: &[u8]) {
-        self.handle(Input::Datagram { local: RLOC, remote: SocketAddr::new(from, CONTROL_PORT), bytes });
+        self.handle(Input::Datagram {
+            local: RLOC,
+            remote: SocketAddr::new(from, CONTROL_PORT),
+            bytes,
+        });
     }
 
     /// Takes the messages that `pick` wants from those sent, with where each went.
@@ -127,7 +156,9 @@ impl Bench {
         let mut picked = Vec::new();
         self.sent.retain(|datagram| {
             let message = pick(Message::decode(&datagram.bytes).unwrap());
-            message.map(|message| picked.push((datagram.remote, message))).is_none()
+            message
+                .map(|message| picked.push((datagram.remote, message)))
+                .is_none()
         });
         picked
     }
@@ -144,11 +175,22 @@ impl Bench {
             Message::Register(register, _) => Some(register),
             _ => None,
         });
-        registers.into_iter().map(|(_, register)| register).collect()
+        registers
+            .into_iter()
+            .map(|(_, register)| register)
+            .collect()
     }
 
     fn notify(&mut self, nonce: Nonce, records: Vec<Record>, key: &Key) {
-        self.receive(SERVER, &MapNotify { nonce, records, identity: None }.encode(key, MacLength::Full));
+        self.receive(
+            SERVER,
+            &MapNotify {
+                nonce,
+                records,
+                identity: None,
+            }
+            .encode(key, MacLength::Full),
+        );
     }
 
     fn confirm_all(&mut self) -> Vec<MapRegister> {
@@ -161,7 +203,15 @@ impl Bench {
 
     /// A move notice: `prefix` is now at `PEER`.
     fn notice(&mut self, nonce: Nonce, prefix: EidPrefix) {
-        self.notify(nonce, vec![Record::positive(prefix, vec![Locator::new(PEER, 1, 100)], 10)], &key(0));
+        self.notify(
+            nonce,
+            vec![Record::positive(
+                prefix,
+                vec![Locator::new(PEER, 1, 100)],
+                10,
+            )],
+            &key(0),
+        );
     }
 
     fn see(&mut self, host: Eid, evidence: Evidence) {
@@ -173,10 +223,20 @@ impl Bench {
     }
 
     fn row(&self, index: usize) -> DatabaseRow {
-        self.router.database(Cursor::default(), self.now).unwrap().rows.remove(index)
+        self.router
+            .database(Cursor::default(), self.now)
+            .unwrap()
+            .rows
+            .remove(index)
     }
 
     fn presence(&self, eid: Eid) -> Presence {
-        self.router.snapshot().local.lookup(eid).unwrap().presence.clone()
+        self.router
+            .snapshot()
+            .local
+            .lookup(eid)
+            .unwrap()
+            .presence
+            .clone()
     }
 }

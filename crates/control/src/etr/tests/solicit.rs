@@ -2,7 +2,11 @@ use super::*;
 
 fn corresponding(settings: EtrSettings, destination: &str) -> Bench {
     let mut bench = Bench::registered(settings);
-    bench.observe(Observation::Correspondent { source: eid("10.0.2.2"), destination: eid(destination), from: PEER });
+    bench.observe(Observation::Correspondent {
+        source: eid("10.0.2.2"),
+        destination: eid(destination),
+        from: PEER,
+    });
     bench
 }
 
@@ -50,11 +54,19 @@ fn data_for_an_away_host_is_solicited_within_the_rate_limit() {
     bench.see(host, Evidence::Packet);
     let nonce = bench.confirm_all()[0].nonce;
     bench.notice(nonce, EidPrefix::host(host));
-    assert_eq!(bench.requests().len(), 1, "known senders are told with the notice");
+    assert_eq!(
+        bench.requests().len(),
+        1,
+        "known senders are told with the notice"
+    );
     bench.confirm_all();
     for _ in 0..50 {
         bench.wait(100);
-        bench.observe(Observation::Away { source: eid("10.0.2.2"), destination: host, from: PEER });
+        bench.observe(Observation::Away {
+            source: eid("10.0.2.2"),
+            destination: host,
+            from: PEER,
+        });
     }
     let smrs = bench.requests();
     assert_eq!(smrs.len(), 1);
@@ -65,12 +77,27 @@ fn data_for_an_away_host_is_solicited_within_the_rate_limit() {
 fn only_an_older_destination_map_version_is_solicited() {
     let mut etr = site();
     etr.database[0].map_version = 5;
-    let reachability = ReachabilitySettings { map_versions: true, ..Default::default() };
-    let mut bench = Bench::start(Settings { reachability, ..only(etr) }, BTreeMap::new());
+    let reachability = ReachabilitySettings {
+        map_versions: true,
+        ..Default::default()
+    };
+    let mut bench = Bench::start(
+        Settings {
+            reachability,
+            ..only(etr)
+        },
+        BTreeMap::new(),
+    );
     assert_eq!(bench.confirm_all()[0].records[0].map_version, 5);
     for (destination_version, smrs) in [(5, 0), (6, 0), (4095, 1)] {
         let (source, destination) = (eid("10.0.2.2"), eid("10.0.1.2"));
-        bench.observe(Observation::MapVersions { source, destination, source_version: 0, destination_version, from: PEER });
+        bench.observe(Observation::MapVersions {
+            source,
+            destination,
+            source_version: 0,
+            destination_version,
+            from: PEER,
+        });
         assert_eq!(bench.requests().len(), smrs);
     }
 }
