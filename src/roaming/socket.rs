@@ -3,13 +3,14 @@
 use std::io::{self, Read};
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{LinkAddr, bind, setsockopt};
 use nix::{setsockopt_impl, sockopt_impl};
-use socket2::{Domain, Protocol, SockFilter, Socket, Type};
-use tokio::io::unix::AsyncFd;
+use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
+use tokio::io::ReadBuf;
+use tokio::net::UdpSocket;
 
 use super::filter;
 use super::frames::Mac;
@@ -58,7 +59,8 @@ impl Interface {
     }
 }
 
-pub struct PacketSocket(AsyncFd<Socket>);
+/// `UdpSocket` only polls and reads the descriptor, which `AsyncFd` cannot do without `unsafe`.
+pub struct PacketSocket(UdpSocket);
 
 impl PacketSocket {
     /// It receives nothing until it is given a filter.
@@ -71,15 +73,15 @@ impl PacketSocket {
         socket.set_nonblocking(true)?;
         // Before Linux 4.20 this fails, and the filter does the same at a higher cost.
         let _ = setsockopt(&socket, IgnoreOutgoing, &1);
-        Ok(Self(AsyncFd::new(socket)?))
+        Ok(Self(UdpSocket::from_std(socket.into())?))
     }
 
     pub fn bind(&self, interface: &Interface) -> io::Result<()> {
-        let mut socket = self.0.get_ref();
+        let socket = SockRef::from(&self.0);
         socket.attach_filter(&filter::nothing())?;
         bind(socket.as_raw_fd(), &interface.link)?;
         // Whatever is queued came from other interfaces.
-        while socket.read(&mut [0]).is_ok() {}
+        while (&*socket).read(&mut [0]).is_ok() {}
         // Solicitations for hosts at other sites go to groups that we have not joined.
         let all_groups = libc::packet_mreq {
             mr_ifindex: interface.link.ifindex() as libc::c_int,
@@ -87,23 +89,20 @@ impl PacketSocket {
             mr_alen: 0,
             mr_address: [0; 8],
         };
-        Ok(setsockopt(socket, Join, &all_groups)?)
+        Ok(setsockopt(&self.0, Join, &all_groups)?)
     }
 
     pub fn set_filter(&self, program: &[SockFilter]) -> io::Result<()> {
-        self.0.get_ref().attach_filter(program)
+        SockRef::from(&self.0).attach_filter(program)
     }
 
     pub fn poll_receive(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        loop {
-            let mut ready = ready!(self.0.poll_read_ready(cx))?;
-            if let Ok(result) = ready.try_io(|socket| socket.get_ref().read(buffer)) {
-                return Poll::Ready(result);
-            }
-        }
+        let mut buffer = ReadBuf::new(buffer);
+        let received = self.0.poll_recv(cx, &mut buffer);
+        received.map_ok(|()| buffer.filled().len())
     }
 
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {
-        self.0.get_ref().send(frame).map(drop)
+        SockRef::from(&self.0).send(frame).map(drop)
     }
 }
