@@ -3,8 +3,12 @@
 // While the test modules are being written.
 #![allow(dead_code, unused_imports)]
 
+mod checks;
+pub mod visitor;
+
 use std::io::Write;
 
+pub use checks::*;
 pub use nix::sys::signal::Signal;
 pub use waypost_lab::Result;
 pub use waypost_lab::testbed::*;

@@ -1,0 +1,37 @@
+//! Steps that many tests take.
+
+use std::net::IpAddr;
+
+use serde_json::Value;
+
+use super::{Daemon, Family, Node, Result, wait_until};
+
+/// One of `show counters`, named as `group/counter`.
+pub fn counter(daemon: &Daemon, name: &str) -> Result<u64> {
+    let value = daemon
+        .show("counters")?
+        .pointer(&format!("/{name}"))
+        .and_then(|value| value.as_u64());
+    Ok(value.unwrap_or_else(|| panic!("there is no counter {name}")))
+}
+
+pub fn wait_for_count(daemon: &Daemon, name: &str, least: u64) -> Result {
+    wait_until(&format!("{least} of {name}"), || {
+        Ok(counter(daemon, name)? >= least)
+    })
+}
+
+/// Replaces RLOC `number` on `wan` with that number plus 20, and returns the new address.
+pub fn move_rloc(router: &Node, rlocs: Family, number: u8) -> Result<IpAddr> {
+    router.sysctl("net.ipv4.conf.wan.promote_secondaries", 1)?;
+    router.add_address("wan", rlocs.rloc(number + 20))?;
+    router.remove_address("wan", rlocs.rloc(number))?;
+    Ok(rlocs.rloc(number + 20).addr())
+}
+
+/// Waits for a map-cache entry whose only locator is `address`.
+pub fn wait_for_locator(daemon: &Daemon, address: IpAddr) -> Result<Value> {
+    daemon.wait_for_row("map-cache", |row| {
+        row["locators"][0]["address"] == address.to_string() && row["locators"][1].is_null()
+    })
+}
