@@ -14,6 +14,7 @@ mod process;
 mod sockets;
 mod spawner;
 mod two_sites;
+mod usage;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -29,6 +30,7 @@ pub use links::Switch;
 pub use node::Node;
 pub use process::Process;
 pub use two_sites::*;
+pub use usage::Usage;
 
 use crate::error::{Context, Result, bail};
 use spawner::Spawner;

@@ -1,0 +1,70 @@
+//! What to measure, and taking turns.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use humantime_serde::re::humantime::parse_duration;
+use waypost_lab::Result;
+use waypost_lab::testbed::{Options, Testbed, TwoSites};
+
+use crate::report::Samples;
+
+/// Measures Waypost against its baselines, in network namespaces. Needs root.
+#[derive(clap::Parser)]
+#[command(bin_name = "scripts/bench", args_override_self = true)]
+pub struct Plan {
+    /// Runs only the rows that have one of these in their name
+    pub rows: Vec<String>,
+    /// How many turns each contender gets
+    #[arg(long, default_value = "7")]
+    pub rounds: NonZeroUsize,
+    /// How long a contender carries traffic in one turn
+    #[arg(long, default_value = "1s", value_parser = parse_duration)]
+    pub turn: Duration,
+    /// The waypost program to measure
+    #[arg(long)]
+    binary: PathBuf,
+    /// More configuration for both routers, such as 'forwarding.threads = 2'
+    #[arg(long, value_name = "TOML", default_value = "")]
+    routers: String,
+    /// Open Overlay Router's program
+    #[arg(long, value_name = "PATH")]
+    pub oor: Option<PathBuf>,
+}
+
+impl Plan {
+    pub fn testbed(&self) -> Result<Testbed> {
+        Testbed::new(self.binary.canonicalize()?)
+    }
+
+    pub fn two_sites(&self, options: Options) -> Result<TwoSites> {
+        TwoSites::start(
+            &self.testbed()?,
+            Options {
+                routers: &self.routers,
+                ..options
+            },
+        )
+    }
+
+    /// Measures each contender once a round, so that a change in the machine's load falls on all
+    /// alike. A turn yields `N` figures, and the result has each contender's samples of each.
+    pub fn take_turns<C, const N: usize>(
+        &self,
+        contenders: &mut [C],
+        mut turn: impl FnMut(&mut C) -> Result<[f64; N]>,
+    ) -> Result<Vec<[Samples; N]>> {
+        let mut samples = vec![std::array::from_fn(|_| Samples::default()); contenders.len()];
+        for round in 0..self.rounds.get() {
+            for place in 0..contenders.len() {
+                let index = (round + place) % contenders.len();
+                let figures = turn(&mut contenders[index])?;
+                for (samples, figure) in samples[index].iter_mut().zip(figures) {
+                    samples.0.push(figure);
+                }
+            }
+        }
+        Ok(samples)
+    }
+}

@@ -1,0 +1,54 @@
+//! One ordinary router: what it costs when idle, and what a change of its RLOC loses.
+
+use std::thread;
+use std::time::Duration;
+
+use waypost_lab::Result;
+use waypost_lab::testbed::{Family, Flows, Options};
+
+use crate::plan::Plan;
+use crate::report::{self, Target};
+
+pub fn idle(plan: &Plan) -> Result {
+    let sites = plan.two_sites(Options::default())?;
+    sites.a.ping(&sites.b)?;
+    let mut daemons = [&sites.a.daemon, &sites.map_server.daemon];
+    let samples = plan.take_turns(&mut daemons, |daemon| {
+        let before = daemon.usage()?;
+        thread::sleep(plan.turn);
+        let after = daemon.usage()?;
+        let share = (after.cpu_time - before.cpu_time).div_duration_f64(plan.turn);
+        Ok([after.resident_bytes as f64 / 1e6, share * 100.0])
+    })?;
+    for (name, [memory, cpu]) in ["router", "Map-Server"].into_iter().zip(&samples) {
+        report::verdict(name, memory, "MB resident", Target::AtMost(12.0, 12.0));
+        report::verdict("", cpu, "% of a core", Target::AtMost(0.1, 0.1));
+    }
+    Ok(())
+}
+
+/// The old address goes before the new one comes.
+pub fn rloc_change(plan: &Plan) -> Result {
+    let sites = plan.two_sites(Options::default())?;
+    let (a, b) = (&sites.a, &sites.b);
+    let mut rlocs = (2..100).cycle().map(|number| Family::V4.rloc(number));
+    let mut current = rlocs.next().expect("the cycle is endless");
+    let samples = plan.take_turns(&mut [()], |()| {
+        let flows = Flows::start(&[&a.host], &b.host, b.eid, Duration::from_millis(1))?;
+        // Changes in quick succession would be damped.
+        thread::sleep(plan.turn);
+        flows.wait_flowing()?;
+        b.router.remove_address("wan", current)?;
+        current = rlocs.next().expect("the cycle is endless");
+        b.router.add_address("wan", current)?;
+        flows.wait_flowing()?;
+        Ok([flows.stop()[0].lost() as f64])
+    })?;
+    report::verdict(
+        "Waypost",
+        &samples[0][0],
+        "packets",
+        Target::AtMost(10.0, 10.0),
+    );
+    Ok(())
+}

@@ -1,0 +1,163 @@
+//! The map-cache alone: lookups and updates.
+
+use std::hint::black_box;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use prefix_trie::joint::JointPrefixMap;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use waypost_lab::{Error, Result};
+use waypost_map_cache::{Forwarding, Mapping, Moment, Origin, Publisher, Snapshot, UseFlag};
+use waypost_wire::{Action, Eid, EidPrefix, InstanceId};
+
+use crate::plan::Plan;
+use crate::report::{self, Target};
+
+const LARGE: usize = 1_000_000;
+const SMALL: usize = 10_000;
+const LOOKUPS: usize = 1_000_000;
+const UPDATES: usize = 50_000;
+
+/// Draws the prefixes of a table.
+pub type Shape = fn(&mut StdRng) -> IpNet;
+
+/// From /16 to /24 and skewed towards /24, like the Internet's table.
+pub fn ipv4(random: &mut StdRng) -> IpNet {
+    let shorter = random.random::<u32>().trailing_ones().min(8) as u8;
+    Ipv4Net::new_assert(Ipv4Addr::from_bits(random.random()), 24 - shorter).into()
+}
+
+/// From /32 to /64, anywhere in 2000::/3.
+pub fn ipv6(random: &mut StdRng) -> IpNet {
+    let address = Ipv6Addr::from_bits(1 << 125 | random.random::<u128>() >> 3);
+    Ipv6Net::new_assert(address, random.random_range(32..=64)).into()
+}
+
+/// Hosts scattered over 1,000 subnets.
+pub fn ipv6_hosts(random: &mut StdRng) -> IpNet {
+    let subnet = 0x2001_0db8 << 32 | random.random_range(0..1000u128);
+    Ipv6Net::from(Ipv6Addr::from_bits(
+        subnet << 64 | u128::from(random.random::<u64>()),
+    ))
+    .into()
+}
+
+struct Table {
+    prefixes: Vec<EidPrefix>,
+    snapshot: Snapshot,
+    publisher: Publisher,
+}
+
+impl Table {
+    fn new(shape: Shape, size: usize) -> Self {
+        let mut random = StdRng::seed_from_u64(1);
+        let (mut prefixes, mut snapshot) = (Vec::new(), Snapshot::default());
+        while prefixes.len() < size {
+            let prefix = EidPrefix::new(InstanceId(0), shape(&mut random));
+            if snapshot.mappings.insert(prefix, mapping()).is_none() {
+                prefixes.push(prefix);
+            }
+        }
+        Self {
+            prefixes,
+            snapshot,
+            publisher: Publisher::default(),
+        }
+    }
+
+    fn sample(&self, count: usize, random: &mut StdRng) -> Vec<EidPrefix> {
+        (0..count)
+            .filter_map(|_| self.prefixes.choose(random).copied())
+            .collect()
+    }
+}
+
+fn mapping() -> Arc<Mapping> {
+    Arc::new(Mapping {
+        forwarding: Forwarding::Negative(Action::Drop),
+        origin: Origin::Subscription,
+        map_version: 0,
+        ttl_minutes: 1440,
+        learned: Moment::default(),
+        updated: Moment::default(),
+        owner: 0,
+        used: UseFlag::default(),
+    })
+}
+
+pub fn lookups(plan: &Plan, shape: Shape) -> Result {
+    let table = Table::new(shape, LARGE);
+    let ours = &table.snapshot.mappings;
+    let entry = |prefix: &EidPrefix| Some((prefix.net(), Arc::clone(ours.get(*prefix)?)));
+    let theirs: JointPrefixMap<IpNet, Arc<Mapping>> =
+        table.prefixes.iter().filter_map(entry).collect();
+    let sample = table.sample(LOOKUPS, &mut StdRng::seed_from_u64(2));
+    let eids: Vec<Eid> = sample.iter().map(|prefix| prefix.last()).collect();
+
+    let ours = || time_lookups(&eids, |eid| ours.lookup(eid));
+    let theirs = || time_lookups(&eids, |eid| Some(theirs.get_lpm(&eid.address.into())?.1));
+    let mut contenders: [&dyn Fn() -> (f64, usize); 2] = [&ours, &theirs];
+    let mut first_digest = None;
+    let samples = plan.take_turns(&mut contenders, |contender| {
+        let (rate, digest) = contender();
+        if *first_digest.get_or_insert(digest) != digest {
+            return Err(Error::new("the two tables gave different answers"));
+        }
+        Ok([rate])
+    })?;
+    let ([ours], [theirs]) = (&samples[0], &samples[1]);
+    report::figures("Waypost", &[(ours, "million/s")]);
+    report::figures("prefix-trie", &[(theirs, "million/s")]);
+    report::verdict(
+        "Waypost / prefix-trie",
+        &ours.over(theirs),
+        "×",
+        Target::AtLeast(1.0, 3.0),
+    );
+    Ok(())
+}
+
+/// Millions of lookups a second, and a digest of which mappings they found.
+fn time_lookups<'a>(
+    eids: &[Eid],
+    lookup: impl Fn(Eid) -> Option<&'a Arc<Mapping>>,
+) -> (f64, usize) {
+    let start = Instant::now();
+    let found = black_box(eids).iter().filter_map(|&eid| lookup(eid));
+    let digest = found.fold(0, |digest, mapping| {
+        Arc::as_ptr(mapping).addr().wrapping_add(digest)
+    });
+    (
+        eids.len() as f64 / 1e6 / start.elapsed().as_secs_f64(),
+        digest,
+    )
+}
+
+/// Each update allocates a mapping, copies a path, swaps, and frees the path that it replaced.
+pub fn updates(plan: &Plan, shape: Shape) -> Result {
+    let mut tables = [LARGE, SMALL].map(|size| Table::new(shape, size));
+    let mut random = StdRng::seed_from_u64(3);
+    let samples = plan.take_turns(&mut tables, |table| {
+        let prefixes = table.sample(UPDATES, &mut random);
+        let start = Instant::now();
+        for prefix in prefixes {
+            table.snapshot.mappings.insert(prefix, mapping());
+            table.publisher.publish(table.snapshot.clone());
+        }
+        Ok([start.elapsed().as_secs_f64() * 1e6 / UPDATES as f64])
+    })?;
+    let ([large], [small]) = (&samples[0], &samples[1]);
+    report::figures("1,000,000 prefixes", &[(large, "µs")]);
+    report::figures("10,000 prefixes", &[(small, "µs")]);
+    report::verdict(
+        "large / small",
+        &large.over(small),
+        "×",
+        Target::AtMost(3.0, 1.5),
+    );
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! Load from host a to host b, with one ordinary system call for each write or datagram.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, UdpSocket};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
+use waypost_lab::testbed::TwoSites;
+use waypost_lab::{Error, Result};
+
+use crate::report::Samples;
+
+/// Queues and congestion windows fill before counting starts.
+const WARM_UP: Duration = Duration::from_millis(150);
+const WRITE_BYTES: usize = 128 << 10;
+const DATAGRAM_BYTES: usize = 64;
+/// The unit of /proc/stat.
+const TICKS_PER_SECOND: f64 = 100.0;
+
+/// Gigabits a second, and milliseconds of CPU time for each gigabit.
+pub fn tcp(sites: &TwoSites, turn: Duration) -> Result<[f64; 2]> {
+    let (mut near, mut far) = sites.a.host.tcp(&sites.b.host, sites.b.eid)?;
+    let closer = near.try_clone()?;
+    let writer = thread::spawn(move || {
+        let chunk = vec![0x5a; WRITE_BYTES];
+        while near.write_all(&chunk).is_ok() {}
+    });
+    let mut buffer = vec![0; WRITE_BYTES];
+    let measured = count(turn, || far.read(&mut buffer));
+    closer.shutdown(Shutdown::Write)?;
+    io::copy(&mut far, &mut io::sink())?;
+    let _ = writer.join();
+    let [bytes_per_second, cpu_per_byte] = measured?;
+    Ok([bytes_per_second * 8e-9, cpu_per_byte / 8e-9 * 1e3])
+}
+
+/// Thousands of datagrams delivered a second, and microseconds of CPU time for each. The flows
+/// send one datagram each in rotation, as fast as the sender can.
+pub fn udp(sites: &TwoSites, flows: usize, turn: Duration) -> Result<[f64; 2]> {
+    let sink = sites.b.host.udp(sites.b.eid, 0)?;
+    setsockopt(&sink, RcvBufForce, &(4 << 20))?;
+    let target = sink.local_addr()?;
+    let open = |_| {
+        let source = UdpSocket::bind((sites.a.eid, 0))?;
+        source.connect(target).map(|()| source)
+    };
+    let sources: Vec<_> = sites
+        .a
+        .host
+        .run(|| (0..flows).map(open).collect::<io::Result<_>>())?;
+    let [per_second, cpu_each] = thread::scope(|scope| {
+        let mut buffer = [0; DATAGRAM_BYTES];
+        let receiver = scope.spawn(move || count(turn, || sink.recv(&mut buffer).map(|_| 1)));
+        for source in sources
+            .iter()
+            .cycle()
+            .take_while(|_| !receiver.is_finished())
+        {
+            // One that the kernel refuses is simply not delivered.
+            let _ = source.send(&[0x5a; DATAGRAM_BYTES]);
+        }
+        receiver.join().expect("the receiver does not panic")
+    })?;
+    // What is still queued would fall into the next contender's turn.
+    thread::sleep(WARM_UP);
+    Ok([per_second * 1e-3, cpu_each * 1e6])
+}
+
+/// Round trips in microseconds, as `ping` reports them.
+pub fn ping(sites: &TwoSites, interval: Duration, turn: Duration) -> Result<Samples> {
+    let (count, seconds) = (
+        turn.div_duration_f64(interval).ceil(),
+        interval.as_secs_f64(),
+    );
+    let output = sites
+        .a
+        .host
+        .exec(&format!("ping -n -c {count} -i {seconds} {}", sites.b.eid))?;
+    let time = |line: &str| {
+        line.split_once("time=")?
+            .1
+            .strip_suffix(" ms")?
+            .parse::<f64>()
+            .ok()
+    };
+    Ok(Samples(
+        output
+            .lines()
+            .filter_map(time)
+            .map(|milliseconds| milliseconds * 1e3)
+            .collect(),
+    ))
+}
+
+/// Units received a second, and the whole machine's CPU seconds for each. The whole machine's,
+/// because a kernel tunnel does its work in the time of whichever process sent the packet.
+fn count(turn: Duration, mut receive: impl FnMut() -> io::Result<usize>) -> Result<[f64; 2]> {
+    let mut receive_for = |time| {
+        let (start, mut units) = (Instant::now(), 0);
+        while start.elapsed() < time {
+            units += receive()?;
+        }
+        io::Result::Ok((units as f64, start.elapsed().as_secs_f64()))
+    };
+    receive_for(WARM_UP)?;
+    let (_, unused_before) = unused_cpu_time()?;
+    let (units, seconds) = receive_for(turn)?;
+    let (cores, unused) = unused_cpu_time()?;
+    Ok([
+        units / seconds,
+        (cores * seconds - (unused - unused_before)) / units,
+    ])
+}
+
+/// The number of cores, and the seconds that they have spent idle, waiting or stolen. Busy time
+/// is only sampled at each tick, whereas these are measured.
+fn unused_cpu_time() -> Result<(f64, f64)> {
+    let stat = std::fs::read_to_string("/proc/stat")?;
+    let cores = stat
+        .lines()
+        .skip(1)
+        .take_while(|line| line.starts_with("cpu"))
+        .count();
+    let totals = stat
+        .split_whitespace()
+        .skip(1)
+        .map_while(|field| field.parse().ok());
+    match totals.collect::<Vec<f64>>()[..] {
+        [_, _, _, idle, waiting, _, _, stolen, ..] => {
+            Ok((cores as f64, (idle + waiting + stolen) / TICKS_PER_SECOND))
+        }
+        _ => Err(Error::new("cannot read /proc/stat")),
+    }
+}
