@@ -1,7 +1,7 @@
 //! What every role shares while it handles one input.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use rand::rngs::StdRng;
 use serde::Serialize;
@@ -48,10 +48,18 @@ impl Received<'_> {
         (self.local.is_ipv4() == remote.is_ipv4()).then_some(self.local)
     }
 
+    /// Whether the sender may have an answer sent to `rloc`. From outside, a loopback address
+    /// would reach services that only listen on this host.
+    pub fn may_answer(&self, rloc: IpAddr) -> bool {
+        let rloc = rloc.to_canonical();
+        let unicast = !rloc.is_unspecified() && !rloc.is_multicast() && rloc != Ipv4Addr::BROADCAST;
+        unicast && (!rloc.is_loopback() || self.remote.ip().is_loopback())
+    }
+
     /// The ITR-RLOC at which an xTR answers `request`: the sender's own if it is listed.
     pub fn return_address(&self, request: &MapRequest, cx: &Context) -> Option<IpAddr> {
         let listed = request.itr_rlocs.iter().filter_map(|rloc| rloc.ip());
-        let unicast = listed.filter(|rloc| !rloc.is_unspecified() && !rloc.is_multicast());
+        let unicast = listed.filter(|&rloc| self.may_answer(rloc));
         let usable =
             unicast.filter(|&rloc| self.local_for(rloc).or(cx.source_for(rloc, 0)).is_some());
         usable.min_by_key(|&rloc| rloc != self.remote.ip())

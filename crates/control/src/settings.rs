@@ -194,7 +194,7 @@ pub struct Site {
     pub prefixes: Vec<EidPrefix>,
     pub keys: Vec<Key>,
     /// Refuses a Map-Register whose nonce does not advance. True by default; ETRs that predate
-    /// RFC 9301 need it off. One that sends no xTR-ID is taken to be such an ETR.
+    /// RFC 9301 need it off.
     pub replay_check: bool,
 }
 

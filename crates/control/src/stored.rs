@@ -21,10 +21,19 @@ pub(crate) enum Tag {
     RequestNonce = 6,
     OneTimeKey = 7,
     ResetNonces = 8,
+    ConfiguredNonce = 9,
     DynamicHost = 32,
 }
 
 pub(crate) struct Table<K, V>(Tag, PhantomData<fn(K, V)>);
+
+impl<K, V> Clone for Table<K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Table<K, V> {}
 
 /// All that was stored, as the driver read it.
 pub(crate) type Stored = [(Vec<u8>, Vec<u8>)];

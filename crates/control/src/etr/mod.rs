@@ -80,6 +80,11 @@ impl Etr {
         self.database.local()
     }
 
+    pub fn registers_with(&self, address: IpAddr) -> bool {
+        let mut servers = self.registrations.iter();
+        servers.any(|server| server.settings().address == address)
+    }
+
     /// The site's other xTRs, with a prefix to probe them about.
     pub fn siblings(&self) -> Option<Watched> {
         let (prefix, _) = self.local().iter().next()?;
