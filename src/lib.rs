@@ -8,3 +8,4 @@ pub mod daemon;
 pub mod host;
 pub mod ipc;
 pub mod roaming;
+pub mod store;

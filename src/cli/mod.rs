@@ -41,7 +41,7 @@ pub fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Run(file) => drop(Config::load(&file.config)?),
+        Command::Run(file) => crate::daemon::run(&file.config)?,
         Command::Check(file) => check(&file.config)?,
         Command::Init(arguments) => init::run(&arguments)?,
         Command::Show(arguments) => show::run(&arguments)?,

@@ -12,7 +12,11 @@ pub fn default_state_dir() -> PathBuf {
 }
 
 pub fn default_control_socket() -> PathBuf {
-    for_this_namespace("/run/waypost").join("control.sock")
+    let named = std::env::var_os("WAYPOST_SOCKET").filter(|path| !path.is_empty());
+    named.map_or_else(
+        || for_this_namespace("/run/waypost").join("control.sock"),
+        PathBuf::from,
+    )
 }
 
 fn for_this_namespace(base: &str) -> PathBuf {

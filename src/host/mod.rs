@@ -1,5 +1,18 @@
 //! The Linux host: its interfaces, and the routes and rules that lead packets into the tunnel.
 
+mod checks;
+mod device;
+mod interfaces;
+mod netlink;
+mod plan;
+mod route;
+mod routing;
+mod rule;
 mod settings;
+mod watcher;
 
+pub use checks::{Problem, missing_privileges, problems};
+pub use interfaces::{Interface, InterfaceAddress, Interfaces, Uplink};
+pub use routing::Routing;
 pub use settings::{Instance, PRIORITIES, Rloc, RlocSource, Settings, TABLES, Tenant};
+pub use watcher::{Changes, Watcher};

@@ -51,7 +51,7 @@ pub struct Rloc {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum RlocSource {
-    /// One address of each family, for as long as the interface has a carrier.
+    /// Its global addresses, for as long as the interface has a carrier.
     Interface(String),
     /// This address, for as long as an interface with a carrier has it.
     Address(IpAddr),
@@ -79,6 +79,11 @@ pub struct Tenant {
 impl Settings {
     pub fn instance(&self, id: InstanceId) -> Option<&Instance> {
         self.instances.iter().find(|instance| instance.id == id)
+    }
+
+    pub fn exports(&self, id: InstanceId) -> bool {
+        self.instance(id)
+            .is_some_and(|instance| instance.export_table.is_some())
     }
 
     pub fn tenants(&self) -> impl Iterator<Item = &Tenant> {

@@ -1,15 +1,18 @@
 //! The control socket's protocol: one JSON [`Request`] a connection, then [`Reply`] lines.
 
 mod client;
+mod server;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use waypost_control::{ResolverRow, Sizes};
 use waypost_wire::{Eid, EidPrefix, SiteId, XtrId};
 
 pub use client::{Client, ClientError};
+pub use server::{Connection, ListenError, Listener, SocketFile};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -49,6 +52,8 @@ pub enum Reply<Row> {
 pub struct Status {
     pub version: String,
     pub pid: u32,
+    /// The configuration file, as an absolute path.
+    pub config: PathBuf,
     pub roles: Vec<String>,
     pub uptime_seconds: u64,
     pub xtr_id: XtrId,

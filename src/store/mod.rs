@@ -141,14 +141,13 @@ impl Store {
         Ok((store, contents.entries))
     }
 
-    /// Syncs the first changes of this run and starts folding. Must come before any `write`.
-    pub fn start(&mut self, changes: Vec<Change>) -> Result<(), Error> {
+    /// Syncs what the journals held and starts folding. Must come before any `write`.
+    pub fn start(&mut self) -> Result<(), Error> {
         let unusable = |error| Error::Unusable(self.directory.clone(), error);
         let Some(mut folder) = self.folder.take() else {
             return Ok(());
         };
         let mut state = self.shared.lock();
-        state.pending.extend(changes);
         let pending = mem::take(&mut state.pending);
         folder.commit(&pending, state.sequence).map_err(unusable)?;
         state.journal.clear().map_err(unusable)?;

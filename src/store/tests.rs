@@ -17,7 +17,8 @@ fn entries(pairs: &[(&str, &str)]) -> Entries {
 fn written() -> TempDir {
     let directory = tempdir().unwrap();
     let (mut store, _) = Store::open(directory.path()).unwrap();
-    store.start(vec![put("a", "0")]).unwrap();
+    store.start().unwrap();
+    store.write(vec![put("a", "0")]);
     store.write(vec![put("a", "first value")]);
     directory
 }
@@ -56,7 +57,7 @@ fn both_journals_are_replayed_in_order_without_folded_frames() {
     for _ in 0..2 {
         let (mut store, found) = Store::open(directory.path()).unwrap();
         assert_eq!(found, entries(&[("b", "new")]));
-        store.start(Vec::new()).unwrap();
+        store.start().unwrap();
     }
 }
 

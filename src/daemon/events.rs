@@ -1,0 +1,185 @@
+//! Tells the log, the monitors and the metrics what the control task did.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use nix::time::{ClockId, clock_gettime};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use serde::Serialize;
+use tokio::sync::broadcast::{self, Receiver, Sender};
+use tracing::{debug, info, warn};
+use waypost_control::{EtrEvent, Event, MappingRow, Reject};
+use waypost_map_cache::{Mapping, Moment};
+use waypost_wire::EidPrefix;
+
+/// How far a monitor may fall behind before it misses events.
+const BACKLOG: usize = 4096;
+
+pub struct Events {
+    /// Only while somebody listens.
+    monitors: Option<Sender<Stamped>>,
+    pub time_to_apply: Histogram,
+    turn: Turn,
+}
+
+/// One round of the control task, as of the moment when forwarding had its result.
+#[derive(Default)]
+struct Turn {
+    monotonic_ns: u64,
+    took: Duration,
+}
+
+/// A line of `monitor`.
+#[derive(Clone, Serialize)]
+pub struct Stamped {
+    #[serde(flatten)]
+    notice: Notice,
+    monotonic_ns: u64,
+}
+
+#[derive(Clone, Serialize)]
+#[serde(tag = "event", rename_all = "kebab-case")]
+pub enum Notice {
+    Monitoring,
+    Missed {
+        events: u64,
+    },
+    CacheUpdated(MappingRow),
+    CacheRemoved {
+        prefix: IpNet,
+        instance_id: u32,
+    },
+    Reloaded,
+    ReloadRefused {
+        error: String,
+    },
+    #[serde(untagged)]
+    Control(Event),
+}
+
+impl Default for Events {
+    fn default() -> Self {
+        // From 10 microseconds to a third of a second.
+        let time_to_apply = Histogram::new(exponential_buckets(1e-5, 2.0, 16));
+        Self {
+            monitors: None,
+            time_to_apply,
+            turn: Turn::default(),
+        }
+    }
+}
+
+impl Events {
+    pub fn monitor(&mut self) -> Receiver<Stamped> {
+        self.monitors
+            .get_or_insert_with(|| broadcast::channel(BACKLOG).0)
+            .subscribe()
+    }
+
+    /// What is reported from here on took `took`, and happened now.
+    pub fn begin_turn(&mut self, took: Duration) {
+        self.turn = Turn {
+            monotonic_ns: monotonic_ns(),
+            took,
+        };
+    }
+
+    pub fn cache_changed(&mut self, prefix: EidPrefix, mapping: Option<&Mapping>, now: Moment) {
+        self.send(self.turn.monotonic_ns, || match mapping {
+            Some(mapping) => Notice::CacheUpdated(MappingRow::new(prefix, mapping, now)),
+            None => Notice::CacheRemoved {
+                prefix: prefix.net(),
+                instance_id: prefix.instance().0,
+            },
+        });
+    }
+
+    pub fn report(&mut self, event: Event) {
+        if matches!(event, Event::PublicationApplied { .. }) {
+            self.time_to_apply.observe(self.turn.took.as_secs_f64());
+        }
+        log(&event);
+        self.send(self.turn.monotonic_ns, || Notice::Control(event));
+    }
+
+    pub fn announce(&mut self, notice: Notice) {
+        self.send(monotonic_ns(), || notice);
+    }
+
+    fn send(&mut self, monotonic_ns: u64, notice: impl FnOnce() -> Notice) {
+        self.monitors.take_if(|monitors| {
+            monitors
+                .send(Stamped {
+                    notice: notice(),
+                    monotonic_ns,
+                })
+                .is_err()
+        });
+    }
+}
+
+impl Notice {
+    pub fn now(self) -> Stamped {
+        Stamped {
+            notice: self,
+            monotonic_ns: monotonic_ns(),
+        }
+    }
+}
+
+fn monotonic_ns() -> u64 {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |time| Duration::from(time).as_nanos() as u64)
+}
+
+/// Each line below has a rate limit of its own, so a port scan cannot hide a forgery.
+fn log(event: &Event) {
+    match event {
+        Event::Rejected { from, reason } => match (reason, reason.name()) {
+            (Reject::Malformed, reason) => {
+                info!(%from, reason, "dropped an unreadable control message")
+            }
+            (Reject::AuthFailure, reason) => {
+                warn!(%from, reason, "dropped a control message that no key authenticates")
+            }
+            (Reject::Replay, reason) => warn!(%from, reason, "dropped a replayed control message"),
+            (_, reason) => warn!(%from, reason, "refused a control message"),
+        },
+        Event::SubscriptionFailed {
+            prefix,
+            from,
+            reason,
+        } => warn!(%prefix, %from, reason, "not subscribed"),
+        Event::ResolverSilent { address } => warn!(%address, "the Map-Resolver does not answer"),
+        Event::MappingChanged {
+            prefix,
+            locators,
+            subscribers,
+        } => {
+            info!(%prefix, ?locators, subscribers, "mapping changed");
+        }
+        Event::SubscriberRemoved {
+            prefix,
+            xtr_id,
+            reason,
+        } => info!(%prefix, %xtr_id, reason, "subscription ended"),
+        Event::Etr(EtrEvent::Registered { prefix, map_server }) => {
+            info!(%prefix, %map_server, "registered")
+        }
+        Event::Etr(EtrEvent::RegistrationFailed {
+            prefix,
+            map_server,
+            reason,
+        }) => {
+            warn!(%prefix, %map_server, reason, "registration failed");
+        }
+        Event::Etr(EtrEvent::RlocsChanged { rlocs }) => info!(?rlocs, "RLOCs changed"),
+        Event::Etr(EtrEvent::Arrived { prefix }) => info!(%prefix, "arrived"),
+        Event::Etr(EtrEvent::Departed { prefix }) => info!(%prefix, "departed"),
+        Event::Etr(EtrEvent::MovedAway { prefix, locators }) => {
+            info!(%prefix, ?locators, "moved away")
+        }
+        Event::Etr(EtrEvent::LocatorDown { address }) => warn!(%address, "locator down"),
+        Event::Etr(EtrEvent::LocatorUp { address }) => info!(%address, "locator up"),
+        routine => debug!("{routine:?}"),
+    }
+}

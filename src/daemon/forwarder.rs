@@ -1,0 +1,218 @@
+//! What a daemon has only if it forwards: the datapath, and its place on the host.
+
+use std::io;
+use std::time::Duration;
+
+use tokio::sync::mpsc::{self, Receiver};
+use waypost_control::{DynamicEidRange, HostAction, HostEvent, Input, LocalRloc};
+use waypost_datapath::Datapath;
+use waypost_map_cache::{Forwarding, Mapping, Observation, Snapshot};
+use waypost_wire::EidPrefix;
+
+use super::Error;
+use crate::config::Config;
+use crate::host::{self, Changes, Rloc, Routing, Uplink, Watcher};
+use crate::roaming::Roaming;
+
+/// Past this the forwarding threads drop their reports, and repeat the ones that matter.
+const MAX_OBSERVATIONS: usize = 1024;
+/// Observations handed to the control plane in one turn.
+const BATCH: usize = 64;
+/// A forwarding thread keeps a snapshot for one burst of packets.
+const RECLAIM_AFTER: Duration = Duration::from_millis(10);
+
+pub struct Forwarder {
+    /// Dropped before `routing`: the kernel removes a device's routes faster than we could.
+    pub datapath: Datapath,
+    routing: Routing,
+    roaming: Roaming,
+    watcher: Watcher,
+    observations: Receiver<Observation>,
+    failures: Receiver<waypost_datapath::Error>,
+    rlocs: Vec<Rloc>,
+    uplinks: Vec<Uplink>,
+    /// `roaming` has yet to catch up with the interfaces. That can wait for the registration.
+    links_changed: bool,
+}
+
+pub enum News {
+    Inputs(Vec<Input<'static>>),
+    /// The host's interfaces or routes changed, perhaps with new RLOCs for the control plane.
+    Network(Option<Input<'static>>),
+}
+
+impl Forwarder {
+    pub fn start(config: &Config) -> Result<Self, Error> {
+        let mut watcher = Watcher::new().map_err(cannot_follow)?;
+        let roaming = Roaming::new(ranges(config))?;
+        let uplinks = watcher.interfaces().uplinks(&config.host.rlocs);
+        let (observe, observations) = mpsc::channel(MAX_OBSERVATIONS);
+        let (fail, failures) = mpsc::channel(1);
+        // This takes the data port, so the routes swept below cannot be a running daemon's.
+        let datapath = Datapath::start(
+            config.datapath.clone(),
+            for_datapath(&uplinks),
+            move |observation| observe.try_send(observation).is_ok(),
+            move |error| drop(fail.try_send(error)),
+        )?;
+        watcher.refresh().map_err(cannot_follow)?;
+        let routing = Routing::start(&config.host, &watcher)
+            .map_err(Error::trying_to("install the routes and rules"))?;
+        let rlocs = config.host.rlocs.clone();
+        let mut forwarder = Self {
+            datapath,
+            routing,
+            roaming,
+            watcher,
+            observations,
+            failures,
+            rlocs,
+            uplinks,
+            links_changed: false,
+        };
+        forwarder.follow_interfaces();
+        Ok(forwarder)
+    }
+
+    /// After an error the old configuration is still in force.
+    pub fn reconfigure(
+        &mut self,
+        old: &Config,
+        new: &Config,
+        snapshot: &Snapshot,
+    ) -> Result<(), Error> {
+        self.datapath.reconfigure(new.datapath.clone())?;
+        if let Err(error) = self.roaming.reconfigure(ranges(new)) {
+            self.datapath.reconfigure(old.datapath.clone())?;
+            return Err(error.into());
+        }
+        if let Err(error) = self.watcher.refresh() {
+            tracing::warn!(%error, "cannot read the host's interfaces");
+        }
+        self.rlocs.clone_from(&new.host.rlocs);
+        self.follow_interfaces();
+        let mappings = snapshot.mappings.clone();
+        let exports = move || {
+            let located = mappings.iter().filter(|(_, mapping)| has_locators(mapping));
+            located.map(|(prefix, _)| prefix).collect()
+        };
+        self.routing
+            .reconfigure(&new.host, self.watcher.interfaces(), Box::new(exports));
+        Ok(())
+    }
+
+    /// Cancel-safe.
+    pub async fn news(&mut self) -> Result<News, Error> {
+        if std::mem::take(&mut self.links_changed) {
+            self.roaming.links_changed();
+        }
+        let mut observed = Vec::new();
+        loop {
+            let unreclaimed = self.datapath.reclaim();
+            let inputs = tokio::select! {
+                changes = self.watcher.changed() => {
+                    return Ok(self.host_changed(changes.map_err(cannot_follow)?));
+                }
+                1.. = self.observations.recv_many(&mut observed, BATCH) => {
+                    observed.into_iter().map(Input::Observed).collect()
+                }
+                event = self.roaming.next() => vec![Input::Host(event)],
+                () = self.routing.attached_changed() => vec![self.attached()],
+                Some(error) = self.failures.recv() => return Err(error.into()),
+                () = tokio::time::sleep(RECLAIM_AFTER), if unreclaimed => continue,
+            };
+            return Ok(News::Inputs(inputs));
+        }
+    }
+
+    /// All that the control plane has to know of the host.
+    pub fn situation(&mut self) -> [Input<'static>; 2] {
+        [self.attached(), self.local_rlocs()]
+    }
+
+    pub fn uplinks(&self) -> &[Uplink] {
+        &self.uplinks
+    }
+
+    pub fn act(&mut self, action: HostAction) {
+        match action {
+            HostAction::Arrived(host) => self.routing.host_arrived(host, self.watcher.interfaces()),
+            HostAction::Left { host, .. } => self.routing.host_left(host),
+            _ => {}
+        }
+        self.roaming.act(action);
+    }
+
+    pub fn export(&self, prefix: EidPrefix, mapping: Option<&Mapping>) {
+        self.routing
+            .export(prefix, mapping.is_some_and(has_locators));
+    }
+
+    fn host_changed(&mut self, changes: Changes) -> News {
+        let moved = changes.interfaces && self.follow_interfaces();
+        self.routing
+            .host_changed(changes, self.watcher.interfaces());
+        News::Network(moved.then(|| self.local_rlocs()))
+    }
+
+    /// Says whether the uplinks changed.
+    fn follow_interfaces(&mut self) -> bool {
+        self.links_changed = true;
+        let uplinks = self.watcher.interfaces().uplinks(&self.rlocs);
+        let changed = uplinks != self.uplinks;
+        if changed {
+            self.datapath.set_uplinks(for_datapath(&uplinks));
+            self.uplinks = uplinks;
+        }
+        changed
+    }
+
+    fn attached(&mut self) -> Input<'static> {
+        Input::Host(HostEvent::Attached(self.routing.attached()))
+    }
+
+    fn local_rlocs(&self) -> Input<'static> {
+        let local = |&Uplink {
+                         address,
+                         priority,
+                         weight,
+                         ..
+                     }| LocalRloc {
+            address,
+            priority,
+            weight,
+        };
+        Input::Rlocs(self.uplinks.iter().map(local).collect())
+    }
+}
+
+pub fn check_privileges(settings: &host::Settings) -> Result<(), Error> {
+    let missing = host::missing_privileges(settings).into_iter().next();
+    missing.map_or(Ok(()), |problem| Err(Error::Host(problem)))
+}
+
+/// No interface is named: routing rules send each source address out by its own uplink.
+fn for_datapath(uplinks: &[Uplink]) -> Vec<waypost_datapath::Uplink> {
+    let convert = |&Uplink { address, mtu, .. }| waypost_datapath::Uplink {
+        address,
+        interface: None,
+        mtu,
+    };
+    uplinks.iter().map(convert).collect()
+}
+
+fn ranges(config: &Config) -> &[DynamicEidRange] {
+    config
+        .control
+        .etr
+        .as_ref()
+        .map_or(&[], |etr| &etr.dynamic_eids)
+}
+
+fn has_locators(mapping: &Mapping) -> bool {
+    matches!(&mapping.forwarding, Forwarding::Encapsulate(set) if !set.locators().is_empty())
+}
+
+fn cannot_follow(cause: io::Error) -> Error {
+    Error::trying_to("follow the host's interfaces")(cause)
+}

@@ -1,0 +1,169 @@
+//! Prometheus metrics, and the little of HTTP that a scrape needs.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::Duration;
+
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::metrics::info::Info;
+use prometheus_client::registry::{Registry, Unit};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use waypost_datapath::Traffic;
+
+use super::operators::Control;
+use crate::ipc::{Counters, Status};
+
+const MAX_REQUEST_BYTES: u64 = 8 << 10;
+/// For the whole exchange.
+const PATIENCE: Duration = Duration::from_secs(5);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub async fn answer(mut stream: TcpStream, control: Control) -> io::Result<()> {
+    let exchange = async {
+        let request = request_line(&mut stream).await?;
+        let mut words = request.split([' ', '?']);
+        let (status, kind, body) = match (words.next(), words.next()) {
+            (Some("GET"), Some("/metrics")) => {
+                let (status, counters, time_to_apply) = control
+                    .ask(|daemon| {
+                        (
+                            daemon.status(),
+                            daemon.counters(),
+                            daemon.events.time_to_apply.clone(),
+                        )
+                    })
+                    .await?;
+                (
+                    "200 OK",
+                    OPEN_METRICS,
+                    render(status, counters, time_to_apply)?,
+                )
+            }
+            _ => ("404 Not Found", "text/plain", "try GET /metrics\n".into()),
+        };
+        let length = body.len();
+        let response = format!(
+            "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n{body}"
+        );
+        stream.write_all(response.as_bytes()).await
+    };
+    timeout(PATIENCE, exchange).await?
+}
+
+/// Reads the headers too, since closing a socket with unread data would reset it.
+async fn request_line(stream: &mut TcpStream) -> io::Result<String> {
+    let mut lines = BufReader::new(stream.take(MAX_REQUEST_BYTES)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while lines
+        .next_line()
+        .await?
+        .is_some_and(|header| !header.is_empty())
+    {}
+    Ok(request)
+}
+
+fn render(status: Status, counters: Counters, time_to_apply: Histogram) -> io::Result<String> {
+    let mut registry = Registry::with_prefix("waypost");
+    registry.register(
+        "build",
+        "The daemon's version",
+        Info::new(vec![("version", status.version)]),
+    );
+    for traffic in Traffic::ALL {
+        let count = counters.traffic.get(traffic.name()).copied().unwrap_or(0);
+        registry.register(
+            traffic.name().replace('-', "_"),
+            traffic.meaning(),
+            ConstCounter::new(count),
+        );
+    }
+    for (name, help, label, counts) in [
+        ("drops", "Data packets dropped", "reason", counters.drops),
+        (
+            "rejected",
+            "Control messages not acted on",
+            "reason",
+            counters.rejected,
+        ),
+        (
+            "control",
+            "Control messages, and the daemon's own events",
+            "event",
+            counters.control,
+        ),
+    ] {
+        registry.register(name, help, labelled(label, counts));
+    }
+    let sizes = status.sizes;
+    let silent = status
+        .map_resolvers
+        .iter()
+        .filter(|resolver| resolver.state == "silent");
+    for (name, help, value) in [
+        (
+            "map_cache_entries",
+            "Entries in the map-cache",
+            sizes.map_cache,
+        ),
+        (
+            "subscriptions",
+            "Subscriptions of this router",
+            sizes.subscriptions,
+        ),
+        (
+            "pending_requests",
+            "Map-Requests that await an answer",
+            sizes.pending_requests,
+        ),
+        (
+            "registrations",
+            "Registrations at this Map-Server",
+            sizes.registrations,
+        ),
+        (
+            "subscribers",
+            "Subscriptions at this Map-Server",
+            sizes.subscribers,
+        ),
+        ("rlocs", "Local RLOCs that can be used", status.rlocs.len()),
+        (
+            "silent_map_resolvers",
+            "Map-Resolvers that do not answer",
+            silent.count(),
+        ),
+        (
+            "reload_refused",
+            "Whether the last reload was refused",
+            status.reload_error.is_some().into(),
+        ),
+        (
+            "uptime_seconds",
+            "Time since the start",
+            status.uptime_seconds as usize,
+        ),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
+    let help = "From reading a publication to forwarding by it";
+    registry.register_with_unit("publication_apply", help, Unit::Seconds, time_to_apply);
+    let mut text = String::new();
+    encode(&mut text, &registry).map_err(io::Error::other)?;
+    Ok(text)
+}
+
+fn labelled(
+    label: &'static str,
+    counts: BTreeMap<String, u64>,
+) -> Family<[(&'static str, String); 1], Counter> {
+    let family = Family::<_, Counter>::default();
+    for (name, count) in counts {
+        family.get_or_create(&[(label, name)]).inc_by(count);
+    }
+    family
+}
