@@ -1,16 +1,11 @@
-//! The commands, their help, and the arguments that several of them share.
+//! The commands and their help.
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueHint};
-use waypost_wire::{EidPrefix, InstanceId};
+use clap::{Parser, Subcommand, ValueHint};
 
-use super::{Result, init, monitor, show};
-use crate::config::parse_prefix;
-use crate::daemon::paths::default_control_socket;
-use crate::ipc::{Client, Request};
-
-const DEFAULT_CONFIG: &str = "/etc/waypost/waypost.toml";
+use super::options::{ConfigFile, Filter, Socket, Target};
+use super::{doctor, init, lig, monitor, show};
 
 /// LISP tunnel router and Map-Server with Publish/Subscribe (RFC 9437)
 #[derive(Parser)]
@@ -46,6 +41,14 @@ pub enum Command {
     #[command(after_help = "Example:\n  waypost init xtr --out /etc/waypost/waypost.toml")]
     Init(init::Arguments),
 
+    /// Check the configuration, the host and the servers, and print the fix for each problem
+    ///
+    /// It changes nothing, and exits with status 1 if it finds a problem.
+    #[command(after_help = "Examples:
+  waypost doctor
+  waypost doctor 10.0.2.7                  why does a packet for it not arrive?")]
+    Doctor(doctor::Arguments),
+
     /// Print one of the running daemon's tables
     #[command(after_help = "Examples:
   waypost show status
@@ -56,6 +59,16 @@ pub enum Command {
     /// Print the running daemon's events as they happen
     #[command(after_help = "Example:\n  waypost monitor --json | jq .event")]
     Monitor(monitor::Arguments),
+
+    /// Look up a mapping, or watch it change
+    ///
+    /// It asks from a port and under an xTR-ID of its own, so it works beside a running daemon or
+    /// without one, and needs no privilege.
+    #[command(after_help = "Examples:
+  waypost lig 10.0.2.7 --map-resolver 192.0.2.100
+  waypost lig 10.0.0.0/16 --subscribe      with the daemon's Map-Resolver and key
+  waypost lig 10.0.2.7 -m 192.0.2.100 --subscribe --key-file pubsub.key --json")]
+    Lig(lig::Arguments),
 
     /// Have the running daemon subscribe to a prefix, until it stops or is told otherwise
     #[command(after_help = "Example:\n  waypost subscribe 10.0.0.0/16")]
@@ -114,67 +127,6 @@ pub enum Clear {
         #[command(flatten)]
         socket: Socket,
     },
-}
-
-#[derive(Args)]
-pub struct ConfigFile {
-    /// The configuration file
-    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_CONFIG, value_hint = ValueHint::FilePath)]
-    pub config: PathBuf,
-}
-
-#[derive(Args)]
-pub struct Socket {
-    /// The daemon's control socket [default: that of this network namespace]
-    #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
-    socket: Option<PathBuf>,
-}
-
-impl Socket {
-    pub fn ask(&self, request: Request) -> Result<Client> {
-        Ok(Client::ask(
-            &self.socket.clone().unwrap_or_else(default_control_socket),
-            &request,
-        )?)
-    }
-}
-
-#[derive(Args)]
-pub struct Target {
-    /// An address or a prefix
-    eid: String,
-    /// Its instance ID [default: 0]
-    #[arg(long, value_name = "ID")]
-    instance_id: Option<InstanceId>,
-}
-
-impl Target {
-    pub fn prefix(&self) -> Result<EidPrefix> {
-        prefix(&self.eid, self.instance_id)
-    }
-}
-
-#[derive(Args)]
-pub struct Filter {
-    /// Limits the map-cache to what concerns this EID
-    eid: Option<String>,
-    /// The EID's instance ID [default: 0]
-    #[arg(long, value_name = "ID", requires = "eid")]
-    instance_id: Option<InstanceId>,
-}
-
-impl Filter {
-    pub fn prefix(&self) -> Result<Option<EidPrefix>> {
-        self.eid
-            .as_ref()
-            .map(|eid| prefix(eid, self.instance_id))
-            .transpose()
-    }
-}
-
-fn prefix(text: &str, instance: Option<InstanceId>) -> Result<EidPrefix> {
-    Ok(parse_prefix(text, instance)
-        .map_err(|(what, fix)| format!("{text}: {what}\n  fix: {fix}"))?)
 }
 
 #[cfg(test)]

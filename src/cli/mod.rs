@@ -1,9 +1,13 @@
 //! The command line.
 
 mod arguments;
+mod doctor;
 mod init;
+mod inquiry;
+mod lig;
 mod manuals;
 mod monitor;
+mod options;
 mod rows;
 mod show;
 mod table;
@@ -16,8 +20,10 @@ use std::process::ExitCode;
 use clap::Parser;
 use waypost_toml_file::printable;
 
-use self::arguments::{Arguments, Clear, Command, Socket};
+use self::arguments::{Arguments, Clear, Command};
+use self::options::Socket;
 use crate::config::Config;
+use crate::host::Problem;
 use crate::ipc::Request;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
@@ -44,8 +50,10 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Run(file) => crate::daemon::run(&file.config)?,
         Command::Check(file) => check(&file.config)?,
         Command::Init(arguments) => init::run(&arguments)?,
+        Command::Doctor(arguments) => return doctor::run(&arguments),
         Command::Show(arguments) => show::run(&arguments)?,
         Command::Monitor(arguments) => monitor::run(&arguments)?,
+        Command::Lig(arguments) => lig::run(&arguments)?,
         Command::Subscribe { target, socket } => {
             let prefix = target.prefix()?;
             let done =
@@ -80,6 +88,17 @@ fn check(path: &Path) -> Result {
 fn tell(socket: &Socket, request: Request, done: &str) -> Result {
     socket.ask(request)?.next_row::<serde::de::IgnoredAny>()?;
     Ok(writeln!(io::stdout(), "{done}")?)
+}
+
+fn failure(Problem { what, fix }: Problem) -> Box<dyn Error> {
+    format!("{what}\n  fix: {fix}").into()
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    runtime.block_on(work)
 }
 
 /// Writes one JSON value on a line of its own.

@@ -8,7 +8,7 @@ use humantime_serde::re::humantime::format_rfc3339_millis;
 use serde_json::{Map, Value};
 use waypost_toml_file::printable;
 
-use super::arguments::Socket;
+use super::options::Socket;
 use super::table::joined;
 use super::{Result, write_json};
 use crate::ipc::Request;

@@ -5,7 +5,7 @@ use waypost_control::{
     SubscriberRow, SubscriptionRow,
 };
 
-use super::table::{Row, beside, cells, clock, joined, milliseconds, or_dash};
+use super::table::{Row, beside, cells, clock, joined, milliseconds, or_dash, ttl};
 
 type Lines = Vec<Vec<String>>;
 
@@ -77,12 +77,11 @@ impl Row for DatabaseRow {
     ];
 
     fn lines(&self) -> Lines {
-        let ttl = clock(u64::from(self.ttl_minutes) * 60);
         let entry = cells![
             self.prefix,
             self.instance_id,
             self.origin,
-            ttl,
+            ttl(self.ttl_minutes),
             locator_list(&self.locators)
         ];
         if self.map_servers.is_empty() {

@@ -10,7 +10,7 @@ use waypost_control::{
     SubscriptionRow,
 };
 
-use super::arguments::{Filter, Socket};
+use super::options::{Filter, Socket};
 use super::table::{Row, Table, beside, cells, clock, joined};
 use super::{Result, write_json};
 use crate::ipc::{Client, ClientError, Counters, Request, Status};

@@ -107,6 +107,14 @@ pub fn clock(seconds: u64) -> String {
     }
 }
 
+/// A record's TTL as the configuration writes it.
+pub fn ttl(minutes: u32) -> String {
+    match minutes {
+        1.. if minutes.is_multiple_of(60) => format!("{}h", minutes / 60),
+        _ => format!("{minutes}m"),
+    }
+}
+
 pub fn milliseconds(microseconds: u64) -> String {
     format!("{}.{:03} ms", microseconds / 1000, microseconds % 1000)
 }

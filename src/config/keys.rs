@@ -14,12 +14,6 @@ const MAX_SECRET_BYTES: usize = 4096;
 /// A message that fails is tried under every key with its ID, so the list stays short.
 const MAX_KEYS: usize = 8;
 
-pub const ALGORITHMS: [(&str, Algorithm); 3] = [
-    ("hmac-sha1", Algorithm::HmacSha1),
-    ("hmac-sha256", Algorithm::HmacSha256),
-    ("hmac-sha256-hkdf", Algorithm::HmacSha256Hkdf),
-];
-
 /// One key or a list of them, if any.
 pub(super) fn keys(table: &Table, name: &'static str) -> Result<Vec<Key>> {
     let keys = table.filled_list(name, key)?;
@@ -56,7 +50,8 @@ fn key(value: Value) -> Result<Key> {
     value.table(|table| {
         let id = table.get("id")?.unwrap_or(0);
         let mut algorithm = Algorithm::HmacSha256;
-        table.set_with("algorithm", &mut algorithm, choice(&ALGORITHMS))?;
+        let names = Algorithm::ALL.map(|algorithm| (algorithm.name(), algorithm));
+        table.set_with("algorithm", &mut algorithm, choice(&names))?;
         Ok(Key::new(id, algorithm, secret(table)?.as_bytes()))
     })
 }

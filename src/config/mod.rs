@@ -22,7 +22,7 @@ pub use waypost_toml_file::Error;
 use waypost_toml_file::Source;
 
 pub use self::addresses::parse_prefix;
-pub use self::keys::{ALGORITHMS, read_secret_file};
+pub use self::keys::read_secret_file;
 use self::reader::{File, Table};
 use self::roles::{Role, Roles};
 

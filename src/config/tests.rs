@@ -118,8 +118,8 @@ fn a_wrong_value_gets_its_line_and_fix() {
         ),
         ("10.0.1.0/24", "[16777216]10.0.1.0/24", 6, "too large"),
         ("\"etr\"", "\"ert\"", 1, "takes itr, etr"),
-        ("192.0.2.100", "192.0.2.100:4342", 8, "no port"),
-        ("192.0.2.100", "0.0.0.0", 8, "unicast"),
+        ("192.0.2.100", "192.0.2.100:4342", 11, "no port"),
+        ("192.0.2.100", "0.0.0.0", 11, "unicast"),
         ("\"wan\"", "\"a-name-that-is-too-long\"", 4, "15 characters"),
         ("\"wan\"", "\"wan\"\nweight = 256", 5, "from 0 to 255"),
         (
@@ -315,6 +315,18 @@ fn tenants_share_nothing() {
         18,
         "the kernel's",
     );
+}
+
+#[test]
+fn the_files_in_the_migration_guide_are_valid() {
+    let blocks = include_str!("../../docs/migrating.md").split("```");
+    let files: Vec<_> = blocks
+        .filter_map(|block| block.strip_prefix("toml"))
+        .collect();
+    assert!(files.len() >= 2);
+    for file in files {
+        parse(file).unwrap_or_else(|error| panic!("{error}"));
+    }
 }
 
 #[test]

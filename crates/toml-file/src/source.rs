@@ -12,7 +12,7 @@ use crate::decode::{decode, read_text};
 use crate::{Error, suggest};
 
 /// Room for about 100,000 sites or prefixes.
-const MAX_FILE_BYTES: u64 = 16 << 20;
+pub const MAX_FILE_BYTES: u64 = 16 << 20;
 const MAX_EXCERPT_CHARACTERS: usize = 100;
 
 pub struct Source {

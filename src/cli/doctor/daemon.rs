@@ -1,0 +1,218 @@
+//! What the running daemon says is wrong.
+
+use std::path::PathBuf;
+
+use serde::de::DeserializeOwned;
+use waypost_control::{DatabaseRow, LocatorRow, SiteRow, SubscriptionRow};
+use waypost_datapath::DropReason;
+use waypost_wire::{CONTROL_PORT, EidPrefix, InstanceId};
+
+use super::findings::{Findings, counted};
+use crate::cli::Result;
+use crate::cli::show::only_row;
+use crate::cli::table::clock;
+use crate::host::Problem;
+use crate::ipc::{Client, ClientError, Counters, Request, Status};
+
+pub struct Running {
+    socket: PathBuf,
+    pub status: Status,
+}
+
+impl Running {
+    pub fn find(socket: PathBuf, findings: &mut Findings) -> Option<Self> {
+        match Client::ask(&socket, &Request::Status).and_then(only_row::<Status>) {
+            Ok(status) => {
+                let uptime = clock(status.uptime_seconds);
+                findings.ok(format_args!(
+                    "the daemon has run for {uptime}, as process {}",
+                    status.pid
+                ));
+                return Some(Self { socket, status });
+            }
+            Err(ClientError::NotRunning(_)) => findings.warning(
+                format_args!("no daemon listens on {}", socket.display()),
+                "start it with `waypost run` or `systemctl start waypost`",
+            ),
+            Err(error) => findings.problem(
+                error,
+                "without the daemon's tables, the checks below are of a fresh start",
+            ),
+        }
+        None
+    }
+
+    pub fn check(&self, findings: &mut Findings) -> Result {
+        if let Some(error) = &self.status.reload_error {
+            findings.problem(
+                format_args!(
+                    "the last reload was refused: {}",
+                    error.lines().next().unwrap_or_default()
+                ),
+                "correct the file, then run `waypost reload`",
+            );
+        }
+        let has = |role| self.status.roles.iter().any(|held| held == role);
+        if has("etr") {
+            self.table(
+                Request::Database,
+                registration,
+                ("prefix", "registered"),
+                findings,
+            )?;
+        }
+        if has("itr") || has("pitr") || has("rtr") {
+            self.table(
+                Request::Subscriptions,
+                subscription,
+                ("subscription", "in order"),
+                findings,
+            )?;
+            self.table(
+                Request::Locators,
+                locator,
+                ("locator", "known, and none down"),
+                findings,
+            )?;
+        }
+        if has("map-server") {
+            self.table(
+                Request::Sites,
+                site,
+                ("site prefix", "known, and no Map-Register refused"),
+                findings,
+            )?;
+        }
+        self.counters(findings)
+    }
+
+    pub fn ask(&self, request: Request) -> Result<Client> {
+        Ok(Client::ask(&self.socket, &request)?)
+    }
+
+    fn table<Row: DeserializeOwned>(
+        &self,
+        request: Request,
+        judge: fn(Row) -> Vec<Problem>,
+        (noun, all_well): (&str, &str),
+        findings: &mut Findings,
+    ) -> Result {
+        let (mut client, mut rows, mut problems) = (self.ask(request)?, 0, Vec::new());
+        while let Some(row) = client.next_row()? {
+            rows += 1;
+            problems.extend(judge(row));
+        }
+        findings.each(
+            problems,
+            (rows > 0).then(|| format!("{} {all_well}", counted(rows, noun))),
+        );
+        Ok(())
+    }
+
+    /// These count from the start, so their cause may be long gone.
+    fn counters(&self, findings: &mut Findings) -> Result {
+        const ADVICE: &str = "if the count grows, look the reason up in docs/troubleshooting.md";
+        let counters: Counters = only_row(self.ask(Request::Counters)?)?;
+        for reason in DropReason::ALL {
+            let (name, meaning) = (reason.name(), reason.meaning());
+            // Path MTU discovery works by these.
+            let count = counters
+                .drops
+                .get(name)
+                .filter(|_| *reason != DropReason::TooBig);
+            if let Some(&count @ 1..) = count {
+                let packets = counted(count as usize, "packet");
+                findings.warning(
+                    format_args!("{packets} dropped as {name}. {meaning}"),
+                    ADVICE,
+                );
+            }
+        }
+        for (name, &count) in counters.rejected.iter().filter(|(_, count)| **count > 0) {
+            findings.warning(
+                format_args!(
+                    "{} rejected as {name}",
+                    counted(count as usize, "control message")
+                ),
+                "if the count grows, `waypost monitor` shows who sends them",
+            );
+        }
+        Ok(())
+    }
+}
+
+fn registration(row: DatabaseRow) -> Vec<Problem> {
+    let prefix = EidPrefix::new(InstanceId(row.instance_id), row.prefix);
+    let unconfirmed = row
+        .map_servers
+        .into_iter()
+        .filter(|server| server.state != "registered");
+    let problem = |server: waypost_control::RegistrationRow| {
+        Problem {
+        what: format!(
+            "{prefix} is not registered at {}: {}",
+            server.address,
+            server.reason.unwrap_or(server.state)
+        ),
+        fix: "compare the key and the prefix with its [[site]]; `waypost show sites` there gives its reason".into(),
+    }
+    };
+    let mut problems: Vec<_> = unconfirmed.map(problem).collect();
+    if problems.is_empty() && row.state != "registered" {
+        problems.push(Problem {
+            what: format!(
+                "{prefix} is not registered: {}",
+                row.reason.unwrap_or(row.state)
+            ),
+            fix: "check its `interface`, and that there is a [[map-server]]".into(),
+        });
+    }
+    problems
+}
+
+fn subscription(row: SubscriptionRow) -> Vec<Problem> {
+    let prefix = EidPrefix::new(InstanceId(row.instance_id), row.prefix);
+    let failing = ["pending", "stale", "refused"].contains(&row.state.as_str());
+    Vec::from_iter(failing.then(|| Problem {
+        what: format!("the subscription to {prefix} is {}: {}", row.state, row.reason.unwrap_or_default()),
+        fix: "compare this router's RLOCs, IDs and `pubsub-key` with the Map-Server's [[subscriber]]".into(),
+    }))
+}
+
+fn locator(row: LocatorRow) -> Vec<Problem> {
+    Vec::from_iter(
+        ["down", "silent"]
+            .contains(&row.state.as_str())
+            .then(|| Problem {
+                what: format!("locator {} does not answer probes", row.address),
+                fix: format!(
+                    "check that its router is up, and that firewalls pass UDP port {CONTROL_PORT}"
+                ),
+            }),
+    )
+}
+
+fn site(row: SiteRow) -> Vec<Problem> {
+    let prefix = EidPrefix::new(InstanceId(row.instance_id), row.prefix);
+    let reason = row.reason.filter(|_| row.state == "unregistered");
+    Vec::from_iter(reason.map(|reason| Problem {
+        what: format!("site {} has not registered {prefix}; {reason}", row.site),
+        fix: "compare its [[site]] with the router's [[map-server]] key and [[database]]".into(),
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use waypost_control::Reject;
+
+    use super::*;
+
+    #[test]
+    fn the_manual_has_advice_for_every_reason() {
+        let page = include_str!("../../../docs/troubleshooting.md");
+        let drops = DropReason::ALL.iter().map(|reason| reason.name());
+        for name in drops.chain(Reject::ALL.iter().map(|reason| reason.name())) {
+            assert!(page.contains(&format!("`{name}`")), "{name}");
+        }
+    }
+}

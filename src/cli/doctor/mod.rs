@@ -1,0 +1,74 @@
+//! `waypost doctor`: checks the configuration, the host, the servers and the running daemon.
+
+mod daemon;
+mod destination;
+mod findings;
+mod host;
+mod secrets;
+mod servers;
+
+use std::process::ExitCode;
+
+use clap::Args;
+use waypost_wire::InstanceId;
+
+use self::daemon::Running;
+use self::findings::Findings;
+use super::options::{Setup, prefix};
+use super::{Result, block_on};
+use crate::config::Config;
+use crate::host::Interfaces;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Also say what becomes of a packet for this address
+    destination: Option<String>,
+    /// The destination's instance ID [default: 0]
+    #[arg(long, value_name = "ID", requires = "destination")]
+    instance_id: Option<InstanceId>,
+    #[command(flatten)]
+    setup: Setup,
+}
+
+pub fn run(arguments: &Arguments) -> Result<ExitCode> {
+    let destination = (arguments.destination.as_ref())
+        .map(|text| prefix(text, arguments.instance_id))
+        .transpose()?;
+    let path = arguments.setup.config_path();
+    let config = Config::load(&path)?;
+    let interfaces = Interfaces::read()?;
+    let mut findings = Findings::default();
+    findings.ok(format!(
+        "{} is valid ({})",
+        path.display(),
+        config.daemon.roles.join(", ")
+    ));
+    secrets::check(&path, &config, &mut findings);
+
+    let running = Running::find(arguments.setup.socket_path(&config), &mut findings);
+    if running.is_none() {
+        host::check_start(&config, &mut findings);
+    }
+    let status = running.as_ref().map(|running| &running.status);
+    host::check(&config, &interfaces, status, &mut findings);
+    block_on(servers::check(
+        &config,
+        &interfaces,
+        running.is_some(),
+        &mut findings,
+    ))?;
+    if let Some(running) = &running {
+        running.check(&mut findings)?;
+    }
+    if let Some(destination) = destination {
+        let eid = destination.first();
+        block_on(destination::check(
+            eid,
+            &config,
+            &interfaces,
+            running.as_ref(),
+            &mut findings,
+        ))?;
+    }
+    Ok(findings.conclude()?)
+}
