@@ -101,6 +101,13 @@ pub enum Command {
         socket: Socket,
     },
 
+    /// Measure convergence in a testbed of network namespaces
+    ///
+    /// It runs as root, or as any user where user namespaces are allowed, and leaves the
+    /// machine's own network alone.
+    #[command(after_help = "Examples:\n  waypost lab list\n  waypost lab run mobility")]
+    Lab(waypost_lab::Command),
+
     /// Print the completion script for a shell
     #[command(after_help = "Example:\n  source <(waypost completions bash)")]
     Completions {

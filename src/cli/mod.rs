@@ -72,6 +72,7 @@ fn execute(command: Command) -> Result<ExitCode> {
             tell(&socket, Request::Clear(filter.prefix()?), "cleared")?;
         }
         Command::Reload { socket } => tell(&socket, Request::Reload, "reloaded")?,
+        Command::Lab(lab) => return Ok(lab.execute().map_err(|error| error.to_string())?),
         Command::Completions { shell } => manuals::completions(shell)?,
         Command::Man { directory } => manuals::man_pages(&directory)?,
     }

@@ -87,6 +87,17 @@ impl Flows {
         self.stop_within(DRAIN)
     }
 
+    /// Looks at the logs so far.
+    pub(crate) fn inspect<T>(&self, look: impl FnOnce(&[FlowLog]) -> T) -> T {
+        look(&lock(&self.state.logs))
+    }
+
+    /// The flow and the sequence number that a datagram carries.
+    pub(crate) fn label(payload: &[u8]) -> Option<(usize, usize)> {
+        let label = u64::from_be_bytes(payload.try_into().ok()?);
+        Some(((label >> 32) as usize, label as u32 as usize))
+    }
+
     pub(crate) fn stop_within(mut self, drain: Duration) -> Vec<FlowLog> {
         self.state.sending.store(false, Relaxed);
         self.sender.take().map(JoinHandle::join);
@@ -132,9 +143,10 @@ impl State {
     fn receive(&self, sink: &UdpSocket) {
         let mut payload = [0; 8];
         while self.receiving.load(Relaxed) {
-            if let Ok(8) = sink.recv(&mut payload) {
-                let (at, payload) = (now(), u64::from_be_bytes(payload));
-                let (flow, sequence) = ((payload >> 32) as usize, payload as u32 as usize);
+            if let Ok(length) = sink.recv(&mut payload)
+                && let Some((flow, sequence)) = Flows::label(&payload[..length])
+            {
+                let at = now();
                 if let Some(log) = lock(&self.logs).get_mut(flow)
                     && sequence < log.sent.len()
                 {
@@ -168,6 +180,16 @@ impl FlowLog {
     pub fn longest_gap(&self) -> Duration {
         let gaps = self.arrived.windows(2).map(|pair| pair[1].1 - pair[0].1);
         gaps.max().unwrap_or_default()
+    }
+
+    /// Only the datagrams that were sent from `start` on, numbered anew.
+    pub(crate) fn since(&self, start: Duration) -> Self {
+        let first = self.sent.partition_point(|&at| at < start);
+        let renumbered = |&(sequence, at): &(usize, _)| Some((sequence.checked_sub(first)?, at));
+        Self {
+            sent: self.sent[first..].to_vec(),
+            arrived: self.arrived.iter().filter_map(renumbered).collect(),
+        }
     }
 
     fn distinct(&self) -> usize {

@@ -28,7 +28,9 @@ pub use daemon::{Daemon, Monitor};
 pub use flows::{FlowLog, Flows};
 pub use links::Switch;
 pub use node::Node;
+pub(crate) use node::on_new_thread;
 pub use process::Process;
+pub(crate) use sockets::any_like;
 pub use two_sites::*;
 pub use usage::Usage;
 
@@ -112,16 +114,24 @@ pub fn now() -> Duration {
 pub fn poll_for<T>(
     what: &str,
     limit: Duration,
-    mut probe: impl FnMut() -> Result<Option<T>>,
+    probe: impl FnMut() -> Result<Option<T>>,
 ) -> Result<T> {
+    match poll_within(limit, probe)? {
+        Some(value) => Ok(value),
+        None => bail!("waited {limit:?} in vain for {what}"),
+    }
+}
+
+/// Like [`poll_for`], where running out of time is an answer.
+pub(crate) fn poll_within<T>(
+    limit: Duration,
+    mut probe: impl FnMut() -> Result<Option<T>>,
+) -> Result<Option<T>> {
     let start = Instant::now();
     loop {
-        if let Some(value) = probe()? {
+        let (value, waited) = (probe()?, start.elapsed());
+        if value.is_some() || waited > limit {
             return Ok(value);
-        }
-        let waited = start.elapsed();
-        if waited > limit {
-            bail!("waited {limit:?} in vain for {what}");
         }
         std::thread::sleep(
             (waited / 4).clamp(Duration::from_millis(1), Duration::from_millis(100)),

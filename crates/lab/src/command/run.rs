@@ -1,0 +1,168 @@
+//! `waypost lab run`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, ValueHint};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::print;
+use crate::error::{Context, Result};
+use crate::measure::Series;
+use crate::network::{Design, Network};
+use crate::report::{Report, write_file};
+use crate::sandbox;
+use crate::scenario::{Mode, Move, Repetitions, Routers, Scenario, distinct};
+use crate::testbed::{Packet, write_pcap};
+
+/// Moves that take a minute each are made this often, unless `--moves` says otherwise.
+const SLOW_REPETITIONS: usize = 3;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// A name from `waypost lab list`, or a file
+    #[arg(value_hint = ValueHint::FilePath)]
+    scenario: PathBuf,
+    /// Write the samples, the plots and report.html into this directory
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    out: Option<PathBuf>,
+    /// Also write what crossed the links, as pcap files
+    #[arg(long, requires = "out")]
+    pcap: bool,
+    /// Also write the daemons' logs and configurations
+    #[arg(long, requires = "out")]
+    logs: bool,
+    /// Run these modes instead of the scenario's
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    mode: Vec<Mode>,
+    /// Repeat each move this often
+    #[arg(long, value_name = "N")]
+    moves: Option<Repetitions>,
+    /// Have this many routers hold the mapping
+    #[arg(long, value_name = "N")]
+    routers: Option<Routers>,
+    /// Draw losses, jitter and pauses from this seed
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=i64::MAX as u64))]
+    seed: Option<u64>,
+}
+
+/// What a testbed leaves for `--pcap` and `--logs`.
+struct Remains {
+    packets: Vec<Packet>,
+    /// Names and contents.
+    files: Vec<(String, String)>,
+}
+
+/// Returns whether every move converged.
+pub fn run(arguments: &Arguments) -> Result<bool> {
+    let scenario = arguments.scenario()?;
+    sandbox::gain_privilege()?;
+    if let Some(out) = &arguments.out {
+        // Better now than after the last move.
+        let writable = fs::create_dir_all(out).and_then(|()| tempfile::tempfile_in(out));
+        writable.context(format_args!("cannot write in {}", out.display()))?;
+    }
+    let plan = arguments.plan(&scenario);
+    let progress = progress_bar(plan.iter().map(|(_, step, _)| step.repetitions.0).sum())?;
+    let mut all = Vec::new();
+    for (number, step, mode) in &plan {
+        let design = Design {
+            scenario: &scenario,
+            step,
+            mode: *mode,
+            verbose: arguments.logs,
+            capture: arguments.pcap,
+        };
+        let (series, remains) = measure(design, *number, &progress)?;
+        if let Some(out) = &arguments.out {
+            remains.write(design, &out.join(series.slug()))?;
+        }
+        all.push(series);
+    }
+    progress.finish_and_clear();
+
+    let report = Report::new(&scenario, all);
+    print(&report.to_string())?;
+    if let Some(out) = &arguments.out {
+        report.write(out)?;
+        let page = out.join("report.html");
+        print(&format!(
+            "\nReport: {}\n",
+            waypost_toml_file::printable(&page.to_string_lossy())
+        ))?;
+    }
+    Ok(report.all_converged())
+}
+
+fn measure(design: Design, step: usize, progress: &ProgressBar) -> Result<(Series, Remains)> {
+    let doing = format!("{}, {}", design.step.kind.title(), design.mode.title());
+    progress.set_message(format!("{doing}: building"));
+    sandbox::with_testbed(|bed| {
+        let mut network = Network::build(bed, design)?;
+        progress.set_message(doing);
+        let series = Series::measure(&mut network, step, || progress.inc(1))?;
+        let mut files = Vec::new();
+        for station in network.stations().filter(|_| design.verbose) {
+            let (name, configuration) = (station.node.name(), station.node.config_path());
+            files.push((format!("{name}.log"), station.daemon.log()));
+            files.push((format!("{name}.toml"), fs::read_to_string(configuration)?));
+        }
+        let packets = network.fabric.take_capture();
+        Ok((series, Remains { packets, files }))
+    })
+}
+
+impl Arguments {
+    fn scenario(&self) -> Result<Scenario> {
+        let mut scenario = Scenario::load(&self.scenario)?;
+        if !self.mode.is_empty() {
+            scenario.modes = distinct(self.mode.clone());
+        }
+        scenario.seed = self.seed.unwrap_or(scenario.seed);
+        if let Some(routers) = self.routers {
+            scenario.set_routers(routers);
+        }
+        for step in &mut scenario.moves {
+            step.repetitions = self.moves.unwrap_or(step.repetitions);
+        }
+        Ok(scenario)
+    }
+
+    /// Each `[[move]]`, with its number, under each mode.
+    fn plan(&self, scenario: &Scenario) -> Vec<(usize, Move, Mode)> {
+        let mut plan = Vec::new();
+        for (number, step) in (1..).zip(&scenario.moves) {
+            for &mode in &scenario.modes {
+                let mut step = step.clone();
+                if step.waits_for_expiry(mode) && self.moves.is_none() {
+                    step.repetitions.0 = step.repetitions.0.min(SLOW_REPETITIONS);
+                }
+                plan.push((number, step, mode));
+            }
+        }
+        plan
+    }
+}
+
+impl Remains {
+    fn write(&self, design: Design, stem: &Path) -> Result {
+        if design.capture {
+            write_pcap(&stem.with_extension("pcap"), &self.packets)?;
+        }
+        for (name, text) in &self.files {
+            fs::create_dir_all(stem).context(format_args!("cannot create {}", stem.display()))?;
+            write_file(&stem.join(name), text)?;
+        }
+        Ok(())
+    }
+}
+
+/// It shows only on a terminal.
+fn progress_bar(moves: usize) -> Result<ProgressBar> {
+    let style =
+        ProgressStyle::with_template("[{bar:24}] {pos}/{len} moves, {elapsed}  {wide_msg}")?;
+    let bar = ProgressBar::new(moves as u64).with_style(style.progress_chars("=> "));
+    bar.enable_steady_tick(Duration::from_secs(1));
+    Ok(bar.with_finish(ProgressFinish::AndClear))
+}

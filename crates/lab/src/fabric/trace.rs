@@ -1,0 +1,69 @@
+//! What the fabric carried during a move.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use waypost_wire::{CONTROL_PORT, DATA_PORT, DataHeader};
+
+use super::Port;
+use crate::testbed::{Datagram, Flows};
+
+#[derive(Default)]
+pub struct Trace {
+    pub control: Vec<Control>,
+    pub data: Vec<Data>,
+}
+
+pub struct Control {
+    pub sent: Duration,
+    /// When it is to arrive, unless it is lost.
+    pub due: Option<Duration>,
+    pub payload: Vec<u8>,
+}
+
+/// One of the flows' datagrams, encapsulated.
+pub struct Data {
+    pub from: Port,
+    pub locator: IpAddr,
+    pub flow: usize,
+    pub sequence: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Class {
+    Control,
+    Data,
+    Other,
+}
+
+impl Class {
+    pub fn of(datagram: Option<&Datagram>) -> Self {
+        match datagram.map(|udp| (udp.source.port(), udp.destination.port())) {
+            Some((_, DATA_PORT)) => Self::Data,
+            Some((CONTROL_PORT, _) | (_, CONTROL_PORT)) => Self::Control,
+            _ => Self::Other,
+        }
+    }
+}
+
+impl Trace {
+    pub fn note(&mut self, from: Port, udp: &Datagram, sent: Duration, due: Option<Duration>) {
+        match Class::of(Some(udp)) {
+            Class::Control => {
+                let payload = udp.payload.to_vec();
+                self.control.push(Control { sent, due, payload });
+            }
+            Class::Data => {
+                let inner = udp.payload.get(DataHeader::LEN..).and_then(Datagram::parse);
+                let label = inner.and_then(|inner| Flows::label(inner.payload));
+                self.data.extend(label.map(|(flow, sequence)| Data {
+                    from,
+                    locator: udp.destination.ip(),
+                    flow,
+                    sequence,
+                }));
+            }
+            Class::Other => {}
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! What a move would cost if only the links took time.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::milliseconds;
+use crate::network::{Change, Design};
+use crate::scenario::{Kind, MAP_SERVER, Mode};
+
+/// The daemon's default: this many probes in a row go unanswered before a locator is down.
+const PROBE_FAILURES: u32 = 3;
+
+/// For one ITR. A figure is absent where it depends on a TTL and not on the links.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Ideal {
+    pub detected_ms: f64,
+    pub registered_ms: f64,
+    pub converged_ms: Option<f64>,
+    pub first_packet_ms: Option<f64>,
+    pub outage_ms: Option<f64>,
+    pub lost: Option<f64>,
+}
+
+impl Ideal {
+    pub fn new(design: Design, change: Change, router: &str) -> Self {
+        let (scenario, kind) = (design.scenario, design.step.kind);
+        let path = |from, to| milliseconds(scenario.path(from, to));
+        let (old, new) = (change.old_home, change.new_home);
+        let registered = path(new, MAP_SERVER);
+        // The old ETR hears of it: from a move notice, or from the answer to its own Map-Register.
+        let told = registered + path(MAP_SERVER, old);
+        let converged = match design.mode {
+            _ if design.step.waits_for_expiry(design.mode) => None,
+            _ if kind == Kind::Blackhole => {
+                // A probe that was on its way is the first to be lost.
+                let silence: Duration = PROBE_FAILURES * scenario.timers.probe_interval.0;
+                Some((milliseconds(silence) - 2.0 * path(router, old)).max(0.0))
+            }
+            Mode::Pubsub => Some(registered + path(MAP_SERVER, router)),
+            _ => Some(told + path(old, router) + 2.0 * path(router, MAP_SERVER)),
+        };
+        let first_packet = converged.map(|at| at + path(router, new));
+
+        // Packets keep reaching the old place until `misdirected`, and are lost until `rescued`.
+        let misdirected = converged.map_or(f64::INFINITY, |at| at + path(router, old));
+        let direct = first_packet.unwrap_or(f64::INFINITY);
+        let (rescued, resumed) = match kind {
+            _ if kind.changes_site() && told < misdirected => {
+                (told, direct.min(told + path(old, new)))
+            }
+            Kind::Appear => (converged.unwrap_or(f64::INFINITY), direct),
+            _ => (misdirected, direct),
+        };
+        let (outage, lost) = match kind {
+            Kind::MakeBeforeBreak => ((resumed - rescued).max(0.0), 0.0),
+            _ => (resumed, rescued / milliseconds(scenario.traffic.interval.0)),
+        };
+        let (detected, registered) = match converged {
+            Some(at) if kind == Kind::Blackhole => (at, at),
+            _ => (0.0, registered),
+        };
+        Self {
+            detected_ms: detected,
+            registered_ms: registered,
+            converged_ms: converged,
+            first_packet_ms: first_packet,
+            outage_ms: Some(outage).filter(|outage| outage.is_finite()),
+            lost: Some(lost).filter(|lost| lost.is_finite()),
+        }
+    }
+}
+
+/// The fewest control messages that carry a move, probes aside.
+pub fn fewest_messages(design: Design) -> usize {
+    let (sites, kind) = (&design.scenario.sites, design.step.kind);
+    // A Map-Register and its answer, and a notice to the old ETR.
+    let registration = 2 + usize::from(kind.changes_site());
+    match design.mode {
+        _ if kind == Kind::Blackhole => 0,
+        _ if design.step.waits_for_expiry(design.mode) => registration + 2 * sites.senders(),
+        Mode::Pubsub => registration + 2 * sites.routers.0,
+        _ => registration + 3 * sites.senders(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::network::Belief;
+    use crate::scenario::Scenario;
+
+    /// Convergence, outage and loss, with 10 ms between any two nodes and a packet every 5 ms.
+    fn ideal(kind: Kind, mode: Mode) -> [Option<f64>; 3] {
+        let scenario = Scenario::load("host-move".as_ref()).unwrap();
+        let mut step = scenario.moves[0].clone();
+        step.kind = kind;
+        let design = Design {
+            scenario: &scenario,
+            step: &step,
+            mode,
+            verbose: false,
+            capture: false,
+        };
+        let change = Change {
+            eid: [10, 0, 0, 2].into(),
+            before: Belief::Miss,
+            new_locator: [198, 18, 2, 2].into(),
+            old_home: "home1",
+            new_home: if kind.changes_site() {
+                "home2"
+            } else {
+                "home1"
+            },
+        };
+        let ideal = Ideal::new(design, change, "router1");
+        [ideal.converged_ms, ideal.outage_ms, ideal.lost]
+    }
+
+    #[test]
+    fn each_mode_pays_for_its_own_messages() {
+        assert_eq!(ideal(Kind::Host, Mode::Pubsub), [20.0, 30.0, 4.0].map(Some));
+        assert_eq!(ideal(Kind::Host, Mode::Smr), [50.0, 30.0, 4.0].map(Some));
+        assert_eq!(ideal(Kind::Host, Mode::Ttl), [None, Some(30.0), Some(4.0)]);
+        assert_eq!(
+            ideal(Kind::MakeBeforeBreak, Mode::Pubsub),
+            [20.0, 10.0, 0.0].map(Some)
+        );
+        assert_eq!(ideal(Kind::Rloc, Mode::Pubsub), [20.0, 30.0, 6.0].map(Some));
+        assert_eq!(ideal(Kind::Rloc, Mode::Smr), [50.0, 60.0, 12.0].map(Some));
+        assert_eq!(ideal(Kind::Appear, Mode::Smr), [None; 3]);
+    }
+}

@@ -1,0 +1,197 @@
+//! Makes one move under traffic, and times what follows on one clock.
+
+mod ideal;
+mod messages;
+mod sample;
+mod series;
+mod settle;
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use crate::error::Result;
+use crate::network::{Belief, Change, Network};
+use crate::scenario::{Kind, Mode};
+use crate::testbed::{FlowLog, Flows, now, poll_within};
+use ideal::{Ideal, fewest_messages};
+use messages::Messages;
+pub use sample::{Idle, Outcome, Sender};
+pub use series::Series;
+
+/// Beyond the links' delay, how long a datagram may take before it counts as lost.
+const LATE: Duration = Duration::from_millis(500);
+
+/// `pause` is how long the traffic runs steadily before the move.
+fn one_move(network: &mut Network, pause: Duration) -> Result<Outcome> {
+    let design = network.design;
+    let scenario = design.scenario;
+    let (interval, longest_path) = (scenario.traffic.interval.0, scenario.longest_path());
+    let change = network.prepare()?;
+    let senders = &network.routers[..scenario.sites.senders()];
+    let hosts: Vec<_> = senders.iter().map(|router| &router.host).collect();
+    let flows = Flows::start(&hosts, &network.mobile, change.eid, interval)?;
+    settle::settle(network, change, &flows)?;
+    let steady = now();
+    sleep(pause);
+
+    network
+        .fabric
+        .begin_move(&scenario.faults, network.map_server.port);
+    let mut watch = Watch::new(network, change);
+    network.make(change)?;
+    // Looking before anything can have arrived would only take a processor from the daemons.
+    sleep((2 * longest_path).min(design.step.timeout(design.mode)));
+    let converged = poll_within(design.step.timeout(design.mode), || {
+        watch.follow_packets(network);
+        if !flows.inspect(|logs| watch.all_arrive(logs)) {
+            return Ok(None);
+        }
+        watch.follow_caches(network)?;
+        Ok(watch.all_know(network).then_some(()))
+    })?;
+    // Packets that went the long way round, and the last acknowledgements.
+    sleep(2 * longest_path + interval);
+    watch.follow_packets(network);
+    watch.follow_caches(network)?;
+    let observed = now() - watch.moved;
+    network.fabric.end_move();
+    network.fabric.release_old_link();
+    let logs = flows.stop_within(2 * longest_path + LATE);
+
+    // Before a host exists, packets to it are not lost but undeliverable.
+    let counted_from = if change.before == Belief::Negative {
+        watch.moved
+    } else {
+        steady
+    };
+    let senders = logs.iter().enumerate();
+    let idle = logs.len()..network.routers.len();
+    Ok(Outcome {
+        converged: converged.is_some(),
+        observed_ms: milliseconds(observed),
+        senders: senders
+            .map(|(flow, log)| watch.sender(network, flow, log, counted_from))
+            .collect(),
+        idle: idle.map(|router| watch.idle(network, router)).collect(),
+        messages: watch.messages,
+    })
+}
+
+pub fn milliseconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
+}
+
+/// What has been seen since the move.
+struct Watch {
+    change: Change,
+    moved: Duration,
+    messages: Messages,
+    /// For each flow, the first datagram that its own ITR sent to the new locator.
+    first_direct: Vec<Option<usize>>,
+    /// For each router: since when it has known the new place, or if idle, not believed the old.
+    learned: Vec<Option<Duration>>,
+}
+
+impl Watch {
+    fn new(network: &Network, change: Change) -> Self {
+        Self {
+            change,
+            messages: Messages::default(),
+            first_direct: vec![None; network.design.scenario.sites.senders()],
+            learned: vec![None; network.routers.len()],
+            moved: now(),
+        }
+    }
+
+    fn follow_packets(&mut self, network: &Network) {
+        let trace = network.fabric.take_trace();
+        for control in &trace.control {
+            self.messages.note(control, self.change);
+        }
+        for data in trace
+            .data
+            .iter()
+            .filter(|data| data.locator == self.change.new_locator)
+        {
+            if let Some(first) = self.first_direct.get_mut(data.flow)
+                && network.routers[data.flow].station.port == data.from
+            {
+                first.get_or_insert(data.sequence);
+            }
+        }
+    }
+
+    fn follow_caches(&mut self, network: &mut Network) -> Result {
+        for (index, router) in network.routers.iter_mut().enumerate() {
+            let learned = &mut self.learned[index];
+            let history = router.cache.catch_up(self.change.eid)?;
+            for (at, belief) in history.into_iter().filter(|&(at, _)| at >= self.moved) {
+                let is_idle = index >= self.first_direct.len();
+                let knows = belief == Belief::Locator(self.change.new_locator)
+                    || is_idle && belief == Belief::Miss;
+                *learned = knows.then(|| learned.unwrap_or(at));
+            }
+        }
+        Ok(())
+    }
+
+    fn all_arrive(&self, logs: &[FlowLog]) -> bool {
+        logs.iter().zip(&self.first_direct).all(|(log, first)| {
+            let newest = log.arrived.last().map(|&(sequence, _)| sequence);
+            first.is_some() && newest >= *first
+        })
+    }
+
+    /// Idle routers count wherever something will tell them before the move times out.
+    fn all_know(&self, network: &Network) -> bool {
+        let design = network.design;
+        let awaited = match (design.step.kind, design.mode) {
+            (Kind::Blackhole, _) | (_, Mode::Smr) => self.first_direct.len(),
+            _ => self.learned.len(),
+        };
+        self.learned[..awaited].iter().all(Option::is_some)
+    }
+
+    fn sender(&self, network: &Network, flow: usize, log: &FlowLog, from: Duration) -> Sender {
+        let (design, router) = (network.design, network.routers[flow].station.node.name());
+        let first_packet = self.first_direct[flow].and_then(|first| {
+            let mut arrivals = log.arrived.iter();
+            arrivals
+                .find(|&&(sequence, _)| sequence >= first)
+                .map(|&(_, at)| at)
+        });
+        let converged = first_packet.and(self.learned[flow]);
+        let (detected, registered) = match design.step.kind {
+            Kind::Blackhole => (converged, converged),
+            _ => (self.messages.detected, self.messages.registered),
+        };
+        let counted = log.since(from);
+        Sender {
+            router: router.to_owned(),
+            detected_ms: self.after_move(detected),
+            registered_ms: self.after_move(registered),
+            converged_ms: self.after_move(converged),
+            first_packet_ms: self.after_move(first_packet),
+            outage_ms: sample::outage(log, self.moved, design.scenario.traffic.interval.0),
+            sent: counted.sent.len(),
+            lost: counted.lost(),
+            duplicated: counted.duplicated(),
+            reordered: counted.reordered(),
+            ideal: Ideal::new(design, self.change, router),
+        }
+    }
+
+    fn idle(&self, network: &Network, index: usize) -> Idle {
+        let (design, router) = (network.design, network.routers[index].station.node.name());
+        let ideal = Ideal::new(design, self.change, router).converged_ms;
+        Idle {
+            router: router.to_owned(),
+            stale_ms: self.after_move(self.learned[index]),
+            ideal_ms: ideal.filter(|_| design.mode == Mode::Pubsub),
+        }
+    }
+
+    fn after_move(&self, at: Option<Duration>) -> Option<f64> {
+        at.map(|at| milliseconds(at.saturating_sub(self.moved)))
+    }
+}

@@ -1,0 +1,130 @@
+//! All the moves of one kind under one mode, in a testbed of their own.
+
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use serde::Serialize;
+
+use super::{Idle, Outcome, Sender, fewest_messages, milliseconds, one_move};
+use crate::error::Result;
+use crate::network::{Design, Network};
+use crate::scenario::{Kind, MAP_SERVER, Mode, SHORT_TTL, router_name};
+use crate::testbed::{FlowLog, Flows};
+
+const DELAY_PROBE_INTERVAL: Duration = Duration::from_millis(10);
+
+#[derive(Serialize)]
+pub struct Series {
+    /// Which of the scenario's `[[move]]` tables, from 1.
+    pub step: usize,
+    pub kind: Kind,
+    pub mode: Mode,
+    /// Why the remaining moves could not be made. They count as not converged.
+    pub failure: Option<String>,
+    pub fewest_messages: usize,
+    pub path: PathDelay,
+    pub moves: Vec<Outcome>,
+}
+
+/// From a socket in `router1` to one in the Map-Server, all through the series.
+#[derive(Serialize)]
+pub struct PathDelay {
+    pub configured_ms: f64,
+    #[serde(skip)]
+    pub achieved_ms: Vec<f64>,
+    pub sent: usize,
+    pub lost: usize,
+}
+
+impl Series {
+    pub fn measure(network: &mut Network, step: usize, after_move: impl Fn()) -> Result<Self> {
+        let design = network.design;
+        let (scenario, repetitions) = (design.scenario, design.step.repetitions.0);
+        let (router, server) = (&network.routers[0].station.node, &network.map_server);
+        let probes = Flows::start(&[router], &server.node, server.rloc, DELAY_PROBE_INTERVAL)?;
+        // Each move falls at another point of the cycle that it has to wait for.
+        let cycle = match design.step.kind {
+            _ if design.step.waits_for_expiry(design.mode) => SHORT_TTL,
+            Kind::Blackhole => scenario.timers.probe_interval.0,
+            _ => scenario.traffic.interval.0,
+        };
+        let mut phases = StdRng::seed_from_u64(scenario.seed);
+        let (mut moves, mut failure) = (Vec::new(), None);
+        while moves.len() < repetitions {
+            match one_move(
+                network,
+                design.step.pause() + cycle.mul_f64(phases.random()),
+            ) {
+                Ok(outcome) => moves.push(outcome),
+                Err(error) => {
+                    failure = Some(format!("move {}: {error}", moves.len() + 1));
+                    moves.resize(repetitions, not_made(design));
+                }
+            }
+            after_move();
+        }
+        let probes = probes.stop_within(scenario.longest_path() + super::LATE);
+        Ok(Self {
+            step,
+            kind: design.step.kind,
+            mode: design.mode,
+            failure,
+            fewest_messages: fewest_messages(design),
+            path: PathDelay::new(scenario.path(&router_name(0), MAP_SERVER), &probes[0]),
+            moves,
+        })
+    }
+
+    /// A name for its files.
+    pub fn slug(&self) -> String {
+        format!("{}-{}-{}", self.step, self.kind, self.mode)
+    }
+
+    pub fn converged(&self) -> usize {
+        self.moves
+            .iter()
+            .filter(|outcome| outcome.converged)
+            .count()
+    }
+
+    pub fn senders(&self) -> impl Iterator<Item = &Sender> {
+        self.moves.iter().flat_map(|outcome| &outcome.senders)
+    }
+}
+
+impl PathDelay {
+    fn new(configured: Duration, log: &FlowLog) -> Self {
+        let delays = log
+            .arrived
+            .iter()
+            .map(|&(sequence, at)| at - log.sent[sequence]);
+        Self {
+            configured_ms: milliseconds(configured),
+            achieved_ms: delays.map(milliseconds).collect(),
+            sent: log.sent.len(),
+            lost: log.lost(),
+        }
+    }
+}
+
+fn not_made(design: Design) -> Outcome {
+    let sites = &design.scenario.sites;
+    let senders = (0..sites.senders()).map(router_name);
+    let idle = (sites.senders()..sites.routers.0).map(router_name);
+    Outcome {
+        senders: senders
+            .map(|router| Sender {
+                router,
+                ..Sender::default()
+            })
+            .collect(),
+        idle: idle
+            .map(|router| Idle {
+                router,
+                ..Idle::default()
+            })
+            .collect(),
+        ..Outcome::default()
+    }
+}

@@ -1,0 +1,217 @@
+//! The SVG plots. They hold only the lab's own words.
+
+use plotters::coord::Shift;
+use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
+
+use super::summary::{PHASES, Row, find, sorted};
+use super::{Comparison, Summed};
+use crate::error::Result;
+use crate::scenario::Mode;
+
+const SIZE: (u32, u32) = (640, 380);
+const FONT: &str = "sans-serif";
+const GRID: RGBColor = RGBColor(228, 231, 236);
+/// These and the modes' are from Okabe and Ito's palette, which colour-blind readers tell apart.
+const PHASE_COLOURS: [RGBColor; 4] = [
+    RGBColor(204, 121, 167),
+    RGBColor(86, 180, 233),
+    RGBColor(230, 159, 0),
+    RGBColor(0, 158, 115),
+];
+/// A curve has at most about this many steps, however many samples there are.
+const STEPS: usize = 300;
+/// The time axis turns logarithmic when the slowest sample is this many times the fastest.
+const WIDE_SPREAD: f64 = 50.0;
+
+type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+
+/// A curve for each mode. Samples that never converged keep it below 100%.
+pub fn cdf(comparison: Comparison) -> Result<String> {
+    let times = |summed: &Summed| sorted(summed.series.senders().map(|sender| sender.converged_ms));
+    let curves: Vec<_> = comparison.0.iter().map(times).collect();
+    let finite = || {
+        curves
+            .iter()
+            .flatten()
+            .copied()
+            .filter(|time| time.is_finite())
+    };
+    let fastest = finite().reduce(f64::min).unwrap_or(1.0).max(0.01);
+    let slowest = finite().fold(fastest, f64::max);
+    let logarithmic = slowest > WIDE_SPREAD * fastest;
+    let (start, end, ticks) = match logarithmic {
+        true => {
+            let (start, end) = (fastest.log10().floor(), slowest.log10().ceil());
+            (start, end, (end - start) as usize + 1)
+        }
+        false => (0.0, slowest * 1.1, 10),
+    };
+    let place = |time: f64| {
+        if logarithmic {
+            time.log10().max(start)
+        } else {
+            time
+        }
+    };
+    let label = |&x: &f64| number(if logarithmic { 10f64.powf(x) } else { x });
+
+    draw(
+        &format!("{}: convergence", comparison.title()),
+        |plot, legend| {
+            let mut chart = frame(plot, 58).build_cartesian_2d(start..end, 0.0..100.0)?;
+            (chart.configure_mesh())
+                .max_light_lines(0)
+                .bold_line_style(GRID)
+                .label_style((FONT, 15))
+                .x_labels(ticks)
+                .y_labels(6)
+                .x_label_formatter(&label)
+                .y_label_formatter(&|share| format!("{share:.0}%"))
+                .x_desc("Milliseconds after the move (dashed: the ideal)")
+                .y_desc("ITRs that forward to the new place")
+                .draw()?;
+            for (summed, times) in comparison.0.iter().zip(&curves) {
+                let colour = colour(summed.series.mode);
+                let (mut points, mut reached) = (vec![(start, 0.0)], 0.0);
+                let finite = times.partition_point(|time| time.is_finite());
+                // The slow tail keeps every sample, since it is what a reader looks for.
+                let stride = finite.div_ceil(STEPS).max(1);
+                for rank in
+                    (0..finite).filter(|rank| rank % stride == 0 || finite - rank < 2 * stride)
+                {
+                    let share = 100.0 * (rank + 1) as f64 / times.len() as f64;
+                    points.extend([reached, share].map(|share| (place(times[rank]), share)));
+                    reached = share;
+                }
+                points.push((end, reached));
+                chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+                if let Some(ideal) =
+                    find(&summed.summary, "convergence_ms").and_then(|row| row.ideal)
+                {
+                    let line = [0.0, 100.0].map(|share| (place(ideal).min(end), share));
+                    chart.draw_series(DashedLineSeries::new(line, 5, 4, colour.into()))?;
+                }
+            }
+            let modes = comparison.0.iter();
+            key(
+                legend,
+                modes
+                    .map(|summed| (summed.heading(), colour(summed.series.mode)))
+                    .collect(),
+            )
+        },
+    )
+}
+
+/// For each mode, the median of each phase, above the ideal.
+pub fn timeline(comparison: Comparison) -> Result<String> {
+    let mut bars = Vec::new();
+    for summed in comparison.0 {
+        let mode = summed.series.mode.title();
+        let lengths = |pick: fn(&Row) -> Option<f64>| {
+            let phases = PHASES
+                .iter()
+                .map(|(measure, _)| find(&summed.summary, measure).and_then(pick));
+            phases
+                .map_while(|length| length.filter(|length| length.is_finite()))
+                .collect::<Vec<_>>()
+        };
+        bars.push((mode.to_owned(), lengths(|row| Some(row.p50)), 1.0));
+        let ideal = lengths(|row| row.ideal);
+        if ideal.len() == PHASES.len() {
+            bars.push((format!("{mode}, ideal"), ideal, 0.45));
+        }
+    }
+    let longest = bars
+        .iter()
+        .map(|(_, lengths, _)| lengths.iter().sum())
+        .fold(0.1, f64::max);
+
+    draw(
+        &format!("{}: median timeline", comparison.title()),
+        |plot, legend| {
+            let rows = bars.len() as f64;
+            let mut chart = frame(plot, 104).build_cartesian_2d(0.0..longest * 1.15, -rows..0.0)?;
+            (chart.configure_mesh())
+                .max_light_lines(0)
+                .bold_line_style(GRID)
+                .label_style((FONT, 15))
+                .y_labels(0)
+                .x_label_formatter(&|&x| number(x))
+                .x_desc("Milliseconds after the move")
+                .draw()?;
+            for (row, (name, lengths, opacity)) in bars.iter().enumerate() {
+                let (middle, mut end) = (-0.5 - row as f64, 0.0);
+                for (length, colour) in lengths.iter().zip(PHASE_COLOURS) {
+                    let corners = [(end, middle + 0.3), (end + length, middle - 0.3)];
+                    chart.draw_series([Rectangle::new(corners, colour.mix(*opacity).filled())])?;
+                    end += length;
+                }
+                let total = match lengths.len() == PHASES.len() {
+                    true => format!("{end:.1}"),
+                    false => "never".to_owned(),
+                };
+                for (words, x, side, offset) in
+                    [(name, 0.0, HPos::Right, -8), (&total, end, HPos::Left, 6)]
+                {
+                    let words = Text::new(words.clone(), (offset, 0), text(15, side));
+                    chart.draw_series([EmptyElement::at((x, middle)) + words])?;
+                }
+            }
+            let names = PHASES.iter().map(|(_, title)| title.trim().to_owned());
+            key(legend, names.zip(PHASE_COLOURS).collect())
+        },
+    )
+}
+
+/// `content` gets the area for the plot, and the strip above it for the legend.
+fn draw(title: &str, content: impl FnOnce(&Canvas, &Canvas) -> Result) -> Result<String> {
+    let mut svg = String::new();
+    {
+        let canvas = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+        canvas.fill(&WHITE)?;
+        canvas.draw_text(title, &text(20, HPos::Center), (SIZE.0 as i32 / 2, 18))?;
+        let (legend, plot) = canvas.split_vertically(58);
+        content(&plot, &legend)?;
+        canvas.present()?;
+    }
+    Ok(svg)
+}
+
+fn frame<'a, 'b, 'c>(area: &'a Canvas<'c>, left: u32) -> ChartBuilder<'a, 'b, SVGBackend<'c>> {
+    let mut builder = ChartBuilder::on(area);
+    builder
+        .margin(8)
+        .margin_right(24)
+        .x_label_area_size(44)
+        .y_label_area_size(left);
+    builder
+}
+
+fn key(area: &Canvas, entries: Vec<(String, RGBColor)>) -> Result {
+    let width = |name: &String| 36 + 7 * name.len() as i32;
+    let mut x = (SIZE.0 as i32 - entries.iter().map(|(name, _)| width(name)).sum::<i32>()) / 2 + 12;
+    for (name, colour) in &entries {
+        area.draw(&Rectangle::new([(x, 40), (x + 12, 52)], colour.filled()))?;
+        area.draw_text(name, &text(15, HPos::Left), (x + 17, 47))?;
+        x += width(name);
+    }
+    Ok(())
+}
+
+fn text(size: u32, side: HPos) -> TextStyle<'static> {
+    TextStyle::from((FONT, size).into_font()).pos(Pos::new(side, VPos::Center))
+}
+
+fn colour(mode: Mode) -> RGBColor {
+    match mode {
+        Mode::Pubsub => RGBColor(0, 114, 178),
+        Mode::Smr => RGBColor(213, 94, 0),
+        Mode::Ttl => RGBColor(90, 90, 90),
+    }
+}
+
+fn number(value: f64) -> String {
+    ((value * 100.0).round() / 100.0).to_string()
+}
