@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
 
 use crate::{EchoNonce, UseFlag};
 
@@ -16,6 +17,8 @@ pub struct Path {
     /// Zero until one is learned.
     mtu: AtomicU16,
     route_hint: AtomicU64,
+    /// Read only when the hint is renewed.
+    detour: Mutex<Option<IpAddr>>,
 }
 
 impl Path {
@@ -27,6 +30,7 @@ impl Path {
             echo: EchoNonce::default(),
             mtu: AtomicU16::new(0),
             route_hint: AtomicU64::new(0),
+            detour: Mutex::new(None),
         }
     }
 
@@ -67,6 +71,18 @@ impl Path {
 
     pub fn set_mtu(&self, mtu: Option<u16>) {
         self.mtu.store(mtu.unwrap_or(0), Relaxed);
+    }
+
+    /// The RLOC to send from, while the uplink that the kernel would choose does not get through.
+    pub fn detour(&self) -> Option<IpAddr> {
+        *self.detour.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn set_detour(&self, source: Option<IpAddr>) {
+        let mut detour = self.detour.lock().unwrap_or_else(PoisonError::into_inner);
+        if std::mem::replace(&mut *detour, source) != source {
+            self.set_route_hint(0);
+        }
     }
 
     /// Forwarding's own note of how it reaches the RLOC. Zero at first.

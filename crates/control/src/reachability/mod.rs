@@ -4,6 +4,7 @@
 //! locator-set that is in use, once however many prefixes share it, and judges the answers so far.
 
 mod data_header;
+mod detour;
 mod peer;
 mod probes;
 mod settings;
@@ -29,7 +30,7 @@ pub use self::view::LocatorRow;
 use crate::Reject;
 use crate::context::{Context, Received};
 
-type Mappings = PrefixTrie<Arc<Mapping>>;
+pub(crate) type Mappings = PrefixTrie<Arc<Mapping>>;
 
 /// How many mappings are searched for another prefix that uses a locator-set.
 const SEARCH_LIMIT: usize = 10_000;
@@ -128,9 +129,9 @@ impl Reachability {
     }
 
     pub fn probe_reply(&mut self, reply: &MapReply, cx: &mut Context) -> Result<(), Reject> {
-        let (address, sent) = self.probes.answered(reply)?;
-        if let Some(peer) = self.peers.get_mut(&address) {
-            peer.answered(sent, cx);
+        let probe = self.probes.answered(reply)?;
+        if let Some(peer) = self.peers.get_mut(&probe.to) {
+            peer.answered(&probe, cx);
         }
         Ok(())
     }
@@ -153,8 +154,10 @@ impl Reachability {
         self.assign_roles(siblings.as_ref(), cx);
         self.probes.expire(cx);
         for (&address, peer) in &mut self.peers {
-            if let Some(prefix) = peer.round(cx) {
-                self.probes.send(address, prefix, cx);
+            if let Some((prefix, sources)) = peer.round(cx) {
+                for from in sources {
+                    self.probes.send(from, address, prefix, cx);
+                }
             }
         }
         // The jitter only shortens, so that the operator's bound holds.
@@ -255,7 +258,7 @@ impl Reachability {
     }
 }
 
-fn locator_set(mapping: &Mapping) -> Option<&Arc<LocatorSet>> {
+pub(crate) fn locator_set(mapping: &Mapping) -> Option<&Arc<LocatorSet>> {
     match &mapping.forwarding {
         Forwarding::Encapsulate(set) => Some(set),
         Forwarding::Negative(_) => None,

@@ -1,5 +1,6 @@
 //! The verdict on one remote locator, from probes and from echoed nonces.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +8,8 @@ use rand::Rng;
 use waypost_map_cache::{Moment, Path};
 use waypost_wire::EidPrefix;
 
+use super::detour::Detour;
+use super::probes::Probe;
 use crate::context::Context;
 use crate::{EtrEvent, Event, LocatorRow, ReachabilitySettings};
 
@@ -45,11 +48,13 @@ pub(super) struct Peer {
     pub role: Option<Role>,
     used: Option<Moment>,
     probed: Option<Moment>,
+    probed_last_round: bool,
     /// When it last answered, and after how long.
     answer: Option<(Moment, Duration)>,
     unanswered: u32,
     probes_failed: bool,
     echoes: Echoes,
+    detour: Detour,
 }
 
 impl Peer {
@@ -59,10 +64,12 @@ impl Peer {
             role: None,
             used: None,
             probed: None,
+            probed_last_round: false,
             answer: None,
             unanswered: 0,
             probes_failed: false,
             echoes: Echoes::default(),
+            detour: Detour::default(),
         }
     }
 
@@ -79,7 +86,7 @@ impl Peer {
     }
 
     pub fn has_just_missed(&self) -> bool {
-        self.unanswered == 1
+        self.unanswered > 0 && self.probed_last_round
     }
 
     pub fn start_round(&mut self, now: Moment) {
@@ -102,22 +109,27 @@ impl Peer {
         });
     }
 
-    /// Judges the locator. Returns the prefix to probe it about, if it is time to.
-    pub fn round(&mut self, cx: &mut Context) -> Option<EidPrefix> {
+    /// Judges the locator. If it is time to probe it, returns about what and from where.
+    pub fn round(&mut self, cx: &mut Context) -> Option<(EidPrefix, Vec<Option<IpAddr>>)> {
+        let silent = self.unanswered > 0;
         self.judge_echoes(cx);
         let probe = match self.role.filter(|_| cx.reachability.probing) {
             Some(role) => self.judge_probes(role, cx).then_some(role.prefix),
             None => {
                 (self.unanswered, self.probes_failed) = (0, false);
+                self.path.set_detour(None);
                 None
             }
         };
         self.publish(cx);
-        probe
+        self.probed_last_round = probe.is_some();
+        probe.map(|prefix| (prefix, self.detour.sources(&self.path, silent, cx)))
     }
 
-    pub fn answered(&mut self, sent: Moment, cx: &mut Context) {
-        self.answer = Some((cx.now, cx.now.since(sent)));
+    pub fn answered(&mut self, probe: &Probe, cx: &mut Context) {
+        self.detour
+            .answered(probe.from, self.unanswered > 1, &self.path, cx);
+        self.answer = Some((cx.now, cx.now.since(probe.sent)));
         (self.unanswered, self.probes_failed) = (0, false);
         self.publish(cx);
     }
@@ -159,11 +171,12 @@ impl Peer {
         };
         if probe {
             // The site may have a new locator that we were not told of.
-            let backed_off = self
-                .unanswered
-                .saturating_sub(failures)
-                .saturating_add(1)
-                .is_power_of_two();
+            let backed_off = mute
+                || self
+                    .unanswered
+                    .saturating_sub(failures)
+                    .saturating_add(1)
+                    .is_power_of_two();
             if overdue && backed_off && role.active && !role.replaceable && !self.probes_failed {
                 cx.doubted.push(role.prefix.first());
             }
@@ -211,5 +224,6 @@ impl Drop for Peer {
     /// The path can be used again by a later mapping, and nobody would then mark it up.
     fn drop(&mut self) {
         self.path.set_reachable(true);
+        self.path.set_detour(None);
     }
 }

@@ -16,8 +16,15 @@ use crate::{Counter, Reject};
 /// Answers a second to one address: enough for a 10 ms interval, twice over.
 const ANSWER_RATE: u32 = 200;
 
+pub(super) struct Probe {
+    /// `None` if the kernel chose.
+    pub from: Option<IpAddr>,
+    pub to: IpAddr,
+    pub sent: Moment,
+}
+
 pub(super) struct Probes {
-    outstanding: BTreeMap<Nonce, (IpAddr, Moment)>,
+    outstanding: BTreeMap<Nonce, Probe>,
     limiter: AddressLimiter,
 }
 
@@ -29,30 +36,33 @@ impl Probes {
         }
     }
 
-    pub fn send(&mut self, to: IpAddr, prefix: EidPrefix, cx: &mut Context) {
-        let ours = cx
-            .rlocs
-            .iter()
-            .map(|rloc| rloc.address)
-            .filter(|ours| ours.is_ipv4() == to.is_ipv4());
+    pub fn send(&mut self, from: Option<IpAddr>, to: IpAddr, prefix: EidPrefix, cx: &mut Context) {
         let probe = MapRequest {
             probe: true,
             nonce: Nonce(cx.rng.random()),
-            itr_rlocs: ours.take(MAX_ITR_RLOCS).map(Into::into).collect(),
+            itr_rlocs: sources(to, cx)
+                .take(MAX_ITR_RLOCS)
+                .map(Into::into)
+                .collect(),
             records: vec![RequestRecord {
                 prefix: prefix.into(),
                 notify: false,
             }],
             ..MapRequest::default()
         };
-        self.outstanding.insert(probe.nonce, (to, cx.now));
+        self.outstanding.insert(
+            probe.nonce,
+            Probe {
+                from,
+                to,
+                sent: cx.now,
+            },
+        );
         cx.counters.count(Counter::ProbesSent);
-        // The kernel picks the source, as it does for the data whose path this tests.
-        cx.send(None, SocketAddr::new(to, CONTROL_PORT), probe.encode());
+        cx.send(from, SocketAddr::new(to, CONTROL_PORT), probe.encode());
     }
 
-    /// The locator that `reply` vouches for, and when it was asked.
-    pub fn answered(&mut self, reply: &MapReply) -> Result<(IpAddr, Moment), Reject> {
+    pub fn answered(&mut self, reply: &MapReply) -> Result<Probe, Reject> {
         // RFC 9301 §5.4.
         if reply.records.iter().any(|record| !record.authoritative) {
             return Err(Reject::Malformed);
@@ -69,7 +79,7 @@ impl Probes {
             .interval
             .saturating_mul(settings.failures.saturating_add(1));
         self.outstanding
-            .retain(|_, (_, sent)| cx.now.since(*sent) < window);
+            .retain(|_, probe| cx.now.since(probe.sent) < window);
     }
 
     pub fn answer(
@@ -100,4 +110,10 @@ impl Probes {
         );
         Ok(())
     }
+}
+
+/// Our RLOCs in the family of `to`.
+pub(super) fn sources(to: IpAddr, cx: &Context) -> impl Iterator<Item = IpAddr> {
+    let ours = cx.rlocs.iter().map(|rloc| rloc.address);
+    ours.filter(move |ours| ours.is_ipv4() == to.is_ipv4())
 }

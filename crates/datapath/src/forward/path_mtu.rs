@@ -130,7 +130,7 @@ impl<'a, P: Ports> Burst<'a, P> {
         let (policy, locator) = (self.policy, path.address());
         let uplinks = policy.uplinks_for(locator);
         let routed = (uplinks.len() > 1)
-            .then(|| self.ports.source_for(locator))
+            .then(|| path.detour().or_else(|| self.ports.source_for(locator)))
             .flatten();
         let uplink = routed
             .and_then(|source| policy.uplink_with(source))
