@@ -67,6 +67,8 @@ named! {
         RegistrationsFull = "registrations-full",
         SubscriptionsFull = "subscriptions-full",
         DynamicEidsFull = "dynamic-eids-full",
+        /// A sender that the ETR has no room to remember, or to solicit.
+        CorrespondentsFull = "correspondents-full",
     }
 }
 

@@ -273,7 +273,7 @@ impl Router {
             self.reachability.observe(&observation, itr.mappings(), cx);
         }
         if let Some(etr) = &mut self.etr {
-            etr.observe(&observation, cx);
+            etr.observe(&observation, self.itr.as_ref().map(Itr::mappings), cx);
         }
     }
 

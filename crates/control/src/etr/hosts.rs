@@ -136,10 +136,12 @@ impl Hosts {
         Ok(())
     }
 
-    pub fn seen(&mut self, eid: Eid, evidence: Evidence, cx: &mut Context) {
+    /// Returns whether the host may be back from a move that we were never told of.
+    pub fn seen(&mut self, eid: Eid, evidence: Evidence, cx: &mut Context) -> bool {
         let Some(range) = self.ranges.lookup(eid).cloned() else {
-            return;
+            return false;
         };
+        let mut rejoined = false;
         match self.hosts.get_mut(&eid) {
             Some(Host {
                 whereabouts:
@@ -151,7 +153,8 @@ impl Hosts {
             }) => {
                 *recalled &= evidence == Evidence::Answer;
                 if evidence == Evidence::Announcement {
-                    *announced = Some(cx.now);
+                    let last = announced.replace(cx.now);
+                    rejoined = last.is_none_or(|at| cx.now.since(at) >= RETURN_WINDOW);
                 }
             }
             Some(host) => {
@@ -164,7 +167,7 @@ impl Hosts {
                 .get(&range.prefix)
                 .is_some_and(|&count| count >= range.limit) =>
             {
-                return cx.reject(eid.address, Reject::DynamicEidsFull);
+                cx.reject(eid.address, Reject::DynamicEidsFull);
             }
             None => self.arrive(eid, false, &range, cx),
         }
@@ -172,10 +175,11 @@ impl Hosts {
             (host.heard, host.probes) = (Some(cx.now), 0);
             self.timers.set(eid, cx.now + range.probe_interval);
         }
+        rejoined
     }
 
-    /// A Map-Server says that the host is now behind `locators`.
-    pub fn moved(&mut self, eid: Eid, locators: &[Locator], cx: &mut Context) {
+    /// A Map-Server says that the host was behind `locators` at `as_of`.
+    pub fn moved(&mut self, eid: Eid, locators: &[Locator], as_of: Moment, cx: &mut Context) {
         let Some((
             &Host {
                 whereabouts:
@@ -191,7 +195,7 @@ impl Hosts {
             return;
         };
         let first_probe = match announced {
-            Some(at) if cx.now.since(at) < RETURN_WINDOW => Duration::ZERO,
+            Some(at) if as_of < at + RETURN_WINDOW => Duration::ZERO,
             // It is on both links. Giving way leaves it with the site that it joined last.
             _ if recalled => range.probe_interval.max(2 * LINGER),
             _ => LINGER,

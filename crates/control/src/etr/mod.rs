@@ -3,7 +3,6 @@
 //! [`prefixes`] and [`hosts`] decide what is at this site. Whatever they change is copied to the
 //! [`database`], and from there goes to forwarding and to each [`registration`].
 
-mod claim;
 mod damper;
 mod database;
 mod deadlines;
@@ -18,12 +17,13 @@ mod solicit;
 mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
+mod traffic;
 pub(crate) mod view;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-use waypost_map_cache::{LocalEid, Moment, Observation, PrefixTrie, Presence};
+use waypost_map_cache::{LocalEid, Moment, PrefixTrie, Presence};
 use waypost_wire::{Auth, Eid, EidPrefix, MapNotify};
 
 use self::damper::Damper;
@@ -126,18 +126,21 @@ impl Etr {
         cx.event(Event::Etr(EtrEvent::RlocsChanged { rlocs }));
         self.update_locators(cx);
         self.settle(cx);
-        self.solicitor.note_peers(
-            self.prefixes.iter().map(|(prefix, _)| prefix),
-            peers,
-            cx.now,
-        );
+        self.solicitor
+            .note_peers(self.prefixes.iter().map(|(prefix, _)| prefix), peers, cx);
     }
 
     pub fn host_event(&mut self, event: HostEvent, cx: &mut Context) {
         match event {
             // An address that is configured on its own does not come and go.
             HostEvent::Seen { host, .. } if self.prefixes.get(EidPrefix::host(host)).is_some() => {}
-            HostEvent::Seen { host, evidence } => self.hosts.seen(host, evidence, cx),
+            HostEvent::Seen { host, evidence } => {
+                if self.hosts.seen(host, evidence, cx) {
+                    for server in &mut self.registrations {
+                        server.recheck(EidPrefix::host(host), cx.now);
+                    }
+                }
+            }
             HostEvent::Attached(attached) => {
                 let rival = |prefix| {
                     self.registrations
@@ -173,83 +176,10 @@ impl Etr {
             return false;
         };
         for outcome in server.notify(from, notify, auth, cx) {
-            match outcome {
-                Outcome::Changed(prefix) => {
-                    self.solicitor.changed(prefix, self.database.local(), cx)
-                }
-                Outcome::Superseded(prefix, locators) => {
-                    let addresses = locators.iter().filter_map(|locator| locator.address.ip());
-                    let event = EtrEvent::MovedAway {
-                        prefix,
-                        locators: addresses.collect(),
-                    };
-                    cx.event(Event::Etr(event));
-                    cx.doubted.push(prefix.first());
-                    if prefix.is_host() {
-                        self.hosts.moved(prefix.first(), &locators, cx);
-                    }
-                    self.solicitor.moved(prefix, self.database.local(), cx);
-                }
-            }
+            self.follow(outcome, cx);
         }
         self.settle(cx);
         true
-    }
-
-    pub fn observe(&mut self, observation: &Observation, cx: &mut Context) {
-        let local = self.database.local();
-        match *observation {
-            Observation::Miss { destination, .. } => self.hosts.wanted(destination, cx),
-            Observation::Correspondent {
-                source,
-                destination,
-                from,
-            } => {
-                self.solicitor.note(destination, from, source, cx.now);
-            }
-            Observation::Away {
-                source,
-                destination,
-                from,
-            } => {
-                self.hosts.wanted(destination, cx);
-                let prefix = match local.longest_match(destination) {
-                    Some((
-                        prefix,
-                        LocalEid {
-                            presence: Presence::Away(_),
-                            ..
-                        },
-                    )) => prefix,
-                    Some((
-                        _,
-                        LocalEid {
-                            presence: Presence::Roaming,
-                            ..
-                        },
-                    )) => EidPrefix::host(destination),
-                    _ => return,
-                };
-                self.solicitor
-                    .stale_sender(prefix, destination, from, source, cx);
-            }
-            // RFC 9302 §7.1, the third case.
-            Observation::MapVersions {
-                source,
-                destination,
-                destination_version,
-                from,
-                ..
-            } => {
-                if let Some((prefix, ours)) = local.longest_match(destination)
-                    && crate::reachability::is_newer(ours.map_version, destination_version)
-                {
-                    self.solicitor
-                        .stale_sender(prefix, destination, from, source, cx);
-                }
-            }
-            Observation::NoLocator { .. } | Observation::LocatorStatus { .. } => {}
-        }
     }
 
     pub fn timeout(&mut self, cx: &mut Context) {
@@ -279,6 +209,25 @@ impl Etr {
     pub fn stop(&mut self, cx: &mut Context) {
         for mut server in std::mem::take(&mut self.registrations) {
             server.close(self.database.locators(), &mut self.nonces, cx);
+        }
+    }
+
+    fn follow(&mut self, outcome: Outcome, cx: &mut Context) {
+        match outcome {
+            Outcome::Changed(prefix) if self.prefixes.is_in_transit(prefix, cx.now) => {}
+            Outcome::Changed(prefix) => self.solicitor.changed(prefix, self.database.local(), cx),
+            Outcome::Superseded { prefix, by, as_of } => {
+                let locators = by
+                    .iter()
+                    .filter_map(|locator| locator.address.ip())
+                    .collect();
+                cx.event(Event::Etr(EtrEvent::MovedAway { prefix, locators }));
+                cx.doubted.push(prefix.first());
+                if prefix.is_host() {
+                    self.hosts.moved(prefix.first(), &by, as_of, cx);
+                }
+                self.solicitor.moved(prefix, self.database.local(), cx);
+            }
         }
     }
 

@@ -2,6 +2,7 @@
 //! interface, which is how a whole prefix moves.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use waypost_map_cache::{Moment, PrefixTrie, Presence};
 use waypost_wire::{EidPrefix, Locator};
@@ -10,6 +11,9 @@ use super::AWAY_LIFETIME;
 use super::deadlines::Deadlines;
 use crate::context::Context;
 use crate::{DatabaseEntry, EtrEvent, Event};
+
+/// How long a prefix that has left is expected to turn up at another site.
+const TRANSIT: Duration = Duration::from_secs(60);
 
 pub(super) struct Configured {
     pub entry: DatabaseEntry,
@@ -50,6 +54,14 @@ impl Prefixes {
             .covering(prefix)
             .next()
             .map_or(0, |(_, &version)| version)
+    }
+
+    /// Whether it has left lately, and no Map-Server has said where to.
+    pub fn is_in_transit(&self, prefix: EidPrefix, now: Moment) -> bool {
+        self.get(prefix).is_some_and(|configured| {
+            matches!(configured.presence, Presence::Away(None))
+                && configured.left.is_some_and(|at| now.since(at) < TRANSIT)
+        })
     }
 
     pub fn take_changed(&mut self) -> Vec<EidPrefix> {

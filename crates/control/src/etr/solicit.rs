@@ -14,7 +14,7 @@ use waypost_wire::{CONTROL_PORT, Eid, EidPrefix, MapRequest, Nonce, RequestRecor
 use super::deadlines::Deadlines;
 use crate::context::Context;
 use crate::rate::Pace;
-use crate::{Counter, EtrEvent, Event};
+use crate::{Counter, EtrEvent, Event, Reject};
 
 /// The RFC's minute, and the 20 s that forwarding leaves between reports of one sender.
 const CORRESPONDENT_LIFETIME: Duration = Duration::from_secs(80);
@@ -52,13 +52,13 @@ impl Solicitor {
     }
 
     /// `theirs`, behind `rloc`, sends to `ours`.
-    pub fn note(&mut self, ours: Eid, rloc: IpAddr, theirs: Eid, now: Moment) {
+    pub fn note(&mut self, ours: Eid, rloc: IpAddr, theirs: Eid, cx: &mut Context) {
         let key = (ours, rloc);
-        if self.enabled
-            && (self.correspondents.len() < MAX_ENTRIES || self.correspondents.contains_key(&key))
-        {
-            self.correspondents.insert(key, (theirs, now));
-            self.sweep_at.get_or_insert(now + CORRESPONDENT_LIFETIME);
+        if self.correspondents.len() >= MAX_ENTRIES && !self.correspondents.contains_key(&key) {
+            cx.counters.reject(Reject::CorrespondentsFull);
+        } else if self.enabled {
+            self.correspondents.insert(key, (theirs, cx.now));
+            self.sweep_at.get_or_insert(cx.now + CORRESPONDENT_LIFETIME);
         }
     }
 
@@ -67,7 +67,7 @@ impl Solicitor {
         &mut self,
         prefixes: impl Iterator<Item = EidPrefix>,
         peers: &[(IpAddr, Eid)],
-        now: Moment,
+        cx: &mut Context,
     ) {
         for ours in prefixes
             .map(|prefix| prefix.first())
@@ -77,7 +77,7 @@ impl Solicitor {
                 if theirs.instance == ours.instance
                     && theirs.address.is_ipv4() == ours.address.is_ipv4()
                 {
-                    self.note(ours, rloc, theirs, now);
+                    self.note(ours, rloc, theirs, cx);
                 }
             }
         }
@@ -174,12 +174,18 @@ impl Solicitor {
         self.timeout(cx);
     }
 
-    fn owe(&mut self, key: (EidPrefix, IpAddr), ours: Eid, theirs: Eid, owed: u8, cx: &Context) {
+    fn owe(
+        &mut self,
+        key: (EidPrefix, IpAddr),
+        ours: Eid,
+        theirs: Eid,
+        owed: u8,
+        cx: &mut Context,
+    ) {
         let last = self.solicitations.get(&key);
-        if self.enabled
-            && !cx.is_own(key.1)
-            && (last.is_some() || self.solicitations.len() < MAX_ENTRIES)
-        {
+        if last.is_none() && self.solicitations.len() >= MAX_ENTRIES {
+            cx.counters.reject(Reject::CorrespondentsFull);
+        } else if self.enabled && !cx.is_own(key.1) {
             let ready_at = last.map_or(cx.now, |last| last.ready_at);
             self.solicitations.insert(
                 key,

@@ -4,7 +4,7 @@ use waypost_map_cache::{LocalEid, Moment, Presence};
 use waypost_wire::EidPrefix;
 
 use super::Etr;
-use super::claim::Status;
+use super::registration::Status;
 use crate::view::PAGE;
 use crate::{
     AwayRow, Cursor, DatabaseRow, DynamicEidRow, MappingLocator, Page, RegistrationRow, Router,

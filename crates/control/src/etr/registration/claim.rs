@@ -1,18 +1,21 @@
 //! Where one prefix stands with one Map-Server.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
-use waypost_wire::{Locator, Nonce};
+use waypost_wire::{EidPrefix, Locator, Nonce};
 
-use super::damper::Damper;
-use super::database::Terms;
+use crate::context::Context;
+use crate::etr::damper::Damper;
+use crate::etr::database::Terms;
+use crate::{EtrEvent, Event};
 
 /// RFC 9301 §5.7: a second, doubling up to a minute.
 pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) enum Status {
+pub(in crate::etr) enum Status {
     #[default]
     Pending,
     Confirmed,
@@ -80,6 +83,24 @@ impl Claim {
     /// Starts afresh, because the record has changed.
     pub fn restart(&mut self) {
         (self.status, self.since, self.attempts) = (Status::Pending, None, 0);
+    }
+
+    /// Tells the operator once for each new reason.
+    pub fn fail(
+        &mut self,
+        status: Status,
+        prefix: EidPrefix,
+        map_server: IpAddr,
+        cx: &mut Context,
+    ) {
+        if let Some(reason) = status.reason().filter(|_| status != self.status) {
+            cx.event(Event::Etr(EtrEvent::RegistrationFailed {
+                prefix,
+                map_server,
+                reason,
+            }));
+        }
+        self.status = status;
     }
 
     /// Whether an answer with this nonce is about the record as it is now.

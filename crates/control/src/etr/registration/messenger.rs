@@ -1,0 +1,109 @@
+//! Map-Registers on the wire: how records are packed, which keys sign, and which uplink is used.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use waypost_map_cache::Moment;
+use waypost_wire::{CONTROL_PORT, EidPrefix, MAX_RECORDS, MapRegister, Nonce, Record};
+
+use crate::context::Context;
+use crate::etr::nonces::Nonces;
+use crate::{Counter, Registrar};
+
+/// Map-Registers whose answer is still recognized.
+const MAX_IN_FLIGHT: usize = 32_768;
+
+pub(super) struct InFlight {
+    pub prefixes: Vec<EidPrefix>,
+    /// One of our locators as it then was, to tell the confirmation from a move notice.
+    pub locator: Option<IpAddr>,
+    pub at: Moment,
+}
+
+#[derive(Default)]
+pub(super) struct Messenger {
+    pub in_flight: BTreeMap<Nonce, InFlight>,
+    /// Which of our RLOCs we send from.
+    pub uplink: usize,
+    /// The server may not have the first key, so every message goes under each key.
+    pub doubts_first_key: bool,
+}
+
+impl Messenger {
+    /// The server is silent. The fault may lie with the uplink or with the key.
+    pub fn try_another_way(&mut self) {
+        self.uplink = self.uplink.wrapping_add(1);
+        self.doubts_first_key = true;
+    }
+
+    /// Sends the records in as few messages as fit, and says which nonce each went under.
+    pub fn send(
+        &mut self,
+        server: &Registrar,
+        records: Vec<Record>,
+        nonces: &mut Nonces,
+        cx: &mut Context,
+    ) -> Vec<(Nonce, EidPrefix)> {
+        let local = cx.source_for(server.address, self.uplink);
+        let remote = SocketAddr::new(server.address, CONTROL_PORT);
+        let key_count = if self.doubts_first_key {
+            server.keys.len()
+        } else {
+            1
+        };
+        let room = cx.message_size.saturating_sub(MapRegister::OVERHEAD);
+        let mut carried = Vec::new();
+        for records in pack(records, room) {
+            let prefixes = records
+                .iter()
+                .filter_map(|record| record.prefix.eid_prefix());
+            let prefixes: Vec<_> = prefixes.collect();
+            let mut register = MapRegister {
+                proxy_reply: server.proxy_reply,
+                lisp_sec: server.lisp_sec,
+                merge: server.merge,
+                want_notify: true,
+                records,
+                identity: Some(cx.identity),
+                ..MapRegister::default()
+            };
+            for key in server.keys.iter().take(key_count) {
+                register.nonce = nonces.take(cx);
+                cx.counters.count(Counter::RegistersSent);
+                cx.send(local, remote, register.encode(key, server.mac_length));
+                carried.extend(prefixes.iter().map(|&prefix| (register.nonce, prefix)));
+                self.remember(register.nonce, prefixes.clone(), cx);
+            }
+        }
+        carried
+    }
+
+    fn remember(&mut self, nonce: Nonce, prefixes: Vec<EidPrefix>, cx: &Context) {
+        let sent = InFlight {
+            prefixes,
+            locator: cx.rlocs.first().map(|rloc| rloc.address),
+            at: cx.now,
+        };
+        self.in_flight.insert(nonce, sent);
+        if self.in_flight.len() > MAX_IN_FLIGHT {
+            self.in_flight.pop_first();
+        }
+    }
+}
+
+fn pack(records: Vec<Record>, room: usize) -> Vec<Vec<Record>> {
+    let mut messages: Vec<Vec<Record>> = Vec::new();
+    let mut used = 0;
+    for record in records {
+        let length = record.encoded_len();
+        match messages.last_mut() {
+            Some(last) if used + length <= room && last.len() < MAX_RECORDS => last.push(record),
+            _ => {
+                messages.push(vec![record]);
+                used = 0;
+            }
+        }
+        used += length;
+    }
+    messages
+}
