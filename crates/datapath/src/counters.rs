@@ -36,6 +36,7 @@ named_enum! {
         Native = "native-packets", "Packets handed back to the kernel to be routed without LISP";
         Held = "held-packets", "Packets that had to wait for a mapping";
         Fragmented = "fragmented-packets", "IPv4 packets fragmented to fit a path";
+        UnexpectedEcn = "unexpected-ecn", "Packets whose inner and outer ECN fields no correct tunnel gives (RFC 6040)";
         IcmpSent = "icmp-errors", "ICMP errors sent to the source of a dropped packet";
     }
 }

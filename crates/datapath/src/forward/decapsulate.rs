@@ -13,6 +13,15 @@ use crate::packet::ip::{self, Ip};
 use crate::packet::marks;
 use crate::{DropReason, Traffic};
 
+/// All that the admission of a packet depends on, within one burst.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Envelope {
+    header: DataHeader,
+    source: IpAddr,
+    destination: IpAddr,
+    from: IpAddr,
+}
+
 impl<P: Ports> Burst<'_, P> {
     /// Takes the payload of one UDP datagram to the data port.
     pub fn accept_datagram(&mut self, outer: Received, datagram: &mut [u8]) {
@@ -24,7 +33,39 @@ impl<P: Ports> Burst<'_, P> {
     #[inline]
     fn decapsulate(&mut self, outer: Received, datagram: &mut [u8]) -> Result<(), DropReason> {
         let (header, inner) = self.unwrap(outer, datagram)?;
-        let (source, destination, from) = (inner.source(), inner.destination(), outer.from);
+        let envelope = Envelope {
+            header,
+            source: inner.frame.ip.source,
+            destination: inner.frame.ip.destination,
+            from: outer.from,
+        };
+        let onward = match self.admitted {
+            Some((last, onward)) if last == envelope => onward,
+            _ => {
+                let onward = self.admit(header, &inner, outer.from)?;
+                self.admitted = Some((envelope, onward));
+                onward
+            }
+        };
+        self.count(Traffic::DecapsulatedPackets, 1);
+        self.count(Traffic::DecapsulatedBytes, inner.frame.bytes.len());
+        match onward {
+            Some(arrival) => self.forward(&inner, arrival),
+            None => self
+                .ports
+                .deliver(inner.instance, &inner.frame.ip, inner.frame.bytes),
+        }
+        Ok(())
+    }
+
+    /// Decides whether to take a packet, and how it goes on. `None` hands it to the kernel.
+    fn admit(
+        &mut self,
+        header: DataHeader,
+        inner: &Inner,
+        from: IpAddr,
+    ) -> Result<Option<Arrival>, DropReason> {
+        let (source, destination) = (inner.source(), inner.destination());
         let onward = match self.snapshot.local.lookup(destination) {
             Some(local) => {
                 let here = matches!(local.presence, Presence::Here);
@@ -41,21 +82,13 @@ impl<P: Ports> Burst<'_, P> {
                         from,
                     }
                 });
-                self.check_map_versions(header, &inner, local, from)?;
+                self.check_map_versions(header, inner, local, from)?;
                 (!here).then_some(Arrival::Tunnel)
             }
             None => self.admit_client(source, destination, from)?,
         };
         self.read_reachability(header, source, from);
-        self.count(Traffic::DecapsulatedPackets, 1);
-        self.count(Traffic::DecapsulatedBytes, inner.frame.bytes.len());
-        match onward {
-            Some(arrival) => self.forward(&inner, arrival),
-            None => self
-                .ports
-                .deliver(inner.instance, &inner.frame.ip, inner.frame.bytes),
-        }
-        Ok(())
+        Ok(onward)
     }
 
     /// Checks the inner packet, and gives it the TTL, DSCP and ECN that the outer header calls for.
@@ -79,6 +112,9 @@ impl<P: Ports> Burst<'_, P> {
             .ok_or(DropReason::UnknownInstance)?;
         if !ip::is_routable(ip.destination) {
             return Err(DropReason::NotUnicast);
+        }
+        if marks::is_unexpected(ip.traffic_class, outer.traffic_class) {
+            self.count(Traffic::UnexpectedEcn, 1);
         }
         let traffic_class = marks::traffic_class(ip.traffic_class, outer.traffic_class)
             .ok_or(DropReason::Congestion)?;

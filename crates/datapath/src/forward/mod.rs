@@ -23,7 +23,9 @@ use crate::counters::{DropReason, Tally, Traffic};
 use crate::packet::flow::Flows;
 use crate::packet::frame::Frame;
 use crate::packet::ip::Ip;
+use decapsulate::Envelope;
 use held::Held;
+use route::Arrival;
 use throttle::{IcmpLimit, Reports};
 
 /// Milliseconds on a monotonic clock that all forwarding threads share.
@@ -104,13 +106,32 @@ impl Forwarder {
 /// The forwarding of some packets, at one moment and by one snapshot.
 pub struct Burst<'a, P> {
     pub state: &'a mut Forwarder,
-    pub policy: &'a Policy,
-    pub snapshot: &'a Snapshot,
+    policy: &'a Policy,
+    snapshot: &'a Snapshot,
     pub ports: &'a mut P,
-    pub now: Millis,
+    now: Millis,
+    /// The last packet taken out of the tunnel. The next is most often like it.
+    admitted: Option<(Envelope, Option<Arrival>)>,
 }
 
-impl<P: Ports> Burst<'_, P> {
+impl<'a, P: Ports> Burst<'a, P> {
+    pub fn new(
+        state: &'a mut Forwarder,
+        policy: &'a Policy,
+        snapshot: &'a Snapshot,
+        ports: &'a mut P,
+        now: Millis,
+    ) -> Self {
+        Self {
+            state,
+            policy,
+            snapshot,
+            ports,
+            now,
+            admitted: None,
+        }
+    }
+
     fn count(&self, traffic: Traffic, amount: usize) {
         self.state.tally.count(traffic, amount);
     }

@@ -103,21 +103,13 @@ impl Rig {
     }
 
     pub fn burst(&mut self) -> Burst<'_, Recorder> {
-        let Self {
-            policy,
-            snapshot,
-            ports,
-            now,
-            forwarder,
-            ..
-        } = self;
-        Burst {
-            state: forwarder,
-            policy,
-            snapshot,
-            ports,
-            now: *now,
-        }
+        Burst::new(
+            &mut self.forwarder,
+            &self.policy,
+            &self.snapshot,
+            &mut self.ports,
+            self.now,
+        )
     }
 
     pub fn receive_from(&mut self, from: &str, ttl: u8, traffic_class: u8, datagram: &[u8]) {

@@ -178,13 +178,7 @@ fn a_hit_allocates_nothing_in_either_direction() {
 
     let allocations = allocation_counter::measure(|| {
         let (state, policy, snapshot) = (&mut rig.forwarder, &rig.policy, &reader.load());
-        let mut burst = Burst {
-            state,
-            policy,
-            snapshot,
-            ports: &mut ports,
-            now: 0,
-        };
+        let mut burst = Burst::new(state, policy, snapshot, &mut ports, 0);
         frames
             .iter()
             .for_each(|frame| burst.accept_frame(InstanceId(0), frame));

@@ -180,14 +180,7 @@ impl Worker<'_> {
         let snapshot = self.shared.snapshots.load();
         let now = self.shared.origin.elapsed().as_millis() as Millis;
         let is_new = self.released_by.replace(snapshot.generation()) != Some(snapshot.generation());
-        let state = &mut self.forwarder;
-        let mut burst = Burst {
-            state,
-            policy: &plan.policy,
-            snapshot: &snapshot,
-            ports,
-            now,
-        };
+        let mut burst = Burst::new(&mut self.forwarder, &plan.policy, &snapshot, ports, now);
         if burst.state.is_holding() {
             if is_new {
                 burst.release_held();

@@ -2,7 +2,7 @@
 
 use etherparse::IpNumber;
 
-use super::ip::{self, IPV4_ID, Ip};
+use super::ip::{self, IPV4_ID, IPV4_LENGTH, Ip};
 use super::virtio::VirtioHeader;
 use super::{UDP_HEADER, checksum, get_u16, get_u32, put_u16, tcp, udp};
 
@@ -74,53 +74,74 @@ impl<'a> Frame<'a> {
     }
 
     /// No packet is longer than the first.
+    #[inline]
     pub fn packet_length(&self, index: usize) -> usize {
         self.headers + self.chunk(index).len()
     }
 
     /// Writes a finished packet, as the kernel would, to a slice of exactly its length.
+    #[inline]
     pub fn write(&self, index: usize, packet: &mut [u8]) {
-        let (headers, payload) = packet.split_at_mut(self.headers);
-        headers.copy_from_slice(&self.bytes[..self.headers]);
-        if !payload.is_empty() {
-            payload.copy_from_slice(self.chunk(index));
-            self.adjust_headers(index, packet);
+        if self.headers < self.bytes.len() {
+            return self.write_segment(index, packet);
         }
+        packet.copy_from_slice(self.bytes);
         if self.needs_checksum() {
             let (start, offset) = self.checksum_position();
-            let field = checksum::transport_field(checksum::sum(&packet[start..]));
+            let field = checksum::transport_field(checksum::sum(&self.bytes[start..]));
             put_u16(packet, start + offset, field);
         }
     }
 
-    fn adjust_headers(&self, index: usize, packet: &mut [u8]) {
-        if self.ip.source.is_ipv4() {
-            put_u16(
-                packet,
-                IPV4_ID,
-                get_u16(self.bytes, IPV4_ID).wrapping_add(index as u16),
-            );
-        }
-        ip::seal(packet);
+    /// The checksum is that of the frame's own header, corrected for each field that changes:
+    /// reading back what was just written would stall the CPU.
+    #[inline]
+    fn write_segment(&self, index: usize, packet: &mut [u8]) {
         let (start, field) = self.checksum_position();
-        let (whole, transport) = (&self.bytes[start..], &mut packet[start..]);
-        let length = transport.len() as u16;
-        if self.ip.protocol == IpNumber::UDP {
-            put_u16(transport, udp::LENGTH, length);
+        let (whole, length) = (&self.bytes[start..], (packet.len() - start) as u16);
+        packet[..self.headers].copy_from_slice(&self.bytes[..self.headers]);
+        if self.ip.source.is_ipv4() {
+            let id = get_u16(self.bytes, IPV4_ID).wrapping_add(index as u16);
+            ip::replace_word(packet, IPV4_ID, id);
+            ip::replace_word(packet, IPV4_LENGTH, packet.len() as u16);
+        } else {
+            ip::seal(packet);
+        }
+        let (header, payload) = packet[start..].split_at_mut(self.headers - start);
+        let mut replace = |at: usize, value: u16| {
+            put_u16(header, at, value);
+            checksum::add([!get_u16(whole, at), value])
+        };
+        let changes = if self.ip.protocol == IpNumber::UDP {
+            replace(udp::LENGTH, length)
         } else {
             let advance = index as u32 * u32::from(self.virtio.segment_size);
             let sequence = get_u32(whole, tcp::SEQUENCE).wrapping_add(advance);
-            transport[tcp::SEQUENCE..][..4].copy_from_slice(&sequence.to_be_bytes());
+            let mut flags = whole[tcp::FLAGS];
             if index > 0 {
-                transport[tcp::FLAGS] &= !tcp::CWR;
+                flags &= !tcp::CWR;
             }
             if index + 1 < self.packets {
-                transport[tcp::FLAGS] &= !(tcp::FIN | tcp::PSH);
+                flags &= !(tcp::FIN | tcp::PSH);
             }
-        }
+            checksum::add([
+                replace(tcp::SEQUENCE, (sequence >> 16) as u16),
+                replace(tcp::SEQUENCE + 2, sequence as u16),
+                replace(
+                    tcp::FLAGS - 1,
+                    u16::from_be_bytes([whole[tcp::FLAGS - 1], flags]),
+                ),
+            ])
+        };
         // Correcting the sender's pseudo-header, not making a new one, honours routing headers.
-        let pseudo_header = [get_u16(whole, field), !(whole.len() as u16), length];
-        put_u16(transport, field, checksum::add(pseudo_header));
+        let sum = checksum::add([
+            checksum::sum_header(&whole[..header.len()]),
+            !(whole.len() as u16),
+            length,
+            changes,
+            checksum::copy(self.chunk(index), payload),
+        ]);
+        put_u16(header, field, checksum::transport_field(sum));
     }
 
     fn payload(&self) -> &'a [u8] {

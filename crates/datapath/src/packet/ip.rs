@@ -8,7 +8,10 @@ use super::{checksum, get_u16, get_u32, put_u16};
 
 pub const IPV4_HEADER: usize = 20;
 pub const IPV6_HEADER: usize = 40;
+pub const IPV4_LENGTH: usize = 2;
 pub const IPV4_ID: usize = 4;
+pub const IPV4_TTL: usize = 8;
+const IPV4_CHECKSUM: usize = 10;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Ip {
@@ -54,19 +57,21 @@ impl Ip {
             }
     }
 
+    #[inline]
     pub fn header_is_intact(&self, packet: &[u8]) -> bool {
-        self.source.is_ipv6() || checksum::sum(&packet[..self.transport]) == checksum::VALID
+        self.source.is_ipv6() || checksum::sum_header(&packet[..self.transport]) == checksum::VALID
     }
 
     /// The sum of the pseudo-header of a bare packet.
+    #[inline(always)]
     pub fn pseudo_header(&self, packet: &[u8]) -> u16 {
         let addresses = if self.source.is_ipv4() {
-            &packet[12..20]
+            checksum::sum_header(&packet[12..20])
         } else {
-            &packet[8..40]
+            checksum::sum_header(&packet[8..40])
         };
         let length = (packet.len() - self.transport) as u16;
-        checksum::add([checksum::sum(addresses), self.protocol.0.into(), length])
+        checksum::add([addresses, self.protocol.0.into(), length])
     }
 
     #[inline]
@@ -143,8 +148,20 @@ pub fn seal(packet: &mut [u8]) {
     if packet[0] >> 4 == 6 {
         return put_u16(packet, 4, (length - IPV6_HEADER) as u16);
     }
-    put_u16(packet, 2, length as u16);
-    put_u16(packet, 10, 0);
+    put_u16(packet, IPV4_LENGTH, length as u16);
+    put_u16(packet, IPV4_CHECKSUM, 0);
     let header = usize::from(packet[0] & 0x0f) * 4;
-    put_u16(packet, 10, !checksum::sum(&packet[..header]));
+    put_u16(
+        packet,
+        IPV4_CHECKSUM,
+        !checksum::sum_header(&packet[..header]),
+    );
+}
+
+/// Replaces a 16-bit word of an IPv4 header, and corrects its checksum (RFC 1624).
+#[inline(always)]
+pub fn replace_word(header: &mut [u8], at: usize, value: u16) {
+    let sum = checksum::add([!get_u16(header, IPV4_CHECKSUM), !get_u16(header, at), value]);
+    put_u16(header, at, value);
+    put_u16(header, IPV4_CHECKSUM, !sum);
 }

@@ -27,7 +27,8 @@ pub struct Merger {
 
 /// Consecutive packets of one flow: the first whole, then the payloads of the others.
 struct Run {
-    bytes: Vec<u8>,
+    buffer: Vec<u8>,
+    length: usize,
     first: Option<Part>,
     packets: usize,
 }
@@ -43,7 +44,8 @@ struct Part {
 impl Merger {
     pub fn new(tcp: bool, udp: bool) -> Self {
         let run = |_| Run {
-            bytes: Vec::with_capacity(MAX_MERGED),
+            buffer: vec![0; MAX_MERGED],
+            length: 0,
             first: None,
             packets: 0,
         };
@@ -72,8 +74,8 @@ impl Merger {
         }
         run.flush(sink);
         if part.is_some_and(|part| !part.pushes(packet)) && packet.len() <= MAX_MERGED {
-            run.bytes.extend_from_slice(packet);
-            (run.first, run.packets) = (part, 1);
+            run.buffer[..packet.len()].copy_from_slice(packet);
+            (run.first, run.packets, run.length) = (part, 1, packet.len());
         } else {
             sink(instance, VirtioHeader::default(), packet);
         }
@@ -93,16 +95,17 @@ impl Run {
             return false;
         };
         let mergeable = self.is_continued_by(first, part, packet)
-            && (self.packets > 1 || first.checksum_is_right(&self.bytes))
-            && part.checksum_is_right(packet);
-        if !mergeable {
+            && (self.packets > 1 || first.checksum_is_right(self.bytes(), checksum::sum));
+        let room = &mut self.buffer[self.length..];
+        let copy = |payload: &[u8]| checksum::copy(payload, &mut room[..payload.len()]);
+        if !(mergeable && part.checksum_is_right(packet, copy)) {
             return false;
         }
-        self.bytes.extend_from_slice(&packet[part.headers..]);
+        self.length += packet.len() - part.headers;
         self.packets += 1;
         let pushes = part.pushes(packet);
         if pushes {
-            self.bytes[part.ip.transport + tcp::FLAGS] |= tcp::PSH;
+            self.buffer[part.ip.transport + tcp::FLAGS] |= tcp::PSH;
         }
         let full = !part.is_tcp() && self.packets == MAX_UDP_SEGMENTS;
         if pushes || full || packet.len() < first.ip.length {
@@ -112,20 +115,22 @@ impl Run {
     }
 
     fn is_continued_by(&self, first: &Part, part: &Part, packet: &[u8]) -> bool {
-        let (run, at) = (self.bytes.as_slice(), first.ip.transport);
+        let (run, at) = (self.bytes(), first.ip.transport);
         let alike = (first.instance, at, first.headers)
             == (part.instance, part.ip.transport, part.headers)
             && packet.len() <= first.ip.length
             && run.len() + packet.len() - part.headers <= MAX_MERGED;
-        let same = |start: usize, end: usize| run[start..end] == packet[start..end];
-        if !alike || !same(at, at + 4) {
+        if !alike || !same::<4>(run, packet, at) {
             return false;
         }
         let same_network = if first.ip.source.is_ipv4() {
             let id = get_u16(run, IPV4_ID).wrapping_add(self.packets as u16);
-            same(0, 2) && same(6, 10) && same(12, 20) && get_u16(packet, IPV4_ID) == id
+            same::<2>(run, packet, 0)
+                && same::<4>(run, packet, 6)
+                && same::<8>(run, packet, 12)
+                && get_u16(packet, IPV4_ID) == id
         } else {
-            same(0, 4) && same(6, 40)
+            same::<4>(run, packet, 0) && same::<2>(run, packet, 6) && same::<32>(run, packet, 8)
         };
         if !same_network || !first.is_tcp() {
             return same_network;
@@ -134,9 +139,12 @@ impl Run {
         let expected = sequence.wrapping_add((run.len() - first.headers) as u32);
         get_u32(packet, at + tcp::SEQUENCE) == expected
             && run[at + tcp::FLAGS] == packet[at + tcp::FLAGS] & !tcp::PSH
-            && same(at + 8, at + tcp::FLAGS)
-            && same(at + tcp::FLAGS + 1, at + tcp::CHECKSUM)
-            && same(at + tcp::CHECKSUM + 2, first.headers)
+            && same::<5>(run, packet, at + tcp::ACKNOWLEDGMENT)
+            && same::<2>(run, packet, at + tcp::WINDOW)
+            && same::<2>(run, packet, at + tcp::URGENT)
+            && (at + tcp::MIN_HEADER..first.headers)
+                .step_by(4)
+                .all(|option| same::<4>(run, packet, option))
     }
 
     fn flush(&mut self, sink: &mut impl Sink) {
@@ -145,14 +153,18 @@ impl Run {
         };
         let virtio = match self.packets {
             1 => VirtioHeader::default(),
-            _ => first.seal_merged(&mut self.bytes),
+            _ => first.seal_merged(&mut self.buffer[..self.length]),
         };
-        sink(first.instance, virtio, &self.bytes);
-        self.bytes.clear();
+        sink(first.instance, virtio, self.bytes());
+    }
+
+    fn bytes(&self) -> &[u8] {
+        &self.buffer[..self.length]
     }
 }
 
 impl Part {
+    #[inline]
     fn new(instance: InstanceId, ip: &Ip, packet: &[u8]) -> Option<Self> {
         let transport = &packet[ip.transport..];
         let header = if ip.protocol == IpNumber::TCP {
@@ -189,9 +201,11 @@ impl Part {
         }
     }
 
-    fn checksum_is_right(&self, packet: &[u8]) -> bool {
-        let transport = checksum::sum(&packet[self.ip.transport..]);
-        checksum::add([self.ip.pseudo_header(packet), transport]) == checksum::VALID
+    #[inline]
+    fn checksum_is_right(&self, packet: &[u8], sum_payload: impl FnOnce(&[u8]) -> u16) -> bool {
+        let header = checksum::sum_header(&packet[self.ip.transport..self.headers]);
+        let payload = sum_payload(&packet[self.headers..]);
+        checksum::add([self.ip.pseudo_header(packet), header, payload]) == checksum::VALID
     }
 
     /// Turns the headers of this first packet into those of the whole run.
@@ -216,4 +230,10 @@ impl Part {
             checksum_offset: self.checksum_offset() as u16,
         }
     }
+}
+
+/// With a constant length, the comparison is an instruction or two and not a call.
+#[inline(always)]
+fn same<const N: usize>(one: &[u8], other: &[u8], at: usize) -> bool {
+    one[at..].first_chunk::<N>() == other[at..].first_chunk::<N>()
 }

@@ -29,8 +29,11 @@ mod udp {
 mod tcp {
     pub const MIN_HEADER: usize = 20;
     pub const SEQUENCE: usize = 4;
+    pub const ACKNOWLEDGMENT: usize = 8;
     pub const FLAGS: usize = 13;
+    pub const WINDOW: usize = 14;
     pub const CHECKSUM: usize = 16;
+    pub const URGENT: usize = 18;
     pub const FIN: u8 = 0x01;
     pub const PSH: u8 = 0x08;
     pub const ACK: u8 = 0x10;
@@ -46,14 +49,19 @@ mod tcp {
     }
 }
 
+#[inline(always)]
 fn get_u16(bytes: &[u8], at: usize) -> u16 {
-    u16::from_be_bytes([bytes[at], bytes[at + 1]])
+    let word = &bytes[at..at + 2];
+    u16::from_be_bytes([word[0], word[1]])
 }
 
+#[inline(always)]
 fn get_u32(bytes: &[u8], at: usize) -> u32 {
-    u32::from(get_u16(bytes, at)) << 16 | u32::from(get_u16(bytes, at + 2))
+    let word = &bytes[at..at + 4];
+    u32::from_be_bytes([word[0], word[1], word[2], word[3]])
 }
 
+#[inline(always)]
 fn put_u16(bytes: &mut [u8], at: usize, value: u16) {
     bytes[at..at + 2].copy_from_slice(&value.to_be_bytes());
 }

@@ -74,6 +74,10 @@ proptest! {
     fn the_checksum_agrees_with_etherparse(bytes in vec(any::<u8>(), 0..700)) {
         let expected = Sum16BitWords::new().add_slice(&bytes).ones_complement().to_be();
         prop_assert_eq!(!checksum::sum(&bytes), expected);
+        prop_assert_eq!(!checksum::sum_header(&bytes), expected);
+        let mut copy = vec![0; bytes.len()];
+        prop_assert_eq!(!checksum::copy(&bytes, &mut copy), expected);
+        prop_assert_eq!(copy, bytes);
     }
 
     #[test]
