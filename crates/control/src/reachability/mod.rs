@@ -202,7 +202,7 @@ impl Reachability {
                 .locators()
                 .iter()
                 .filter_map(|locator| self.peers.get(&locator.path.address()));
-            if peers.any(|peer| peer.has_just_missed() && peer.is_in_use(now))
+            if peers.any(|peer| peer.is_suspect(now) && peer.is_in_use(now))
                 && !mappings.get(watched.prefix).is_some_and(uses)
                 && let Some((prefix, _)) = mappings
                     .iter()

@@ -18,6 +18,7 @@ const IN_USE: Duration = Duration::from_secs(60);
 /// RFC 9301 §5.3: after ten unanswered requests, one each 30 s.
 const QUICK_PROBES: u32 = 10;
 const SLOW_INTERVAL: Duration = Duration::from_secs(30);
+const FIRST_DOUBT: Duration = Duration::from_secs(1);
 /// Dropping a mapping's last locator gains nothing and costs much if it is a mistake.
 const LAST_LOCATOR_PATIENCE: u32 = 3;
 /// Only data can show that echoes work again, so it is tried after this many rounds.
@@ -48,7 +49,8 @@ pub(super) struct Peer {
     pub role: Option<Role>,
     used: Option<Moment>,
     probed: Option<Moment>,
-    probed_last_round: bool,
+    /// When the mapping system was last asked about it, and how long until the next time.
+    doubted: Option<(Moment, Duration)>,
     /// When it last answered, and after how long.
     answer: Option<(Moment, Duration)>,
     unanswered: u32,
@@ -64,7 +66,7 @@ impl Peer {
             role: None,
             used: None,
             probed: None,
-            probed_last_round: false,
+            doubted: None,
             answer: None,
             unanswered: 0,
             probes_failed: false,
@@ -85,8 +87,10 @@ impl Peer {
         self.has_answered() && self.unanswered < settings.failures && self.path.is_reachable()
     }
 
-    pub fn has_just_missed(&self) -> bool {
-        self.unanswered > 0 && self.probed_last_round
+    /// Whether its silence is new, or is about to be acted on again.
+    pub fn is_suspect(&self, now: Moment) -> bool {
+        let doubt_is_due = |(at, wait)| !self.probes_failed && now.since(at) >= wait;
+        self.unanswered == 1 || self.doubted.is_some_and(doubt_is_due)
     }
 
     pub fn start_round(&mut self, now: Moment) {
@@ -122,7 +126,6 @@ impl Peer {
             }
         };
         self.publish(cx);
-        self.probed_last_round = probe.is_some();
         probe.map(|prefix| (prefix, self.detour.sources(&self.path, silent, cx)))
     }
 
@@ -130,6 +133,7 @@ impl Peer {
         self.detour
             .answered(probe.from, self.unanswered > 1, &self.path, cx);
         self.answer = Some((cx.now, cx.now.since(probe.sent)));
+        self.doubted = None;
         (self.unanswered, self.probes_failed) = (0, false);
         self.publish(cx);
     }
@@ -159,6 +163,9 @@ impl Peer {
             self.probes_failed =
                 role.replaceable || (self.has_answered() && (given_up || self.probes_failed));
         }
+        if overdue && role.active && !role.replaceable && !self.probes_failed {
+            self.doubt(role.prefix, cx);
+        }
         let mute = !self.has_answered()
             && !self.probes_failed
             && self.unanswered >= QUICK_PROBES.max(failures);
@@ -170,20 +177,21 @@ impl Peer {
             false => self.probes_failed && slow_turn,
         };
         if probe {
-            // The site may have a new locator that we were not told of.
-            let backed_off = mute
-                || self
-                    .unanswered
-                    .saturating_sub(failures)
-                    .saturating_add(1)
-                    .is_power_of_two();
-            if overdue && backed_off && role.active && !role.replaceable && !self.probes_failed {
-                cx.doubted.push(role.prefix.first());
-            }
             self.probed = Some(cx.now);
             self.unanswered = self.unanswered.saturating_add(1);
         }
         probe
+    }
+
+    /// The site may have a new locator that we were not told of.
+    fn doubt(&mut self, prefix: EidPrefix, cx: &mut Context) {
+        let wait = match self.doubted {
+            None => FIRST_DOUBT,
+            Some((at, wait)) if cx.now.since(at) >= wait => (2 * wait).min(SLOW_INTERVAL),
+            Some(_) => return,
+        };
+        self.doubted = Some((cx.now, wait));
+        cx.doubted.push(prefix.first());
     }
 
     /// RFC 9300 §10.1: if its packets reach us and do not echo our nonce, ours do not reach it.
