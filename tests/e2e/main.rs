@@ -2,4 +2,6 @@
 
 mod support;
 
+mod mobility;
+mod multihoming;
 mod testbed;

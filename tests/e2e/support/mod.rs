@@ -4,12 +4,14 @@
 #![allow(dead_code, unused_imports)]
 
 mod checks;
+mod traffic;
 pub mod visitor;
 
 use std::io::Write;
 
 pub use checks::*;
 pub use nix::sys::signal::Signal;
+pub use traffic::*;
 pub use waypost_lab::Result;
 pub use waypost_lab::testbed::*;
 

@@ -1,0 +1,92 @@
+//! How an ETR finds the hosts on its link, and how it keeps them.
+
+use super::*;
+
+#[test]
+fn a_host_is_noticed_by_its_first_arp_nd_or_data_packet() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let campus = Campus::with_range(&bed, over(family), "")?;
+        let cell = &campus.a;
+        let [announcer, asker, sender, silent] = [5, 6, 7, 8].map(|n| campus.host(n, cell));
+        let (announcer, asker, sender, silent) = (announcer?, asker?, sender?, silent?);
+
+        announcer.announce()?;
+        // Nobody answers, so the question is all that it sends.
+        cell.router.set_mac("lan", [2, 0, 0, 0, 0, 1])?;
+        let nobody = if family == Family::V4 {
+            "169.254.0.1"
+        } else {
+            "fe80::99"
+        };
+        asker.node.exec(&format!(
+            "ip route replace default via {nobody} dev eth0 onlink"
+        ))?;
+        asker.send_to(campus.far.eid)?;
+        // No question first, and a destination outside the EID space.
+        let gateway = campus.gateway();
+        sender.node.exec(&format!(
+            "ip neighbour replace {gateway} lladdr 02:00:00:00:00:01 dev eth0"
+        ))?;
+        sender.send_to(family.rloc(77).addr())?;
+
+        for host in [&announcer, &asker, &sender] {
+            cell.wait_registered(host.prefix())?;
+            assert!(campus.far.host.reaches(&host.node, host.eid, PATIENCE)?);
+        }
+        let listed = cell.daemon.show("dynamic-eids")?.to_string();
+        assert!(listed.contains(&sender.eid.to_string()), "{listed}");
+        assert!(!listed.contains(&silent.eid.to_string()), "{listed}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_silent_host_is_probed_and_ages_out_only_when_it_is_gone() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let campus = Campus::with_range(&bed, over(family), "probe-interval = '100ms'")?;
+        let (cell, monitor) = (&campus.a, campus.a.daemon.monitor()?);
+        let (stays, goes) = (campus.settled_host(5, cell)?, campus.settled_host(6, cell)?);
+        campus.far.host.ping(&goes.node, goes.eid)?;
+
+        goes.node.set_down("eth0")?;
+        // The other host has been silent for longer, so it would have been the first to go.
+        let departure = monitor.wait_for(|event| event["event"] == "departed")?;
+        assert_eq!(departure["prefix"], goes.prefix().to_string());
+        wait_until("the withdrawal to reach the ITR", || {
+            let cache = campus.far.daemon.show("map-cache")?;
+            Ok(!cache.to_string().contains(&goes.prefix().to_string()))
+        })?;
+        campus.far.host.ping(&stays.node, stays.eid)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn hosts_that_never_speak_are_listed_searched_for_or_remembered() -> Result {
+    let bed = testbed!();
+    let options = Options {
+        a: "[dynamic-eid]\nstatic-hosts = ['10.0.9.5']",
+        ..Options::default()
+    };
+    let mut campus = Campus::with_range(&bed, options, "")?;
+    let (listed, sought) = (campus.host(5, &campus.a)?, campus.host(6, &campus.a)?);
+    campus.a.wait_registered(listed.prefix())?;
+    campus.far.host.ping(&listed.node, listed.eid)?;
+
+    // Through the router, so that the host has nothing to answer but the router's probe.
+    listed.node.add_route(sought.prefix(), campus.gateway())?;
+    listed.send_to(sought.eid)?;
+    campus.a.wait_registered(sought.prefix())?;
+
+    assert!(campus.a.daemon.stop()?.success());
+    campus.a.daemon.restart()?;
+    let found = campus
+        .a
+        .daemon
+        .wait_for_row("dynamic-eids", |row| row["address"] == "10.0.9.6")?;
+    assert_eq!(found["state"], "present");
+    campus.a.wait_registered(sought.prefix())?;
+    campus.far.host.ping(&sought.node, sought.eid)
+}

@@ -1,0 +1,225 @@
+//! A host moves from one site to another.
+
+use waypost_wire::Message;
+
+use super::*;
+
+#[test]
+fn tcp_survives_a_host_move_and_the_move_back() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let campus = Campus::with_range(&bed, over(family), "")?;
+        let host = campus.settled_host(5, &campus.a)?;
+        let conversation = Conversation::start(&campus.far.host, &host.node, host.eid)?;
+        for (from, to) in [(&campus.a, &campus.b), (&campus.b, &campus.a)] {
+            conversation.goes_on()?;
+            campus.relocate(&host, to)?;
+            wait_mapped(&campus.far, host.prefix(), to.rloc)?;
+            from.wait_away(host.prefix(), to)?;
+        }
+        conversation.goes_on()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn hosts_in_one_subnet_reach_each_other_wherever_they_are() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let campus = Campus::with_range(&bed, over(family), "")?;
+        let (resident, visitor) = (
+            campus.settled_host(5, &campus.a)?,
+            campus.settled_host(6, &campus.b)?,
+        );
+        resident.node.ping(&visitor.node, visitor.eid)?;
+        let conversation = Conversation::start(&resident.node, &visitor.node, visitor.eid)?;
+        for to in [&campus.a, &campus.b] {
+            conversation.goes_on()?;
+            campus.relocate(&visitor, to)?;
+            to.wait_registered(visitor.prefix())?;
+        }
+        conversation.goes_on()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_host_that_still_sends_to_its_old_gateway_is_found_and_corrected() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let campus = Campus::with_range(&bed, over(family), "")?;
+        let host = campus.settled_host(5, &campus.a)?;
+        // Left to itself, the host would not ask for the gateway's MAC again.
+        for version in ["ipv4", "ipv6"] {
+            host.node.sysctl(
+                &format!("net.{version}.neigh.eth0.delay_first_probe_time"),
+                600,
+            )?;
+            host.node.sysctl(
+                &format!("net.{version}.neigh.eth0.base_reachable_time_ms"),
+                600_000,
+            )?;
+        }
+        let flows = Flows::start(
+            &[&host.node],
+            &campus.far.host,
+            campus.far.eid,
+            5 * MILLISECOND,
+        )?;
+        flows.wait_flowing()?;
+        campus.plug(&host, &campus.b)?;
+        campus.b.wait_registered(host.prefix())?;
+        flows.wait_flowing()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn the_old_etr_stops_registering_and_sends_packets_on() -> Result {
+    let bed = testbed!();
+    let options = Options {
+        a: "[map-server]\nregister-interval = '1s'",
+        ..Options::default()
+    };
+    let campus = Campus::with_range(&bed, options, "")?;
+    let (host, deaf) = (
+        campus.settled_host(5, &campus.a)?,
+        campus.plain_site(4, "[smr]\naccept = false")?,
+    );
+    deaf.host.ping(&host.node, host.eid)?;
+
+    campus.relocate(&host, &campus.b)?;
+    campus.a.wait_away(host.prefix(), &campus.b)?;
+    let capture = campus.a.router.capture("wan")?;
+    deaf.host.ping(&host.node, host.eid)?;
+    let hops: Vec<_> = Tunnelled::all(&capture)
+        .iter()
+        .map(|packet| (packet.from, packet.to))
+        .collect();
+    assert_eq!(
+        hops,
+        [(deaf.rloc, campus.a.rloc), (campus.a.rloc, campus.b.rloc)]
+    );
+
+    let refresh = poll_for("the next Map-Register", PATIENCE, || {
+        Ok(control_messages(&capture)
+            .into_iter()
+            .find_map(|(.., message)| match message {
+                Message::Register(register, _) if register.records[0].ttl_minutes > 0 => {
+                    Some(register)
+                }
+                _ => None,
+            }))
+    })?;
+    let listed: Vec<_> = refresh
+        .records
+        .iter()
+        .map(|record| record.prefix.eid_prefix())
+        .collect();
+    assert_eq!(listed, ["10.0.1.0/24".parse().ok()]);
+    assert_eq!(
+        campus.a.daemon.show("dynamic-eids")?,
+        Value::Array(Vec::new())
+    );
+    Ok(())
+}
+
+#[test]
+fn a_host_may_go_there_and_straight_back() -> Result {
+    let bed = testbed!();
+    // No notice is repeated while the test lasts.
+    let options = Options {
+        map_server: "[server]\nretransmit-interval = '10m'",
+        ..Options::default()
+    };
+    let campus = Campus::with_range(&bed, options, "")?;
+    let host = campus.settled_host(5, &campus.a)?;
+    campus.far.host.ping(&host.node, host.eid)?;
+    let is_back = || -> Result {
+        campus.b.wait_away(host.prefix(), &campus.a)?;
+        wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
+        campus.far.host.ping(&host.node, host.eid)
+    };
+    for _ in 0..3 {
+        campus.relocate(&host, &campus.b)?;
+        campus.relocate(&host, &campus.a)?;
+        is_back()?;
+    }
+
+    if installed("nft") {
+        // The old ETR never hears of this move, and takes the host to have stayed.
+        block(&campus.a.router, "input", &["udp dport 4342"])?;
+        campus.relocate(&host, &campus.b)?;
+        campus.b.wait_registered(host.prefix())?;
+        unblock(&campus.a.router)?;
+        campus.relocate(&host, &campus.a)?;
+        is_back()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn no_packet_is_lost_if_the_old_link_stays_up_until_the_new_one_works() -> Result {
+    let bed = testbed!();
+    let campus = Campus::with_range(&bed, Options::default(), "")?;
+    let host = campus.settled_host(5, &campus.a)?;
+    let flows = Flows::start(&[&campus.far.host], &host.node, host.eid, MILLISECOND)?;
+    flows.wait_flowing()?;
+
+    host.node.connect("eth1", &campus.cabling, "second")?;
+    campus
+        .cabling
+        .exec(&format!("ip link set second master {}", campus.b.bridge))?;
+    host.node.add_address("eth1", host.prefix())?;
+    host.node.sysctl("net.ipv4.conf.eth1.arp_notify", 1)?;
+    host.node.set_mac("eth1", host.mac)?;
+    wait_mapped(&campus.far, host.prefix(), campus.b.rloc)?;
+    flows.wait_flowing()?;
+    host.node.set_down("eth0")?;
+    flows.wait_flowing()?;
+
+    let log = flows.stop().remove(0);
+    assert_eq!((log.lost(), log.duplicated()), (0, 0));
+    Ok(())
+}
+
+/// RFC 9437 A.3.
+#[test]
+fn itrs_with_and_without_pubsub_converge_in_one_network() -> Result {
+    let bed = testbed!();
+    let mut campus = Campus::with_range(&bed, Options::default(), "")?;
+    let host = campus.settled_host(5, &campus.a)?;
+    let (recent, forgotten) = (campus.plain_site(4, "")?, campus.plain_site(5, "")?);
+    forgotten.host.ping(&host.node, host.eid)?;
+    campus.far.host.ping(&host.node, host.eid)?;
+    // The ETR no longer knows that those two have the mapping.
+    campus.a.daemon.restart()?;
+    host.announce()?;
+    campus.a.wait_registered(host.prefix())?;
+    recent.host.ping(&host.node, host.eid)?;
+
+    let at_server = campus.map_server.node.capture("wan")?;
+    campus.relocate(&host, &campus.b)?;
+    wait_mapped(&campus.far, host.prefix(), campus.b.rloc)?;
+    wait_mapped(&recent, host.prefix(), campus.b.rloc)?;
+    wait_mapped(&forgotten, host.prefix(), campus.a.rloc)?;
+    forgotten.host.ping(&host.node, host.eid)?;
+    wait_mapped(&forgotten, host.prefix(), campus.b.rloc)?;
+
+    let invoked: Vec<_> = (control_messages(&at_server).into_iter())
+        .filter_map(|(from, _, message)| match message {
+            Message::Ecm(ecm) => match Message::decode(&ecm.payload) {
+                Ok(Message::Request(request)) if request.smr_invoked => {
+                    Some((from, request.source_eid.eid().map(|eid| eid.address)))
+                }
+                _ => None,
+            },
+            _ => None,
+        })
+        .collect();
+    assert_eq!(
+        invoked,
+        [&recent, &forgotten].map(|site| (site.rloc, Some(site.eid)))
+    );
+    Ok(())
+}

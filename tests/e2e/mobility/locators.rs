@@ -1,0 +1,159 @@
+//! A router's own locator changes.
+
+use waypost_wire::Message;
+
+use super::*;
+
+#[test]
+fn an_rloc_change_under_a_packet_a_millisecond_loses_at_most_ten() -> Result {
+    let bed = testbed!();
+    let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default())?;
+    // A busy machine can stall any one change, so the best of a few counts.
+    let mut losses = Vec::new();
+    for number in [2, 22, 42, 62, 82] {
+        let flows = Flows::start(&[&a.host], &b.host, b.eid, MILLISECOND)?;
+        flows.wait_flowing()?;
+        b.router.remove_address("wan", Family::V4.rloc(number))?;
+        b.router.add_address("wan", Family::V4.rloc(number + 20))?;
+        flows.wait_flowing()?;
+        losses.push(flows.stop()[0].lost());
+        if losses.last() <= Some(&10) {
+            return Ok(());
+        }
+    }
+    panic!("the changes lost {losses:?}");
+}
+
+#[test]
+fn tcp_survives_an_rloc_change_and_leaves_from_the_new_address() -> Result {
+    for (rlocs, without_pubsub) in [(Family::V4, true), (Family::V6, false)] {
+        let bed = testbed!();
+        let options = Options {
+            rlocs,
+            without_pubsub,
+            ..Options::default()
+        };
+        let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
+        let conversation = Conversation::start(&a.host, &b.host, b.eid)?;
+        conversation.goes_on()?;
+        let new = move_rloc(&b.router, rlocs, 2)?;
+        wait_for_locator(&a.daemon, new)?;
+        conversation.goes_on()?;
+
+        let capture = a.router.capture("wan")?;
+        conversation.goes_on()?;
+        let ends = |packet: &Tunnelled| (packet.from, packet.to);
+        let mut seen: Vec<_> = Tunnelled::all(&capture).iter().map(ends).collect();
+        seen.sort();
+        seen.dedup();
+        assert_eq!(seen, [(a.rloc, new), (new, a.rloc)]);
+    }
+    Ok(())
+}
+
+#[test]
+fn an_idle_itr_without_pubsub_is_solicited_when_an_rloc_changes() -> Result {
+    let bed = testbed!();
+    let options = Options {
+        without_pubsub: true,
+        routers: "[probing]\nenabled = false",
+        ..Options::default()
+    };
+    let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
+    // One way only, so that the ETR knows the sender from nothing but its packet.
+    assert!(a.host.reaches(&b.host, b.eid, PATIENCE)?);
+    let monitor = a.daemon.monitor()?;
+    let new = move_rloc(&b.router, Family::V4, 2)?;
+    monitor.wait_for(|event| event["event"] == "solicited")?;
+    wait_for_locator(&a.daemon, new)?;
+    a.ping(b)
+}
+
+#[test]
+fn a_flapping_uplink_is_damped_and_its_final_state_is_published() -> Result {
+    let bed = testbed!();
+    let sites = TwoSites::start(&bed, Options::default())?;
+    let TwoSites { a, b, .. } = &sites;
+    a.ping(b)?;
+    let (capture, monitor) = (sites.map_server.node.capture("wan")?, b.daemon.monitor()?);
+    let start = now();
+    for number in 2..22 {
+        let new = Family::V4.rloc(if number == 21 { 50 } else { number + 1 });
+        b.router.remove_address("wan", Family::V4.rloc(number))?;
+        b.router.add_address("wan", new)?;
+        monitor.wait_for(|event| event["rlocs"][0] == new.addr().to_string())?;
+    }
+    wait_for_locator(&a.daemon, Family::V4.rloc(50).addr())?;
+    let allowed = 5 + (now() - start).as_millis() as usize / 250;
+
+    let registers = control_messages(&capture).into_iter();
+    let sources: Vec<_> = registers
+        .filter_map(|(from, _, message)| matches!(message, Message::Register(..)).then_some(from))
+        .collect();
+    assert_eq!(sources[0], Family::V4.rloc(3).addr());
+    assert!(sources.len() <= allowed, "{sources:?}");
+    a.ping(b)
+}
+
+#[test]
+fn an_itr_that_is_given_a_dead_locator_keeps_asking() -> Result {
+    let bed = testbed!();
+    let options = Options {
+        without_pubsub: true,
+        a: "[probing]\ninterval = '50ms'",
+        ..Options::default()
+    };
+    let mut sites = TwoSites::start(&bed, options)?;
+    let TwoSites { a, b, .. } = &mut sites;
+    b.daemon.kill()?;
+    let flows = Flows::start(&[&a.host], &b.host, b.eid, 5 * MILLISECOND)?;
+    wait_for_count(&a.daemon, "control/map-requests-sent", 2)?;
+    let cached = wait_for_locator(&a.daemon, b.rloc)?;
+    assert!(cached["expires_seconds"].as_u64() > Some(23 * 3600));
+
+    // It comes back elsewhere, and no longer knows whom to solicit.
+    let new = move_rloc(&b.router, Family::V4, 2)?;
+    b.daemon.restart()?;
+    wait_for_locator(&a.daemon, new)?;
+    flows.wait_flowing()
+}
+
+#[test]
+fn tcp_survives_a_mobile_node_changing_its_uplink() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let (core, options) = (bed.switch("core")?, over(family));
+        let _map_server = MapServer::start(&bed, &core, options)?;
+        let peer = Site::start(&bed, &core, 1, options, "")?;
+
+        let (node, eid) = (bed.host("laptop")?, family.eid(ROAMING, 5).addr());
+        let cable = core.plug(&node, "wan")?;
+        core.plug(&node, "radio")?;
+        node.set_down("radio")?;
+        node.add_address("lo", IpNet::from(eid))?;
+        node.add_address("wan", family.rloc(2))?;
+        let config =
+            format!("[database]\nprefix = '{eid}'\n[[rloc]]\ninterface = 'radio'\npriority = 2");
+        let daemon = node.start(&merged(&router_config(2, options)?, &config)?)?;
+        daemon.wait_for_row("database", |row| row["state"] == "registered")?;
+
+        let outgoing = Conversation::start(&node, &peer.host, peer.eid)?;
+        let incoming = Conversation::start(&peer.host, &node, eid)?;
+        let goes_on = |rloc: u8| -> Result {
+            wait_for_locator(&peer.daemon, family.rloc(rloc).addr())?;
+            outgoing.goes_on()?;
+            incoming.goes_on()
+        };
+        goes_on(2)?;
+        // The cable is pulled, which leaves its address and routes in place.
+        core.node.set_down(&cable)?;
+        node.set_up("radio")?;
+        node.add_address("radio", family.rloc(12))?;
+        goes_on(12)?;
+        // Another access point gives it another address.
+        node.remove_address("radio", family.rloc(12))?;
+        node.add_address("radio", family.rloc(22))?;
+        goes_on(22)?;
+    }
+    Ok(())
+}
