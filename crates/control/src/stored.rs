@@ -20,7 +20,7 @@ pub(crate) enum Tag {
     Subscription = 5,
     RequestNonce = 6,
     OneTimeKey = 7,
-    ResetNonces = 8,
+    SpentRequest = 8,
     ConfiguredNonce = 9,
     DynamicHost = 32,
 }

@@ -37,6 +37,7 @@ impl Itr {
         if let Some(stream) = self.holdings.stream_mut(scope) {
             (stream.resolver, stream.server) = (attempt.resolver, message.from.remote.ip());
             (stream.key, stream.removed, stream.withdrawn) = (key, false, false);
+            stream.confirmed_at = cx.now;
         }
         self.holdings.advance(scope, nonce, records, cx.now);
         let refresh = self

@@ -54,6 +54,7 @@ pub(super) struct Stream {
     /// The last nonce used in either direction.
     pub latest: Nonce,
     pub heard_at: Moment,
+    pub confirmed_at: Moment,
     pub transferring: bool,
     /// It took a transfer, which a refresh must not repeat.
     pub large: bool,
@@ -136,6 +137,7 @@ impl Stream {
             records: Vec::new(),
             latest: nonce,
             heard_at: now,
+            confirmed_at: now,
             transferring: false,
             large: false,
             withdrawn: false,

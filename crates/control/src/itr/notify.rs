@@ -161,18 +161,20 @@ impl Itr {
             .min_by_key(|prefix| prefix.length())
             .filter(|_| !attempt.held);
         let scope = widest.unwrap_or(attempt.prefix);
-        if let Some(stream) = self
-            .holdings
-            .stream(scope)
-            .filter(|s| !nonce.is_after(s.nonce))
-        {
+        if let Some(stream) = self.holdings.stream(scope) {
             if stream.nonce.steps_after(nonce) <= pubsub::MAX_STEP {
                 return false;
             }
-            // Two requests met in one scope, and the Map-Server may have kept either nonce.
-            message.acknowledge(proof, cx);
-            self.ask(scope, Kind::Resync, cx);
-            return true;
+            // Two requests were under way at once, and the Map-Server may have taken them in either order.
+            let in_order = attempt.sent_at >= stream.confirmed_at
+                || (derived.is_none() && pubsub::follows(nonce, stream.nonce));
+            if !nonce.is_after(stream.nonce)
+                || !(in_order || stream.records == message.notify.records)
+            {
+                message.acknowledge(proof, cx);
+                self.ask(scope, Kind::Resync, cx);
+                return true;
+            }
         }
         if self.settings.single_nonce {
             if self.nonces.single.is_some_and(|last| !nonce.is_after(last)) {

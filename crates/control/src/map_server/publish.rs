@@ -205,11 +205,8 @@ impl MapServer {
             return Ok(());
         }
         match self.notices.ack(from, ack, auth) {
-            Some(Purpose::Move(prefix, registrant)) => {
-                self.move_acknowledged(prefix, &registrant, cx);
-            }
             Some(Purpose::Reset(xtr_id, nonce)) => self.reset(xtr_id, nonce, cx),
-            Some(Purpose::Confirmation(..)) => {}
+            Some(Purpose::Confirmation(..) | Purpose::Move(..)) => {}
             None => return verdict.map(|_| ()),
         }
         Ok(())

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, Key, MacLength, MapNotify, MapRegister, Record};
 
@@ -14,9 +13,6 @@ use crate::context::{Context, Received};
 use crate::prefix_map::PrefixMap;
 use crate::view::minutes;
 use crate::{Counter, Reject, Site};
-
-/// How long after an ETR has acked a move its refreshes may still be on their way.
-const LATE_REFRESH: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Sites {
@@ -185,30 +181,12 @@ impl MapServer {
     pub(super) fn recheck_registrations(&mut self, cx: &mut Context) {
         let prefixes: Vec<EidPrefix> = self.database.registry.prefixes.keys().copied().collect();
         for prefix in prefixes {
-            let owned = |claim: &mut Claim| self.sites.owns(&claim.site, prefix);
+            let owned = |claim: &Claim| self.sites.owns(&claim.site, prefix);
             if self.database.registry.retain(prefix, owned) {
                 self.mapping_changed(prefix, cx);
             }
         }
         self.publish_changes(cx);
-    }
-
-    /// An ETR knows that a host has left. Its claim lapses, so that one which never withdraws
-    /// can still claim the host anew when it returns.
-    pub(super) fn move_acknowledged(&mut self, prefix: EidPrefix, by: &Registrant, cx: &Context) {
-        let registry = &mut self.database.registry;
-        let superseded = registry.prefixes.get(&prefix).is_some_and(|registration| {
-            let mut claims = registration.claims.iter();
-            claims.any(|claim| claim.registrant == *by && registration.supersedes(claim))
-        });
-        if superseded && prefix.is_host() {
-            registry.retain(prefix, |claim| {
-                if claim.registrant == *by {
-                    claim.expires = claim.expires.min(cx.now + LATE_REFRESH);
-                }
-                true
-            });
-        }
     }
 
     /// Returns the record's prefix, and whether its mapping changed.

@@ -112,13 +112,13 @@ impl Registry {
         Ok(self.retain(prefix, |_| true))
     }
 
-    /// Keeps the claims that `keep` approves, and may amend. Returns whether the mapping changed.
-    pub fn retain(&mut self, prefix: EidPrefix, keep: impl FnMut(&mut Claim) -> bool) -> bool {
+    /// Keeps the claims that `keep` approves. Returns whether the mapping changed.
+    pub fn retain(&mut self, prefix: EidPrefix, keep: impl FnMut(&Claim) -> bool) -> bool {
         let Some(registration) = self.prefixes.get_mut(&prefix) else {
             return false;
         };
         self.claims -= registration.claims.len();
-        registration.claims.retain_mut(keep);
+        registration.claims.retain(keep);
         self.claims += registration.claims.len();
         let Some(expiry) = registration.claims.iter().map(|claim| claim.expires).min() else {
             self.timers.cancel(prefix, &mut registration.alarm);

@@ -14,7 +14,7 @@ use crate::stored::{Stored, Table, Tag};
 const MAX_REGISTRANTS: usize = 1 << 18;
 const MAX_GUARDS: usize = 1 << 20;
 const MAX_ONE_TIME_KEYS: usize = 1 << 20;
-const MAX_RESETS: usize = 1 << 16;
+const MAX_SPENT_REQUESTS: usize = 1 << 16;
 
 /// The nonces that a subscription has used.
 ///
@@ -139,7 +139,8 @@ pub(super) struct Memories {
     /// For requests that have no subscription of their own, or no longer.
     pub guards: Memory<GuardKey, Guard>,
     one_time_keys: Memory<[u8; 16], ()>,
-    pub resets: Memory<(XtrId, Nonce), ()>,
+    /// Requests that no guard stands for: resets, and those overwritten before they were proven.
+    pub spent: Memory<(XtrId, EidPrefix, Nonce), ()>,
 }
 
 impl Memories {
@@ -148,7 +149,7 @@ impl Memories {
             registers: Memory::restore(Tag::RegisterNonce, MAX_REGISTRANTS, stored)?,
             guards: Memory::restore(Tag::RequestNonce, MAX_GUARDS, stored)?,
             one_time_keys: Memory::restore(Tag::OneTimeKey, MAX_ONE_TIME_KEYS, stored)?,
-            resets: Memory::restore(Tag::ResetNonces, MAX_RESETS, stored)?,
+            spent: Memory::restore(Tag::SpentRequest, MAX_SPENT_REQUESTS, stored)?,
         })
     }
 

@@ -110,9 +110,11 @@ impl MapServer {
             inquiry.fresh = self.memories.spend(otk, cx);
             return Ok(inquiry.fresh);
         }
+        let nonce = inquiry.request.nonce;
         if self
             .guard(xtr_id, prefix)
-            .is_some_and(|guard| !guard.admits(inquiry.request.nonce))
+            .is_some_and(|guard| !guard.admits(nonce))
+            || self.memories.spent.get(&(xtr_id, prefix, nonce)).is_some()
         {
             return Err(Reject::Replay);
         }
@@ -202,6 +204,15 @@ impl MapServer {
             .guard(xtr_id, scope)
             .filter(|guard| guard.admits(nonce));
         let guard = Guard::after(previous, nonce);
+        if let Some(old) = existing.map(|id| &self.subscriptions.all[id])
+            && !old.guard.is_proven()
+            && !old.endpoint.derived
+        {
+            // Its replay would bring back nonces that the xTR may have seen.
+            self.memories
+                .spent
+                .set((xtr_id, old.requested, old.guard.first), (), cx);
+        }
         let id = match existing {
             Some(id) => {
                 self.subscriptions.forget_flights(id, 0);

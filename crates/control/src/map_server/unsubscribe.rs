@@ -78,12 +78,17 @@ impl MapServer {
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
         let (xtr_id, nonce) = (endpoint.identity.xtr_id, inquiry.request.nonce);
-        if self.memories.resets.get(&(xtr_id, nonce)).is_some() {
+        let everything = pubsub::everything();
+        if self
+            .memories
+            .spent
+            .get(&(xtr_id, everything, nonce))
+            .is_some()
+        {
             return Err(Reject::Replay);
         }
         self.admit_reply(endpoint.rlocs[0], cx)?;
-        self.memories.resets.set((xtr_id, nonce), (), cx);
-        let everything = pubsub::everything();
+        self.memories.spent.set((xtr_id, everything, nonce), (), cx);
         let mut purpose = Purpose::Reset(xtr_id, nonce);
         // The next nonce of a subscription to that very prefix ends only that subscription.
         if let Some(id) = self.subscriptions.find(xtr_id, everything)
