@@ -2,6 +2,7 @@
 
 mod support;
 
+mod lab;
 mod mobility;
 mod multihoming;
 mod testbed;

@@ -21,7 +21,7 @@ use crate::scenario::{Faults, Link};
 use crate::testbed::{Node, Packet, lock, now};
 pub use access::{GATEWAY_MAC, HOST_MAC};
 use switch::Switch;
-pub use trace::{Control, Trace};
+pub use trace::{Control, Stage, Trace};
 
 /// An uplink, numbered in the order of [`Fabric::add_uplink`].
 pub type Port = usize;

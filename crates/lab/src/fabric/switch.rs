@@ -16,7 +16,7 @@ use tun_rs::SyncDevice;
 use super::Port;
 use super::access::Access;
 use super::impairment::Luck;
-use super::trace::{Class, Trace};
+use super::trace::{Class, Stage, Trace};
 use crate::error::Result;
 use crate::scenario::Link;
 use crate::testbed::{Datagram, Packet, lock, now};
@@ -167,7 +167,7 @@ impl Switch {
             self.in_flight.insert((due, self.serial), flight);
         }
         if let (Some(trace), Some(udp)) = (&mut self.trace, &udp) {
-            trace.note(from, udp, at, due);
+            trace.note(from, udp, at, due.map_or(Stage::Lost, |_| Stage::Sent));
         }
         if let Some(capture) = self.capture.as_mut().filter(|all| all.len() < MAX_CAPTURED) {
             let bytes = packet.to_vec();
@@ -207,6 +207,11 @@ impl Switch {
             }
             let (destination, packet) = first.remove();
             if let Some(&port) = self.ports.get(&destination) {
+                if let Some(trace) = &mut self.trace
+                    && let Some(udp) = Datagram::parse(&packet)
+                {
+                    trace.note(port, &udp, now(), Stage::Delivered);
+                }
                 // An interface that is down refuses the packet, as a real one would.
                 let _ = self.uplinks[port].device.send(&packet);
             }

@@ -15,10 +15,17 @@ pub struct Trace {
 }
 
 pub struct Control {
-    pub sent: Duration,
-    /// When it is to arrive, unless it is lost.
-    pub due: Option<Duration>,
+    pub at: Duration,
+    pub stage: Stage,
     pub payload: Vec<u8>,
+}
+
+/// A packet is noted as it enters, as `Sent` or `Lost`, and again if it is `Delivered`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    Sent,
+    Lost,
+    Delivered,
 }
 
 /// One of the flows' datagrams, encapsulated.
@@ -47,13 +54,13 @@ impl Class {
 }
 
 impl Trace {
-    pub fn note(&mut self, from: Port, udp: &Datagram, sent: Duration, due: Option<Duration>) {
+    pub fn note(&mut self, from: Port, udp: &Datagram, at: Duration, stage: Stage) {
         match Class::of(Some(udp)) {
             Class::Control => {
                 let payload = udp.payload.to_vec();
-                self.control.push(Control { sent, due, payload });
+                self.control.push(Control { at, stage, payload });
             }
-            Class::Data => {
+            Class::Data if stage != Stage::Delivered => {
                 let inner = udp.payload.get(DataHeader::LEN..).and_then(Datagram::parse);
                 let label = inner.and_then(|inner| Flows::label(inner.payload));
                 self.data.extend(label.map(|(flow, sequence)| Data {
@@ -63,7 +70,7 @@ impl Trace {
                     sequence,
                 }));
             }
-            Class::Other => {}
+            _ => {}
         }
     }
 }

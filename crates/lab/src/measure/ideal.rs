@@ -74,8 +74,8 @@ impl Ideal {
 /// The fewest control messages that carry a move, probes aside.
 pub fn fewest_messages(design: Design) -> usize {
     let (sites, kind) = (&design.scenario.sites, design.step.kind);
-    // A Map-Register and its answer, and a notice to the old ETR.
-    let registration = 2 + usize::from(kind.changes_site());
+    // A Map-Register and its answer, and a notice to the old ETR with its acknowledgement.
+    let registration = 2 + 2 * usize::from(kind.changes_site());
     match design.mode {
         _ if kind == Kind::Blackhole => 0,
         _ if design.step.waits_for_expiry(design.mode) => registration + 2 * sites.senders(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use waypost_wire::{MapRegister, Message};
 
-use crate::fabric::Control;
+use crate::fabric::{Control, Stage};
 use crate::network::Change;
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -32,8 +32,10 @@ impl Messages {
             Ok(Message::Reply(_)) => "map-reply",
             Ok(Message::Register(register, _)) => {
                 if announces(&register, change) {
-                    self.detected = self.detected.or(Some(control.sent));
-                    self.registered = self.registered.or(control.due);
+                    match control.stage {
+                        Stage::Delivered => self.registered.get_or_insert(control.at),
+                        Stage::Sent | Stage::Lost => self.detected.get_or_insert(control.at),
+                    };
                 }
                 "map-register"
             }
@@ -41,8 +43,8 @@ impl Messages {
             Ok(Message::NotifyAck(..)) => "map-notify-ack",
             Err(_) => "malformed",
         };
-        *self.sent.entry(name).or_default() += 1;
-        self.lost += usize::from(control.due.is_none());
+        *self.sent.entry(name).or_default() += usize::from(control.stage != Stage::Delivered);
+        self.lost += usize::from(control.stage == Stage::Lost);
     }
 
     pub fn total(&self) -> usize {

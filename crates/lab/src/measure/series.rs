@@ -45,7 +45,9 @@ impl Series {
         let probes = Flows::start(&[router], &server.node, server.rloc, DELAY_PROBE_INTERVAL)?;
         // Each move falls at another point of the cycle that it has to wait for.
         let cycle = match design.step.kind {
-            _ if design.step.waits_for_expiry(design.mode) => SHORT_TTL,
+            _ if design.step.waits_for_expiry(design.mode) && design.step.pause.is_none() => {
+                SHORT_TTL
+            }
             Kind::Blackhole => scenario.timers.probe_interval.0,
             _ => scenario.traffic.interval.0,
         };

@@ -133,7 +133,7 @@ pub struct Move {
     pub kind: Kind,
     #[serde(default = "ten")]
     pub repetitions: Repetitions,
-    pause: Option<Time<0, 600>>,
+    pub pause: Option<Time<0, 600>>,
     timeout: Option<Time<1000, 600>>,
 }
 
@@ -305,8 +305,7 @@ impl Move {
     /// Steady traffic before each move. The defaults stay clear of the ETR's flap damping.
     pub fn pause(&self) -> Duration {
         let usual = match self.kind {
-            Kind::Rloc => 250,
-            Kind::Failover => 500,
+            Kind::Rloc | Kind::Failover => 500,
             _ => 100,
         };
         self.pause
