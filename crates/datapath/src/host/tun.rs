@@ -82,12 +82,9 @@ impl Tun {
             .name(name)
             .offload(true)
             .multi_queue(count > 1);
-        let mut queues = vec![
-            builder
-                .tx_queue_len(QUEUE_LENGTH)
-                .enable(false)
-                .build_sync()?,
-        ];
+        let mut queues = vec![builder.enable(false).build_sync()?];
+        // Refused in a user namespace, where the kernel's default has to do.
+        let _ = queues[0].set_tx_queue_len(QUEUE_LENGTH);
         while queues.len() < count {
             queues.push(queues[0].try_clone()?);
         }
