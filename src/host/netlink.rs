@@ -53,7 +53,7 @@ impl Netlink {
         self.exchange(message, NLM_F_DUMP, each)
     }
 
-    fn exchange(
+    pub fn exchange(
         &mut self,
         message: RouteNetlinkMessage,
         flags: u16,

@@ -11,6 +11,7 @@ use waypost_control::{DynamicEidRange, HostAction, HostEvent};
 use super::filter::SNAP_LENGTH;
 use super::neighbours::Neighbours;
 use super::socket::{Interface, PacketSocket};
+use crate::host::NeighbourCache;
 
 /// 20,000 frames a second. The kernel drops the rest.
 const FRAMES_PER_WINDOW: u32 = 200;
@@ -20,6 +21,7 @@ const UNMUTE_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Link {
     socket: PacketSocket,
+    kernel: NeighbourCache,
     /// The index of the interface that the socket is bound to.
     index: Option<usize>,
     neighbours: Neighbours,
@@ -32,6 +34,7 @@ impl Link {
     pub fn open() -> io::Result<Self> {
         Ok(Self {
             socket: PacketSocket::open()?,
+            kernel: NeighbourCache::open()?,
             index: None,
             neighbours: Neighbours::default(),
             budget: FRAMES_PER_WINDOW,
@@ -68,12 +71,13 @@ impl Link {
 
     pub fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<HostEvent> {
         let mut frame = [0; SNAP_LENGTH];
-        while self.index.is_some() {
+        while let Some(index) = self.index {
             if self.neighbours.has_muted() && self.unmute.as_mut().poll(cx).is_ready() {
                 self.unmute.as_mut().reset(Instant::now() + UNMUTE_INTERVAL);
                 self.neighbours.unmute_all();
             }
             // Not done on hearing a host, where it would delay the registration.
+            self.teach_kernel(index);
             self.update_filter();
             if self.budget == 0 {
                 ready!(self.window.as_mut().poll(cx));
@@ -93,6 +97,16 @@ impl Link {
             }
         }
         Poll::Pending
+    }
+
+    /// Saves the first packet to a host from waiting for ARP or ND, or from going to the MAC
+    /// that the host had on its last stay.
+    fn teach_kernel(&mut self, index: usize) {
+        for (address, mac) in self.neighbours.take_arrivals() {
+            if let Err(error) = self.kernel.learn(index as u32, address, mac) {
+                tracing::debug!(%address, %error, "cannot enter a host in the neighbour cache");
+            }
+        }
     }
 
     fn update_filter(&mut self) {

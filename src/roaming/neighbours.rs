@@ -33,6 +33,9 @@ pub struct Neighbours {
     corrected: BTreeSet<(IpAddr, IpAddr)>,
     /// The address whose duplicate check was seen last.
     tentative: Option<(IpAddr, Instant)>,
+    /// The host that was reported last, and those that have arrived since `take_arrivals`.
+    reported: Option<(IpAddr, Mac)>,
+    arrivals: Vec<(IpAddr, Mac)>,
     filter_changed: bool,
     frames: Vec<Vec<u8>>,
 }
@@ -63,6 +66,10 @@ impl Neighbours {
             let ranges: Vec<_> = self.ranges.iter().map(|range| range.prefix.net()).collect();
             filter::program(&ranges, &self.muted.keys().copied().collect::<Vec<_>>())
         })
+    }
+
+    pub fn take_arrivals(&mut self) -> Vec<(IpAddr, Mac)> {
+        std::mem::take(&mut self.arrivals)
     }
 
     pub fn take_frames(&mut self) -> Vec<Vec<u8>> {
@@ -109,6 +116,7 @@ impl Neighbours {
             instance: self.range(address)?.prefix.instance(),
             address,
         };
+        self.reported = Some((address, from));
         Some(HostEvent::Seen { host, evidence })
     }
 
@@ -126,6 +134,8 @@ impl Neighbours {
         match action {
             HostAction::Arrived(_) => {
                 self.here.insert(address);
+                let heard = self.reported.take_if(|(heard, _)| *heard == address);
+                self.arrivals.extend(heard);
                 if self.muted.get(&address) == Some(&Muted::Probed) {
                     self.unmute(address);
                 }

@@ -13,7 +13,6 @@ fn a_host_is_noticed_by_its_first_arp_nd_or_data_packet() -> Result {
 
         announcer.announce()?;
         // Nobody answers, so the question is all that it sends.
-        cell.router.set_mac("lan", [2, 0, 0, 0, 0, 1])?;
         let nobody = if family == Family::V4 {
             "169.254.0.1"
         } else {
@@ -24,10 +23,7 @@ fn a_host_is_noticed_by_its_first_arp_nd_or_data_packet() -> Result {
         ))?;
         asker.send_to(campus.far.eid)?;
         // No question first, and a destination outside the EID space.
-        let gateway = campus.gateway();
-        sender.node.exec(&format!(
-            "ip neighbour replace {gateway} lladdr 02:00:00:00:00:01 dev eth0"
-        ))?;
+        sender.know_gateway(&campus, cell)?;
         sender.send_to(family.rloc(77).addr())?;
 
         for host in [&announcer, &asker, &sender] {

@@ -75,6 +75,27 @@ fn a_host_that_still_sends_to_its_old_gateway_is_found_and_corrected() -> Result
 }
 
 #[test]
+fn a_host_that_returns_with_another_mac_is_reached_at_once() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let campus = Campus::with_range(&bed, over(family), "")?;
+        let host = campus.settled_host(5, &campus.a)?;
+        campus.far.host.ping(&host.node, host.eid)?;
+        campus.relocate(&host, &campus.b)?;
+        campus.a.wait_away(host.prefix(), &campus.b)?;
+
+        // Only a data packet tells of it, from which the kernel learns no MAC.
+        host.node.set_mac("eth0", [2, 0, 0, 0, 0, 77])?;
+        host.know_gateway(&campus, &campus.a)?;
+        campus.plug(&host, &campus.a)?;
+        host.send_to(campus.far.eid)?;
+        wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
+        campus.far.host.ping(&host.node, host.eid)?;
+    }
+    Ok(())
+}
+
+#[test]
 fn the_old_etr_stops_registering_and_sends_packets_on() -> Result {
     let bed = testbed!();
     let options = Options {

@@ -180,6 +180,17 @@ impl Roamer {
         self.node.set_mac("eth0", self.mac)
     }
 
+    /// Spares the host from asking for the MAC of the router of `cell`.
+    fn know_gateway(&self, campus: &Campus, cell: &Cell) -> Result {
+        let link = cell.router.exec("ip -brief link show lan")?;
+        let mac = link.split_whitespace().nth(2).unwrap_or_default();
+        let command = format!(
+            "ip neighbour replace {} lladdr {mac} dev eth0",
+            campus.gateway()
+        );
+        self.node.exec(&command).map(drop)
+    }
+
     /// One datagram, which nobody listens for.
     fn send_to(&self, address: IpAddr) -> Result {
         self.node

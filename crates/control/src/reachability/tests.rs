@@ -6,7 +6,7 @@ use waypost_map_cache::{Families, LocatorSet, Observation};
 use waypost_wire::{Action, Locator, MapReply};
 
 use super::{is_newer, locator_set};
-use crate::etr::tests::{Bench, PEER, eid, prefix, site, underlay};
+use crate::etr::tests::{Bench, PEER, RLOC, eid, prefix, site, underlay};
 use crate::{EtrSettings, ItrSettings, ReachabilitySettings, Reject, Settings, StaticMapping};
 
 const BACKUP: IpAddr = underlay(3);
@@ -75,6 +75,10 @@ impl Sender {
 /// Lets 10 ms pass.
 fn answer_probes(bench: &mut Bench, alive: &[IpAddr]) -> usize {
     bench.wait(10);
+    reply_to_probes(bench, alive)
+}
+
+fn reply_to_probes(bench: &mut Bench, alive: &[IpAddr]) -> usize {
     let probes = bench.requests();
     for (to, probe) in probes.iter().filter(|(to, _)| alive.contains(&to.ip())) {
         assert!(probe.probe);
@@ -136,6 +140,28 @@ fn the_last_locator_is_given_longer_and_is_probed_while_down() {
     });
     sender.run(100, &[PEER]);
     assert_eq!(sender.chosen(), Some(PEER));
+}
+
+#[test]
+fn a_dead_uplink_is_gone_round_without_blaming_the_locator() {
+    let (mut sender, spare) = (Sender::new(&[PEER], quick()), underlay(11));
+    sender.bench.set_rlocs(&[RLOC, spare]);
+    let path = sender.set.locators()[0].path.clone();
+    assert!(
+        (10..=12).contains(&sender.run(1000, &[PEER])),
+        "one probe a round"
+    );
+
+    for step in 1..=300 {
+        path.mark_used();
+        sender.bench.wait(10);
+        sender.bench.sent.retain(|probe| probe.local == Some(spare));
+        reply_to_probes(&mut sender.bench, &[PEER]);
+        assert!(path.is_reachable());
+        assert!(step < 40 || path.detour() == Some(spare));
+    }
+    sender.run(100, &[PEER]);
+    assert_eq!(path.detour(), None);
 }
 
 #[test]

@@ -102,6 +102,19 @@ fn a_host_that_was_back_before_the_notice_is_probed_at_once() {
 }
 
 #[test]
+fn an_announcement_draws_a_notice_that_was_lost() {
+    let (mut bench, _) = with_host();
+    bench.see(host(), Evidence::Announcement);
+    let recheck = bench.registers();
+    assert_eq!(claims(&recheck), [(host_prefix(), true)]);
+    // However far away the Map-Server is.
+    bench.wait(600);
+    bench.notice(recheck[0].nonce, host_prefix());
+    bench.wait(0);
+    assert_eq!(bench.actions.last(), Some(&HostAction::Probe(host())));
+}
+
+#[test]
 fn a_host_on_two_links_is_not_fought_over() {
     let (mut bench, nonce) = with_host();
     bench.notice(nonce, host_prefix());
