@@ -73,7 +73,12 @@ impl Netlink {
         let mut message = place.message();
         let attributes = &mut message.attributes;
         message.header.kind = match target {
-            Target::Throw => RouteType::Throw,
+            Target::Throw => {
+                // The kernel looks for a new route's gateway among routes of this scope alone, and
+                // would otherwise find it in the tunnel.
+                message.header.scope = RouteScope::Link;
+                RouteType::Throw
+            }
             Target::Unreachable => RouteType::Unreachable,
             Target::Link {
                 interface,
