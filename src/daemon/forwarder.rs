@@ -193,11 +193,7 @@ pub fn check_privileges(settings: &host::Settings) -> Result<(), Error> {
 
 /// No interface is named: routing rules send each source address out by its own uplink.
 fn for_datapath(uplinks: &[Uplink]) -> Vec<waypost_datapath::Uplink> {
-    let convert = |&Uplink { address, mtu, .. }| waypost_datapath::Uplink {
-        address,
-        interface: None,
-        mtu,
-    };
+    let convert = |&Uplink { address, mtu, .. }| waypost_datapath::Uplink { address, mtu };
     uplinks.iter().map(convert).collect()
 }
 

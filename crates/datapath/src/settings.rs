@@ -75,8 +75,6 @@ pub struct Device {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Uplink {
     pub address: IpAddr,
-    /// The index of the interface that packets from `address` must leave by, if any.
-    pub interface: Option<u32>,
     pub mtu: u32,
 }
 

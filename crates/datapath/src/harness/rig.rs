@@ -169,7 +169,6 @@ pub fn address(text: &str) -> IpAddr {
 pub fn uplink(text: &str) -> Uplink {
     Uplink {
         address: address(text),
-        interface: None,
         mtu: 1500,
     }
 }

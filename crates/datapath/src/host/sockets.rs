@@ -81,11 +81,9 @@ pub fn describe(datagram: &Datagram) -> (Received, Option<usize>) {
 /// Asks for an outer header, and for the payload to be cut into datagrams of `segment_size`.
 pub fn prescribe(outer: &Outer, uplink: &Uplink, segment_size: Option<u16>) -> Ancillary {
     let mut ancillary = Ancillary::EMPTY;
-    let interface = uplink.interface.unwrap_or(0).to_ne_bytes();
     let mut info = [0; 20];
     let (level, ttl, traffic_class) = match uplink.address {
         IpAddr::V4(source) => {
-            info[..4].copy_from_slice(&interface);
             info[4..8].copy_from_slice(&source.octets());
             ancillary.push(
                 IPPROTO_IP,
@@ -96,7 +94,6 @@ pub fn prescribe(outer: &Outer, uplink: &Uplink, segment_size: Option<u16>) -> A
         }
         IpAddr::V6(source) => {
             info[..16].copy_from_slice(&source.octets());
-            info[16..].copy_from_slice(&interface);
             ancillary.push(IPPROTO_IPV6, libc::IPV6_PKTINFO, &info);
             (IPPROTO_IPV6, libc::IPV6_HOPLIMIT, libc::IPV6_TCLASS)
         }
@@ -159,14 +156,6 @@ impl SourcePorts {
         set_mark(&socket, self.mark)?;
         if let Some(uplink) = from {
             socket.bind(&SocketAddr::new(uplink.address, 0).into())?;
-            if let Some(interface) = uplink.interface {
-                sys::set_option(
-                    &socket,
-                    SOL_SOCKET,
-                    libc::SO_BINDTOIFINDEX,
-                    interface as c_int,
-                )?;
-            }
         }
         socket.connect(&SocketAddr::new(to, DATA_PORT).into())?;
         let mtu = match to {
