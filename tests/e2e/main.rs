@@ -2,7 +2,12 @@
 
 mod support;
 
+mod forwarding;
 mod lab;
+mod marks;
 mod mobility;
+mod mtu;
 mod multihoming;
+mod offloads;
+mod roles;
 mod testbed;

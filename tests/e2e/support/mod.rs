@@ -4,6 +4,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod checks;
+pub mod packets;
 mod traffic;
 pub mod visitor;
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use waypost_wire::{CONTROL_PORT, DATA_PORT, DataHeader, Message};
 
+use super::packets::Marks;
 use super::{Capture, Datagram, Node, Packet, Result, wait_until};
 
 /// One TCP connection whose ends take turns to send, until it is dropped.
@@ -61,6 +62,10 @@ pub struct Tunnelled {
     pub header: DataHeader,
     /// The source port of the inner packet, if that is UDP.
     pub flow: Option<u16>,
+    pub source_port: u16,
+    pub outer: Marks,
+    /// Of several that the kernel carries as one packet, this starts with the first.
+    pub inner: Vec<u8>,
 }
 
 impl Tunnelled {
@@ -75,6 +80,9 @@ impl Tunnelled {
             to: outer.destination.ip(),
             header: DataHeader::from_bytes(*header),
             flow: Datagram::parse(inner).map(|udp| udp.source.port()),
+            source_port: outer.source.port(),
+            outer: Marks::of(&packet.bytes),
+            inner: inner.to_vec(),
         })
     }
 

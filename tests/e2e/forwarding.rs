@@ -1,0 +1,250 @@
+//! Encapsulation and decapsulation between two sites (RFC 9300).
+
+use std::collections::{HashMap, HashSet};
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpStream};
+
+use etherparse::{IpSlice, UdpHeaderSlice};
+use waypost_wire::DATA_PORT;
+
+use crate::support::packets::*;
+use crate::support::*;
+
+#[test]
+fn tcp_crosses_in_each_combination_of_families_and_the_first_packet_is_not_lost() -> Result {
+    for (eids, rlocs) in Family::PAIRS {
+        let bed = testbed!();
+        let options = Options {
+            eids,
+            rlocs,
+            ..Options::default()
+        };
+        let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
+        let capture = b.router.capture("wan")?;
+        a.ping(b)?;
+        let path = |packet: &Tunnelled| (packet.from, packet.to, addresses(&packet.inner));
+        assert_eq!(
+            Tunnelled::all(&capture)
+                .iter()
+                .map(path)
+                .collect::<Vec<_>>(),
+            [
+                (a.rloc, b.rloc, Some((a.eid, b.eid))),
+                (b.rloc, a.rloc, Some((b.eid, a.eid)))
+            ]
+        );
+        drop(capture);
+        a.host.transfer(&b.host, b.eid, 2 << 20)?;
+        b.host.transfer(&a.host, a.eid, 2 << 20)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn one_answer_releases_the_packets_held_for_several_hosts_in_order() -> Result {
+    let bed = testbed!();
+    let routers = "forwarding = { threads = 1, hold-time = '60s' }";
+    let net = &mut TwoSites::start(
+        &bed,
+        Options {
+            routers,
+            ..Options::default()
+        },
+    )?;
+    let (a, b) = (&net.a, &net.b);
+    let hosts = [2, 3, 4].map(|host| Family::V4.eid(2, host));
+    for host in &hosts[1..] {
+        b.host.add_address("eth0", host)?;
+    }
+    for host in hosts {
+        // Otherwise the packets would also wait, address by address, for ARP.
+        b.router.ping(&b.host, host.addr())?;
+    }
+    a.host.ping(&a.router, "10.0.1.1")?;
+    let (sender, receiver) = (a.host.udp(a.eid, 0)?, roomy_socket(&b.host, "0.0.0.0")?);
+    let port = receiver.local_addr()?.port();
+    let send = |n: u8| {
+        sender
+            .send_to(&[n], (hosts[usize::from(n) % 3].addr(), port))
+            .map(drop)
+    };
+
+    net.map_server.daemon.signal(Signal::SIGSTOP)?;
+    (0..90).try_for_each(send)?;
+    wait_for_count(&a.daemon, "traffic/held-packets", 90)?;
+    net.map_server.daemon.signal(Signal::SIGCONT)?;
+    // These race with the answer, and must not overtake.
+    (90..250).try_for_each(send)?;
+
+    let arrived = (0..250).map(|_| Ok(receive(&receiver)?[0]));
+    let mut arrived = arrived.collect::<Result<Vec<_>>>()?;
+    arrived.sort_by_key(|n| n % 3);
+    assert!(arrived.is_sorted_by_key(|n| (n % 3, *n)), "{arrived:?}");
+    expect_drops(&a.daemon, &[])
+}
+
+#[test]
+fn a_packet_that_gets_no_answer_is_given_up_and_counted() -> Result {
+    let bed = testbed!();
+    let a = "forwarding.hold-time = '100ms'";
+    let mut net = TwoSites::start(
+        &bed,
+        Options {
+            a,
+            ..Options::default()
+        },
+    )?;
+    net.map_server.daemon.kill()?;
+    net.a
+        .host
+        .udp(net.a.eid, 0)?
+        .send_to(b"lost", (net.b.eid, 9))?;
+    expect_drops(&net.a.daemon, &[("unresolved", 1)])
+}
+
+#[test]
+fn only_sound_packets_for_the_sites_own_eids_are_decapsulated() -> Result {
+    for family in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let options = Options {
+            eids: family,
+            rlocs: family,
+            ..Options::default()
+        };
+        let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
+        let (sender, receiver) = (a.router.udp(a.rloc, 0)?, b.host.udp(b.eid, 0)?);
+        let (source, inside) = (SocketAddr::new(a.eid, 9), receiver.local_addr()?);
+        let outside = SocketAddr::new(family.eid(3, 2).addr(), 9);
+        let datagram = |header: [u8; 8], to, payload: &[u8]| {
+            [
+                &header[..],
+                &Marks::USUAL.udp_packet(source, to, 1, payload),
+            ]
+            .concat()
+        };
+        let sound = datagram(PLAIN_HEADER, inside, b"refused");
+        for refused in [
+            &[][..],
+            &sound[..7],
+            &sound[..8],
+            &sound[..sound.len() - 1],
+            &[&PLAIN_HEADER[..], &[0x55; 60]].concat(),
+            &datagram(PLAIN_HEADER, outside, b"refused"),
+            &datagram([0x08, 0, 0, 0, 0, 0, 7, 0], inside, b"refused"),
+            &datagram([0x01, 0, 0, 0, 0, 0, 0, 0], inside, b"refused"),
+        ] {
+            sender.send_to(refused, (b.rloc, DATA_PORT))?;
+        }
+        let drops = [
+            ("malformed", 5),
+            ("not-our-eid", 1),
+            ("unknown-instance", 1),
+            ("encrypted", 1),
+        ];
+        expect_drops(&b.daemon, &drops)?;
+
+        // The reserved bit is ignored (RFC 9300 §5.3).
+        let reserved = [0x04, 0, 0, 0, 0, 0, 0, 0];
+        sender.send_to(&datagram(reserved, inside, b"taken"), (b.rloc, DATA_PORT))?;
+        assert_eq!(receive(&receiver)?, b"taken");
+    }
+    Ok(())
+}
+
+#[test]
+fn zero_outer_checksums_are_sent_on_request_and_always_accepted() -> Result {
+    for rlocs in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let a = "forwarding.zero-checksum = true";
+        let TwoSites { a, b, .. } = &TwoSites::start(
+            &bed,
+            Options {
+                rlocs,
+                a,
+                ..Options::default()
+            },
+        )?;
+        let capture = b.router.capture("wan")?;
+        a.host.transfer(&b.host, b.eid, 100_000)?;
+        let checksum = |packet: &Packet| {
+            let ip = IpSlice::from_slice(&packet.bytes).ok()?;
+            let udp = UdpHeaderSlice::from_slice(ip.payload().payload).ok()?;
+            (udp.destination_port() == DATA_PORT).then(|| (ip.source_addr(), udp.checksum() == 0))
+        };
+        let seen: HashSet<_> = capture.packets().iter().filter_map(checksum).collect();
+        assert_eq!(seen, [(a.rloc, true), (b.rloc, false)].into());
+    }
+    Ok(())
+}
+
+#[test]
+fn each_flow_keeps_one_source_port_for_whole_packets_and_fragments() -> Result {
+    const FLOWS: u16 = 40;
+    for eids in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let routers = "offloads.gso = false\nforwarding.threads = 2";
+        let TwoSites { a, b, .. } = &TwoSites::start(
+            &bed,
+            Options {
+                eids,
+                routers,
+                ..Options::default()
+            },
+        )?;
+        a.host.set_mtu("eth0", 1400)?;
+        a.ping(b)?;
+        let (capture, receiver) = (a.router.capture("wan")?, b.host.udp(b.eid, 0)?);
+        for flow in 0..FLOWS {
+            let sender = a.host.udp(a.eid, 5000 + flow)?;
+            for length in [100, 4000, 100] {
+                sender.send_to(&vec![flow as u8; length], receiver.local_addr()?)?;
+                assert_eq!(receive(&receiver)?.len(), length);
+            }
+        }
+        let mut ports: HashMap<u8, Vec<u16>> = HashMap::new();
+        for packet in Tunnelled::all(&capture) {
+            let flow = *packet.inner.last().expect("a payload");
+            ports.entry(flow).or_default().push(packet.source_port);
+        }
+        assert_eq!(ports.len(), usize::from(FLOWS));
+        assert!(
+            ports.values().all(|ports| *ports == [ports[0]; 5]),
+            "{ports:?}"
+        );
+        let distinct: HashSet<_> = ports.values().map(|ports| ports[0]).collect();
+        assert!(distinct.len() > 8, "{ports:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn static_entries_forward_or_refuse_with_no_map_server() -> Result {
+    let bed = testbed!();
+    let options = Options {
+        a: "static-mapping = [
+            { prefix = '10.0.2.0/24', locators = [
+                { address = '192.0.2.9', priority = 255 },
+                { address = '192.0.2.2', priority = 9 },
+            ] },
+            { prefix = '10.0.2.128/25', action = 'drop' },
+        ]",
+        b: "static-mapping = [{ prefix = '10.0.1.0/24', locators = ['192.0.2.1'] }]",
+        ..Options::default()
+    };
+    let mut net = TwoSites::start(&bed, options)?;
+    net.map_server.daemon.kill()?;
+    let (a, b) = (&net.a, &net.b);
+    for _ in 0..20 {
+        a.ping(b)?;
+    }
+    assert_eq!(counter(&a.daemon, "traffic/held-packets")?, 0);
+
+    let refused = a
+        .host
+        .run(|| TcpStream::connect_timeout(&SocketAddr::from(([10, 0, 2, 200], 9)), PATIENCE));
+    assert_eq!(
+        refused.map(drop).map_err(|error| error.kind()),
+        Err(ErrorKind::HostUnreachable)
+    );
+    wait_for_count(&a.daemon, "drops/negative-mapping", 1)
+}

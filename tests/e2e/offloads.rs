@@ -1,0 +1,264 @@
+//! The fast path gives what the plain one gives, whatever the kernel and the interfaces offer.
+
+use std::net::{IpAddr, SocketAddr};
+
+use etherparse::{IpSlice, PacketBuilder, TcpHeader};
+use nix::sys::socket::{setsockopt, sockopt::UdpGsoSegment};
+
+use crate::support::packets::*;
+use crate::support::*;
+
+const NAMES: [&str; 6] = ["tso", "uso", "gso", "gro", "tcp-merge", "udp-merge"];
+pub const ALL_OFF: &str = "[offloads]
+    tso = false\nuso = false\ngso = false\ngro = false\ntcp-merge = false\nudp-merge = false";
+
+#[test]
+fn bursts_stay_whole_from_host_to_host_and_each_offload_can_be_switched_off() -> Result {
+    let bed = testbed!();
+    let mut net = TwoSites::start(&bed, Options::default())?;
+    let available = offloads(&net.a.daemon)?;
+    // Whether anything longer than the MTU crosses the TUN device, the underlay and the far LAN.
+    for (off, expected) in [
+        ("", [true, true, true]),
+        ("tso", [false, true, true]),
+        ("gso", [true, false, true]),
+        ("gro", [true, true, true]),
+        ("tcp-merge", [true, true, false]),
+        ("uso", [true, true, true]),
+        ("udp-merge", [true, true, true]),
+    ] {
+        let wanted: Vec<_> = available
+            .iter()
+            .copied()
+            .filter(|name| *name != off)
+            .collect();
+        for site in [&mut net.a, &mut net.b]
+            .into_iter()
+            .filter(|_| !off.is_empty())
+        {
+            site.daemon
+                .reload(&merged(&site.config, &format!("offloads.{off} = false"))?)?;
+            wait_until("the reload", || Ok(offloads(&site.daemon)? == wanted))?;
+        }
+        let (a, b) = (&net.a, &net.b);
+        let places = [b.router.capture("wan")?, b.host.capture("eth0")?];
+        let before = read_from_tun(&a.router)?;
+        let has_burst = |place: &Capture| {
+            place
+                .packets()
+                .iter()
+                .any(|packet| packet.bytes.len() > 1500)
+        };
+        // Whether packets wait together is up to the scheduler, so it may take another try.
+        wait_until(&format!("bursts as expected without {off:?}"), || {
+            a.host.transfer(&b.host, b.eid, 300_000)?;
+            let after = read_from_tun(&a.router)?;
+            let on_tun = after.0 - before.0 > 1500 * (after.1 - before.1);
+            Ok([on_tun, has_burst(&places[0]), has_burst(&places[1])] == expected)
+        })?;
+        carry_udp_burst(&mut net, 1000)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_burst_of_more_than_64_kilobytes_goes_in_several_sends() -> Result {
+    for rlocs in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let mut net = TwoSites::start(
+            &bed,
+            Options {
+                eids: rlocs,
+                rlocs,
+                ..Options::default()
+            },
+        )?;
+        let before = offloads(&net.a.daemon)?;
+        net.a.ping(&net.b)?;
+        carry_udp_burst(&mut net, 1390)?;
+        carry_udp_burst(&mut net, 10)?;
+        assert_eq!(offloads(&net.a.daemon)?, before);
+        expect_drops(&net.a.daemon, &[])?;
+    }
+    Ok(())
+}
+
+/// Before Linux 6.11 this makes segmented sends fail with EIO; later kernels segment in software.
+#[test]
+fn nothing_is_lost_when_the_uplink_loses_its_offloads() -> Result {
+    if !installed("ethtool") {
+        return Ok(());
+    }
+    let bed = testbed!();
+    let mut net = TwoSites::start(&bed, Options::default())?;
+    net.a.ping(&net.b)?;
+    carry_udp_burst(&mut net, 1000)?;
+    net.a.router.exec("ethtool -K wan tx off")?;
+    carry_udp_burst(&mut net, 1000)?;
+    expect_drops(&net.a.daemon, &[])?;
+    net.a.host.transfer(&net.b.host, net.b.eid, 1 << 20)?;
+    Ok(())
+}
+
+#[test]
+fn several_threads_share_the_flows_and_reorder_none() -> Result {
+    const FLOWS: usize = 32;
+    const ROUNDS: u8 = 10;
+    const RUN: u8 = 20;
+    let bed = testbed!();
+    let routers = "forwarding.threads = 4";
+    let TwoSites { a, b, .. } = &TwoSites::start(
+        &bed,
+        Options {
+            routers,
+            ..Options::default()
+        },
+    )?;
+    let pair = |_| Ok([a.host.udp(a.eid, 0)?, b.host.udp(b.eid, 0)?]);
+    let pairs = (0..FLOWS).map(pair).collect::<Result<Vec<_>>>()?;
+    a.host.ping(&a.router, "10.0.1.1")?;
+    b.host.ping(&b.router, "10.0.2.1")?;
+    a.router.ping(&b.router, b.rloc)?;
+    // Both directions at once, from the first miss on: replies are what moves a flow between queues.
+    for round in 0..ROUNDS {
+        let numbers = round * RUN..(round + 1) * RUN;
+        for number in numbers.clone() {
+            for [near, far] in &pairs {
+                near.send_to(&[number], far.local_addr()?)?;
+                far.send_to(&[number], near.local_addr()?)?;
+            }
+        }
+        for socket in pairs.iter().flatten() {
+            for number in numbers.clone() {
+                assert_eq!(receive(socket)?, [number]);
+            }
+        }
+    }
+    let mut busy = 0;
+    for task in std::fs::read_dir(format!("/proc/{}/task", a.daemon.pid()))? {
+        let status = std::fs::read_to_string(task?.path().join("status"))?;
+        let sleeps = status
+            .lines()
+            .find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+        let sleeps: u64 = sleeps.expect("a count").trim().parse()?;
+        busy += usize::from(status.contains("forward-") && sleeps >= ROUNDS.into());
+    }
+    assert_eq!(busy, 4);
+    Ok(())
+}
+
+/// The kernel splits what the ETR merged, so this also checks our merging against its splitting.
+#[test]
+fn unusual_and_damaged_packets_arrive_as_they_were_sent() -> Result {
+    if !installed("ethtool") {
+        return Ok(());
+    }
+    for (eids, routers) in [(Family::V4, ""), (Family::V6, ""), (Family::V4, ALL_OFF)] {
+        let bed = testbed!();
+        let TwoSites { a, b, .. } = &mut TwoSites::start(
+            &bed,
+            Options {
+                eids,
+                routers,
+                ..Options::default()
+            },
+        )?;
+        b.router.exec("ethtool -K lan tx off")?;
+        a.ping(b)?;
+        let (capture, (source, destination)) = (b.host.capture("eth0")?, (a.eid, b.eid));
+        as_one_burst(&mut a.daemon, || {
+            send_raw(&a.host, &unusual(source, destination, 64))
+        })?;
+
+        let mut expected = unusual(source, destination, 62);
+        let mut arrived = poll_for("every packet", PATIENCE, || {
+            let packets = capture.packets().into_iter().map(|packet| packet.bytes);
+            let ours: Vec<_> = packets
+                .filter(|bytes| addresses(bytes) == Some((source, destination)))
+                .collect();
+            Ok((ours.len() >= expected.len()).then_some(ours))
+        })?;
+        for packets in [&mut expected, &mut arrived] {
+            packets.sort_by_key(|bytes| {
+                IpSlice::from_slice(bytes)
+                    .ok()
+                    .map(|ip| ip.payload().ip_number)
+            });
+        }
+        assert_eq!(arrived, expected);
+    }
+    Ok(())
+}
+
+/// A TCP flow and a UDP flow that could be merged whole, but for every fourth packet.
+fn unusual(source: IpAddr, destination: IpAddr, ttl: u8) -> Vec<Vec<u8>> {
+    let (marks, mut packets) = (Marks { ttl, class: 0 }, Vec::new());
+    for number in 0..48u16 {
+        let mut tcp = TcpHeader {
+            ack: true,
+            ..TcpHeader::new(9, 9, u32::from(number) * 100, 500)
+        };
+        let (mut id, mut length) = (1 + number, 100);
+        match number {
+            3 => tcp.psh = true,
+            7 => tcp.cwr = true,
+            11 => (tcp.urg, tcp.urgent_pointer) = (true, 5),
+            15 => tcp.window_size = 501,
+            19 => tcp.set_options_raw(&[1; 4]).expect("room for options"),
+            23 => tcp.sequence_number += 1,
+            27 => id = 999,
+            31 => length = 99,
+            35 => length = 0,
+            39 => tcp.fin = true,
+            _ => {}
+        }
+        let (payload, mut segment) = (vec![number as u8; length], Vec::new());
+        let builder = PacketBuilder::ip(marks.ip_header(source, destination, id)).tcp_header(tcp);
+        builder
+            .write(&mut segment, &payload)
+            .expect("a payload that fits");
+        let [from, to] = [source, destination].map(|address| SocketAddr::new(address, 9));
+        for mut packet in [segment, marks.udp_packet(from, to, id, &payload)] {
+            if number == 43 {
+                *packet.last_mut().expect("a payload") ^= 1;
+            }
+            packets.push(packet);
+        }
+    }
+    packets
+}
+
+/// Sends 200 datagrams of `size` bytes, 40 in each call, for the ITR to find all at once.
+fn carry_udp_burst(TwoSites { a, b, .. }: &mut TwoSites, size: usize) -> Result {
+    let (sender, receiver) = (a.host.udp(a.eid, 0)?, roomy_socket(&b.host, b.eid)?);
+    setsockopt(&sender, UdpGsoSegment, &(size as i32))?;
+    setsockopt(&sender, nix::sys::socket::sockopt::SndBufForce, &(4 << 20))?;
+    let datagrams: Vec<_> = (0..200).map(|number| vec![number; size]).collect();
+    as_one_burst(&mut a.daemon, || {
+        for call in datagrams.chunks(40) {
+            sender.send_to(&call.concat(), receiver.local_addr()?)?;
+        }
+        Ok(())
+    })?;
+    for datagram in datagrams {
+        assert_eq!(receive(&receiver)?, datagram);
+    }
+    Ok(())
+}
+
+/// The bytes that the daemon has read from its device, and the number of reads.
+fn read_from_tun(router: &Node) -> Result<(u64, u64)> {
+    let devices = router.run(|| std::fs::read_to_string("/proc/thread-self/net/dev"))?;
+    let (_, counts) = devices.split_once("lisp0:").expect("the TUN device");
+    let counts: Vec<_> = counts.split_whitespace().collect();
+    Ok((counts[8].parse()?, counts[9].parse()?))
+}
+
+fn offloads(daemon: &Daemon) -> Result<Vec<&'static str>> {
+    let status = daemon.show("status")?;
+    let on = status["offloads"].as_array().expect("a list of offloads");
+    Ok(NAMES
+        .into_iter()
+        .filter(|name| on.contains(&(*name).into()))
+        .collect())
+}
