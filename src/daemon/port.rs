@@ -25,9 +25,9 @@ const BUFFER_BYTES: usize = 8 << 20;
 const BATCH: usize = 64;
 /// Datagrams that may wait for room in a socket.
 const MAX_QUEUED: usize = 65_536;
-/// Datagrams that may wait for a route, and for how long: by then they are sent again anyway.
+/// Datagrams that may wait for a route, and for how long.
 const MAX_STRANDED: usize = 64;
-const STRANDED_FOR: Duration = Duration::from_secs(1);
+const STRANDED_FOR: Duration = Duration::from_secs(3);
 
 pub struct ControlPort {
     endpoints: Vec<Endpoint>,
@@ -116,6 +116,10 @@ impl ControlPort {
 
     /// Nothing leaves before [`Self::flush`].
     pub fn queue(&mut self, datagram: Datagram) {
+        // Overtaken from another source, a stranded message could only arrive as a replay.
+        self.failures
+            .stranded
+            .retain(|(_, old)| old.remote != datagram.remote || old.local == datagram.local);
         let suitable = (self.endpoints.iter_mut())
             .filter(|endpoint| endpoint.address.is_ipv4() == datagram.remote.is_ipv4())
             .min_by_key(|endpoint| Some(endpoint.address) != datagram.local);
@@ -134,6 +138,7 @@ impl ControlPort {
 
     /// Sends what the kernel has room for, and says whether that was everything.
     pub fn flush(&mut self) -> bool {
+        self.failures.expire();
         for endpoint in &mut self.endpoints {
             endpoint.flush(&mut self.failures);
         }
@@ -144,10 +149,9 @@ impl ControlPort {
 
     /// A new uplink gets its address before its routes, and its registration comes in between.
     pub fn routes_changed(&mut self) {
-        for (since, datagram) in std::mem::take(&mut self.failures.stranded) {
-            if since.elapsed() < STRANDED_FOR {
-                self.queue(datagram);
-            }
+        self.failures.expire();
+        for (_, datagram) in std::mem::take(&mut self.failures.stranded) {
+            self.queue(datagram);
         }
     }
 
@@ -211,6 +215,11 @@ impl Endpoint {
 }
 
 impl Failures {
+    fn expire(&mut self) {
+        self.stranded
+            .retain(|(since, _)| since.elapsed() < STRANDED_FOR);
+    }
+
     fn add(&mut self, datagram: Datagram, error: io::Error) {
         self.count += 1;
         tracing::warn!(to = %datagram.remote.ip(), %error, "cannot send a control message");

@@ -2,12 +2,16 @@
 
 mod support;
 
+mod border;
 mod forwarding;
+mod host;
 mod lab;
 mod marks;
 mod mobility;
 mod mtu;
 mod multihoming;
 mod offloads;
+mod reload;
 mod roles;
+mod tenants;
 mod testbed;

@@ -1,0 +1,170 @@
+//! The routes and rules that the daemon adds, keeps and removes.
+
+use ipnet::IpNet;
+
+use super::outsider;
+use crate::support::*;
+
+/// Every rule and route of both families, but for the kernel's own, which come and go.
+fn routing(node: &Node) -> Result<Vec<String>> {
+    let listed =
+        ["ip -4 rule", "ip -6 rule", "ip route show table all"].map(|line| node.exec(line));
+    let listed = listed.into_iter().collect::<Result<String>>()?;
+    let mut lines: Vec<_> = listed
+        .lines()
+        .filter(|line| !line.contains("proto kernel"))
+        .map(String::from)
+        .collect();
+    lines.sort();
+    Ok(lines)
+}
+
+#[test]
+fn only_eid_space_is_pulled_into_the_tunnel() -> Result {
+    for family in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let net = TwoSites::start(
+            &bed,
+            Options {
+                eids: family,
+                rlocs: family,
+                ..Options::default()
+            },
+        )?;
+        let (outsider, address) = outsider(&bed, &net, family)?;
+        net.a.host.ping(&outsider, address)?;
+        for untouched in ["held", "native", "encapsulated"] {
+            assert_eq!(
+                counter(&net.a.daemon, &format!("traffic/{untouched}-packets"))?,
+                0
+            );
+        }
+        net.a.ping(&net.b)?;
+        net.a.router.ping(&net.b.host, net.b.eid)?;
+        assert_eq!(counter(&net.a.daemon, "traffic/encapsulated-packets")?, 2);
+    }
+    Ok(())
+}
+
+#[test]
+fn with_everything_as_eid_space_nothing_loops() -> Result {
+    for (family, everything) in [(Family::V4, "0.0.0.0/0"), (Family::V6, "::/0")] {
+        let bed = testbed!();
+        let routers = &format!("eid-space = ['{everything}']");
+        let net = TwoSites::start(
+            &bed,
+            Options {
+                eids: family,
+                rlocs: family,
+                routers,
+                ..Options::default()
+            },
+        )?;
+        let (outsider, address) = outsider(&bed, &net, family)?;
+        // With no subnet on the uplink, only the rules keep the underlay out of the tunnel.
+        let router = &net.a.router;
+        router.remove_address("wan", family.rloc(1))?;
+        router.add_address("wan", IpNet::from(net.a.rloc))?;
+        router.add_device_route(everything, "wan", 1)?;
+        wait_until("the subnet to be routed into the tunnel", || {
+            Ok(router
+                .exec(&format!("ip route get {address}"))?
+                .contains("lisp0")
+                && net.a.daemon.show("status")?["rlocs"][0].is_string())
+        })?;
+
+        net.a.ping(&net.b)?;
+        net.a.host.ping(&outsider, address)?;
+        outsider.ping(router, net.a.rloc)?;
+        assert_eq!(counter(&net.a.daemon, "traffic/encapsulated-packets")?, 1);
+        assert_eq!(counter(&net.a.daemon, "traffic/native-packets")?, 1);
+    }
+    Ok(())
+}
+
+#[test]
+fn leftovers_are_swept_and_nobody_elses_rules_are_touched() -> Result {
+    let bed = testbed!();
+    let mut net = TwoSites::start(&bed, Options::default())?;
+    let router = &net.a.router;
+    net.a.daemon.stop()?;
+    router.exec("ip rule add priority 700 to 10.0.7.0/24 lookup 51820")?;
+    router.exec("ip route add 10.0.7.0/24 dev wan table 51820")?;
+    router.exec("ip rule add priority 905 from 203.0.113.1 lookup 51820")?;
+    router.exec("ip route add 203.0.113.0/24 dev wan table 9000")?;
+    let theirs = routing(router)?;
+
+    let chosen = merged(&net.a.config, "[routing]\ntable = 9000\npriority = 900")?;
+    net.a.daemon = router.start(&chosen)?;
+    let clean = routing(router)?;
+    assert!(
+        clean
+            .iter()
+            .any(|line| line.starts_with("905:") && line.contains("lookup 9000")),
+        "{clean:#?}"
+    );
+    assert!(router.exec("ip route get 10.0.7.1")?.contains("dev wan"));
+    for config in [&net.a.config, &chosen, &chosen] {
+        net.a.daemon.kill()?;
+        net.a.daemon = router.start(config)?;
+    }
+    assert_eq!(routing(router)?, clean);
+    net.a.ping(&net.b)?;
+
+    assert!(net.a.daemon.stop()?.success());
+    assert_eq!(routing(router)?, theirs);
+    assert!(router.index("lisp0").is_err() && !router.control_socket().exists());
+    Ok(())
+}
+
+#[test]
+fn deleted_routes_and_rules_come_back() -> Result {
+    let bed = testbed!();
+    let routers = "eid-space = ['10.0.0.0/16', 'fd00::/32']";
+    let net = TwoSites::start(
+        &bed,
+        Options {
+            routers,
+            ..Options::default()
+        },
+    )?;
+    let router = &net.a.router;
+    let installed = routing(router)?;
+    for tidying in [
+        "ip route del 10.0.0.0/16 table 4341",
+        "ip route del fd00::/32 table 4341",
+        "ip route replace 10.0.0.0/16 dev wan table 4341 metric 4341",
+        "ip rule del priority 32005",
+        "ip -6 rule del priority 32003",
+        "ip link set lisp0 down",
+        "ip -4 address del 127.43.41.1/32 dev lisp0",
+    ] {
+        router.exec(tidying)?;
+        wait_until(&format!("repairs after `{tidying}`"), || {
+            Ok(routing(router)? == installed)
+        })?;
+    }
+    net.a.ping(&net.b)
+}
+
+#[test]
+fn harmful_settings_are_named_with_their_fix_and_left_alone() -> Result {
+    let bed = testbed!();
+    let mut net = TwoSites::start(&bed, Options::default())?;
+    let router = net.a.router.clone();
+    router.sysctl("net.ipv4.ip_forward", 0)?;
+    net.a.daemon.restart()?;
+    net.a
+        .daemon
+        .wait_for_log("sysctl -w net.ipv4.ip_forward=1")?;
+    router.sysctl("net.ipv4.conf.all.rp_filter", 1)?;
+    net.a
+        .daemon
+        .wait_for_log("sysctl -w net.ipv4.conf.wan.rp_filter=2")?;
+    let settings = "cat /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv4/conf/all/rp_filter";
+    assert_eq!(router.exec(settings)?, "0\n1\n");
+
+    // Tunnelled traffic passes a strict filter.
+    router.sysctl("net.ipv4.ip_forward", 1)?;
+    net.a.ping(&net.b)
+}

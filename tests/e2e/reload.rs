@@ -1,0 +1,150 @@
+//! Changing the configuration under traffic, and stopping.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use crate::support::*;
+
+fn flows(net: &TwoSites) -> Result<[Flows; 2]> {
+    let flow = |from: &Site, to: &Site| {
+        let flows = Flows::start(&[&from.host], &to.host, to.eid, Duration::from_millis(2))?;
+        flows.wait_flowing().map(|()| flows)
+    };
+    Ok([flow(&net.a, &net.b)?, flow(&net.b, &net.a)?])
+}
+
+fn assert_lossless(flows: [Flows; 2]) -> Result {
+    for flow in flows {
+        flow.wait_flowing()?;
+        assert_eq!(flow.stop()[0].lost(), 0);
+    }
+    Ok(())
+}
+
+/// By SIGHUP, and waits until it is applied.
+fn reload(daemon: &mut Daemon, config: &str) -> Result {
+    let before = counter(daemon, "control/reloads")?;
+    daemon.reload(config)?;
+    wait_for_count(daemon, "control/reloads", before + 1)
+}
+
+#[test]
+fn keys_prefixes_locators_and_servers_change_without_losing_a_packet_or_a_subscription() -> Result {
+    let bed = testbed!();
+    let mut net = TwoSites::start(&bed, Options::default())?;
+    let second = bed.host("second-server")?;
+    net.core.plug(&second, "wan")?;
+    second.add_address("wan", "192.0.2.101/24")?;
+    let second = second.start(&net.map_server.config)?;
+    let (flows, subscribers) = (flows(&net)?, net.map_server.daemon.monitor()?);
+
+    let keys = "key = [{ id = 1, secret = 'next' }, { secret = 'site key' }]";
+    reload(
+        &mut net.map_server.daemon,
+        &merged(&net.map_server.config, &format!("[site]\n{keys}"))?,
+    )?;
+    let mut config = net.b.config.clone();
+    for change in [
+        "[map-server]\nkey = { id = 1, secret = 'next' }",
+        "eid-space = ['10.0.0.0/15']\n[[database]]\nprefix = '10.0.22.0/24'",
+        "[rloc]\nweight = 7",
+        "[[map-server]]\naddress = '192.0.2.101'\nkey = { secret = 'site key' }",
+        "[[map-resolver]]\naddress = '192.0.2.101'\npubsub-key = { secret = 'subscriber key' }",
+        "[routing]\ntable = 9000\npriority = 900",
+        "[forwarding]\nsource-ports = 3\n[offloads]\ngso = false\n[log]\nlevel = 'debug'",
+    ] {
+        config = merged(&config, change)?;
+        reload(&mut net.b.daemon, &config)?;
+    }
+
+    net.a
+        .daemon
+        .wait_for_row("map-cache", |row| row["locators"][0]["weight"] == 7)?;
+    for server in [&net.map_server.daemon, &second] {
+        server.wait_for_row("sites", |row| {
+            row["prefix"] == "10.0.22.0/24" && row["state"] == "registered"
+        })?;
+    }
+    wait_until("the new table alone", || {
+        let route = net
+            .b
+            .router
+            .exec("ip route get 10.1.0.1")
+            .unwrap_or_default();
+        Ok(route.contains("lisp0 table 9000") && !net.b.router.exec("ip rule")?.contains("4341"))
+    })?;
+    assert_lossless(flows)?;
+    let events = subscribers.events();
+    let disturbed = events.iter().find(|event| {
+        event["event"]
+            .as_str()
+            .is_some_and(|name| name.starts_with("subscriber-"))
+    });
+    assert_eq!(disturbed, None);
+    Ok(())
+}
+
+#[test]
+fn a_bad_file_leaves_the_old_configuration_running_and_says_so() -> Result {
+    let bed = testbed!();
+    let mut net = TwoSites::start(&bed, Options::default())?;
+    let (flows, daemon) = (flows(&net)?, &mut net.a.daemon);
+    let good = merged(&net.a.config, "[[database]]\nprefix = '10.0.11.0/24'")?;
+    for (bad, complaint) in [
+        (good.clone() + "= oops", "line"),
+        (
+            merged(&good, "site-id = 5")?,
+            "`site-id` cannot change while the daemon runs",
+        ),
+        (merged(&good, "device = 'lan'")?, "already exists"),
+    ] {
+        daemon.reload(&bad)?;
+        daemon.wait_for_log(complaint)?;
+        let status = daemon.show("status")?;
+        assert!(
+            status["reload_error"]
+                .as_str()
+                .is_some_and(|error| error.contains(complaint)),
+            "{status}"
+        );
+        assert!(daemon.show("database")?[1].is_null());
+    }
+    assert!(daemon.log().contains("the old configuration keeps running"));
+
+    reload(daemon, &good)?;
+    assert!(daemon.show("status")?["reload_error"].is_null());
+    assert_eq!(daemon.show("database")?[1]["prefix"], "10.0.11.0/24");
+    assert_lossless(flows)
+}
+
+#[test]
+fn either_signal_withdraws_registrations_and_subscriptions() -> Result {
+    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+        let bed = testbed!();
+        let mut net = TwoSites::start(&bed, Options::default())?;
+        net.a.ping(&net.b)?;
+        let xtr_id = net.b.daemon.show("status")?["xtr_id"].take();
+        let server = &net.map_server.daemon;
+        let mentions_b = |table| -> Result<bool> {
+            Ok(server
+                .show(table)?
+                .as_array()
+                .into_iter()
+                .flatten()
+                .any(|row| row["xtr_id"] == xtr_id))
+        };
+        assert!(mentions_b("sites")? && mentions_b("subscribers")?);
+
+        net.b.daemon.signal(signal)?;
+        assert!(net.b.daemon.wait()?.success());
+        wait_until("the withdrawals", || {
+            Ok(!mentions_b("sites")? && !mentions_b("subscribers")?)
+        })?;
+        wait_until("the other site to hear", || {
+            let cached = net.a.daemon.show("map-cache 10.0.2.2")?;
+            Ok(cached == json!([]) || cached[0]["locators"] == json!([]))
+        })?;
+    }
+    Ok(())
+}
