@@ -180,6 +180,24 @@ fn log(event: &Event) {
         }
         Event::Etr(EtrEvent::LocatorDown { address }) => warn!(%address, "locator down"),
         Event::Etr(EtrEvent::LocatorUp { address }) => info!(%address, "locator up"),
-        routine => debug!("{routine:?}"),
+        Event::Etr(EtrEvent::SmrSent { prefix, to }) => debug!(%prefix, %to, "soliciting"),
+        Event::Solicited { prefix, from } => debug!(%prefix, %from, "solicited"),
+        Event::Answered {
+            prefix,
+            from,
+            round_trip_us,
+            subscribed,
+        } => {
+            debug!(%prefix, %from, round_trip_us, subscribed, "answered");
+        }
+        Event::PublicationApplied {
+            prefix,
+            from,
+            records,
+        } => {
+            debug!(%prefix, %from, records, "publication applied");
+        }
+        Event::Unsubscribed { prefix } => debug!(%prefix, "unsubscribed"),
+        Event::SubscriberAdded { prefix, xtr_id } => debug!(%prefix, %xtr_id, "subscription began"),
     }
 }

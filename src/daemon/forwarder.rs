@@ -1,6 +1,8 @@
 //! What a daemon has only if it forwards: the datapath, and its place on the host.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::mpsc::{self, Receiver};
@@ -11,7 +13,7 @@ use waypost_wire::EidPrefix;
 
 use super::Error;
 use crate::config::Config;
-use crate::host::{self, Changes, Rloc, Routing, Uplink, Watcher};
+use crate::host::{self, Changes, Installed, Rloc, Routing, Uplink, Watcher};
 use crate::roaming::Roaming;
 
 /// Past this the forwarding threads drop their reports, and repeat the ones that matter.
@@ -28,6 +30,7 @@ pub struct Forwarder {
     roaming: Roaming,
     watcher: Watcher,
     observations: Receiver<Observation>,
+    observations_dropped: Arc<AtomicU64>,
     failures: Receiver<waypost_datapath::Error>,
     rlocs: Vec<Rloc>,
     uplinks: Vec<Uplink>,
@@ -47,12 +50,18 @@ impl Forwarder {
         let roaming = Roaming::new(ranges(config))?;
         let uplinks = watcher.interfaces().uplinks(&config.host.rlocs);
         let (observe, observations) = mpsc::channel(MAX_OBSERVATIONS);
+        let observations_dropped = Arc::<AtomicU64>::default();
+        let dropped = Arc::clone(&observations_dropped);
         let (fail, failures) = mpsc::channel(1);
         // This takes the data port, so the routes swept below cannot be a running daemon's.
         let datapath = Datapath::start(
             config.datapath.clone(),
             for_datapath(&uplinks),
-            move |observation| observe.try_send(observation).is_ok(),
+            move |observation| {
+                let sent = observe.try_send(observation);
+                sent.inspect_err(|_| _ = dropped.fetch_add(1, Relaxed))
+                    .is_ok()
+            },
             move |error| drop(fail.try_send(error)),
         )?;
         watcher.refresh().map_err(cannot_follow)?;
@@ -65,6 +74,7 @@ impl Forwarder {
             roaming,
             watcher,
             observations,
+            observations_dropped,
             failures,
             rlocs,
             uplinks,
@@ -79,8 +89,8 @@ impl Forwarder {
         &mut self,
         old: &Config,
         new: &Config,
-        snapshot: &Snapshot,
-    ) -> Result<(), Error> {
+        snapshot: Snapshot,
+    ) -> Result<Installed, Error> {
         self.datapath.reconfigure(new.datapath.clone())?;
         if let Err(error) = self.roaming.reconfigure(ranges(new)) {
             self.datapath.reconfigure(old.datapath.clone())?;
@@ -91,14 +101,16 @@ impl Forwarder {
         }
         self.rlocs.clone_from(&new.host.rlocs);
         self.follow_interfaces();
-        let mappings = snapshot.mappings.clone();
         let exports = move || {
-            let located = mappings.iter().filter(|(_, mapping)| has_locators(mapping));
+            let located = snapshot
+                .mappings
+                .iter()
+                .filter(|(_, mapping)| has_locators(mapping));
             located.map(|(prefix, _)| prefix).collect()
         };
-        self.routing
-            .reconfigure(&new.host, self.watcher.interfaces(), Box::new(exports));
-        Ok(())
+        Ok(self
+            .routing
+            .reconfigure(&new.host, self.watcher.interfaces(), Box::new(exports)))
     }
 
     /// Cancel-safe.
@@ -128,6 +140,10 @@ impl Forwarder {
     /// All that the control plane has to know of the host.
     pub fn situation(&mut self) -> [Input<'static>; 2] {
         [self.attached(), self.local_rlocs()]
+    }
+
+    pub fn observations_dropped(&self) -> u64 {
+        self.observations_dropped.load(Relaxed)
     }
 
     pub fn uplinks(&self) -> &[Uplink] {

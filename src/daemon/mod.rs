@@ -16,6 +16,7 @@ mod reload;
 mod requests;
 mod settings;
 mod status;
+mod udp;
 
 use std::path::Path;
 use std::{panic, process};
@@ -79,5 +80,26 @@ fn exit_on_panic() {
 fn tell_systemd(states: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(states) {
         tracing::warn!(%error, "cannot notify the service manager");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+    use std::{env, thread};
+
+    /// The hook is the whole process's, so the test runs itself in another.
+    #[test]
+    fn a_panic_on_any_thread_ends_the_process() {
+        if env::var_os("WAYPOST_TEST_PANIC").is_some() {
+            super::exit_on_panic();
+            let _ = thread::spawn(|| panic!("on purpose")).join();
+            return;
+        }
+        let mut again = Command::new(env::current_exe().unwrap());
+        again.args(["--nocapture", "a_panic_on_any_thread_ends_the_process"]);
+        let output = again.env("WAYPOST_TEST_PANIC", "1").output().unwrap();
+        assert_eq!(output.status.code(), Some(1));
+        assert!(String::from_utf8_lossy(&output.stderr).contains("on purpose"));
     }
 }

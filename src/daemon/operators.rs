@@ -1,18 +1,17 @@
 //! The thread that serves people and their tools, so that none of them holds up the control task.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
 use tokio::net::TcpListener;
 use tokio::signal::unix::Signal;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::driver::Daemon;
 use super::{Error, metrics, paths, requests, runtime};
-use crate::config::Config;
 use crate::ipc::{Listener, SocketFile};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -31,7 +30,8 @@ pub struct Operators {
 #[derive(Clone)]
 pub struct Control {
     jobs: mpsc::Sender<Job>,
-    config: Arc<Path>,
+    /// Locked for the length of a reload.
+    pub config: Arc<Mutex<PathBuf>>,
 }
 
 impl Operators {
@@ -58,7 +58,7 @@ impl Operators {
         let (jobs, queued) = mpsc::channel(MAX_CONNECTIONS);
         let control = Control {
             jobs,
-            config: daemon.path.as_path().into(),
+            config: Arc::new(daemon.path.clone().into()),
         };
         runtime.spawn(reload_on(hangup, control.clone()));
         if let Some(scrapes) = scrapes {
@@ -85,14 +85,8 @@ impl Control {
         answered.await.map_err(io::Error::other)
     }
 
-    /// Reads the file here, where a slow disk delays no move.
-    pub async fn reload(&self) -> io::Result<Result<(), String>> {
-        let loaded = Config::load(&self.config);
-        self.ask(|daemon| daemon.reload(loaded)).await
-    }
-
     /// Counts a connection for which there is no room.
-    async fn admit(&self, room: &Arc<Semaphore>) -> Option<tokio::sync::OwnedSemaphorePermit> {
+    async fn admit(&self, room: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
         let permit = Arc::clone(room).try_acquire_owned().ok();
         if permit.is_none() {
             let _ = self

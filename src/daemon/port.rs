@@ -1,26 +1,19 @@
-//! The control port: UDP sockets that tell and choose each datagram's local address.
+//! The control port: its sockets, and the datagrams that wait for room or for a route.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmsg,
-    sendmmsg, setsockopt, sockopt,
-};
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use waypost_control::{Datagram, Input};
 
-use super::Error;
+use super::{Error, udp};
 
-/// The kernel doubles it, which leaves room for the acks of one change to 10,000 subscribers.
-const BUFFER_BYTES: usize = 8 << 20;
 /// Datagrams in one system call, and read from one socket in one turn.
 const BATCH: usize = 64;
 /// Datagrams that may wait for room in a socket.
@@ -39,6 +32,8 @@ struct Endpoint {
     address: IpAddr,
     socket: UdpSocket,
     queue: VecDeque<Datagram>,
+    /// The kernel's count of the datagrams that it had no room for.
+    overflows: u32,
 }
 
 #[derive(Default)]
@@ -104,9 +99,14 @@ impl ControlPort {
 
     /// Takes a bounded number of the datagrams that have arrived.
     pub fn receive(&mut self, mut each: impl FnMut(Input)) {
-        for Endpoint { socket, .. } in &self.endpoints {
+        for Endpoint {
+            socket, overflows, ..
+        } in &mut self.endpoints
+        {
             for _ in 0..BATCH {
-                match socket.try_io(Interest::READABLE, || receive(socket, &mut self.buffer)) {
+                match socket.try_io(Interest::READABLE, || {
+                    udp::receive(socket, &mut self.buffer, overflows)
+                }) {
                     Ok(input) => each(input),
                     Err(_) => break,
                 }
@@ -155,6 +155,13 @@ impl ControlPort {
         }
     }
 
+    pub fn overflows(&self) -> u64 {
+        self.endpoints
+            .iter()
+            .map(|endpoint| u64::from(endpoint.overflows))
+            .sum()
+    }
+
     pub fn send_errors(&self) -> u64 {
         self.failures.count
     }
@@ -162,29 +169,11 @@ impl ControlPort {
 
 impl Endpoint {
     fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = Socket::new(
-            Domain::for_address(address),
-            Type::DGRAM.nonblocking(),
-            None,
-        )?;
-        if address.is_ipv4() {
-            setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
-        } else {
-            socket.set_only_v6(true)?;
-            setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
-        }
-        // Only CAP_NET_ADMIN may exceed net.core.rmem_max and wmem_max.
-        if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
-            socket.set_recv_buffer_size(BUFFER_BYTES)?;
-        }
-        if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES).is_err() {
-            socket.set_send_buffer_size(BUFFER_BYTES)?;
-        }
-        socket.bind(&address.into())?;
         Ok(Self {
             address: address.ip(),
-            socket: UdpSocket::from_std(socket.into())?,
+            socket: udp::bind(address)?,
             queue: VecDeque::new(),
+            overflows: 0,
         })
     }
 
@@ -195,7 +184,7 @@ impl Endpoint {
                 .iter()
                 .take(BATCH)
                 .take_while(|next| next.local == first.local);
-            match send(&self.socket, first.local, batch) {
+            match udp::send(&self.socket, first.local, batch) {
                 Ok(sent) => drop(self.queue.drain(..sent)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     // Tells the runtime to wait for room.
@@ -230,90 +219,4 @@ impl Failures {
             self.stranded.push_back((Instant::now(), datagram));
         }
     }
-}
-
-fn receive<'a>(socket: &UdpSocket, buffer: &'a mut [u8]) -> io::Result<Input<'a>> {
-    let mut ancillary = nix::cmsg_space!(libc::in6_pktinfo);
-    let mut parts = [IoSliceMut::new(buffer)];
-    let message = recvmsg::<SockaddrStorage>(
-        socket.as_raw_fd(),
-        &mut parts,
-        Some(&mut ancillary),
-        MsgFlags::empty(),
-    )?;
-    let local = message.cmsgs()?.find_map(|message| match message {
-        ControlMessageOwned::Ipv4PacketInfo(info) => {
-            Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into())
-        }
-        ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
-        _ => None,
-    });
-    let remote = message.address.and_then(|address| {
-        let v4 = address.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
-        v4.or(address.as_sockaddr_in6().map(|&v6| v6.into()))
-    });
-    let (local, remote) = local.zip(remote).ok_or(io::ErrorKind::InvalidData)?;
-    let length = message.bytes;
-    Ok(Input::Datagram {
-        local,
-        remote,
-        bytes: &buffer[..length],
-    })
-}
-
-/// Returns how many left, at least one. An error is that of the first.
-fn send<'a>(
-    socket: &UdpSocket,
-    local: Option<IpAddr>,
-    batch: impl Iterator<Item = &'a Datagram>,
-) -> io::Result<usize> {
-    let (payloads, remotes): (Vec<_>, Vec<_>) = batch
-        .map(|datagram| {
-            (
-                [IoSlice::new(&datagram.bytes)],
-                Some(SockaddrStorage::from(datagram.remote)),
-            )
-        })
-        .unzip();
-    let (v4, v6);
-    let (source, space) = match local {
-        Some(IpAddr::V4(local)) => {
-            let address = libc::in_addr {
-                s_addr: u32::from_ne_bytes(local.octets()),
-            };
-            v4 = libc::in_pktinfo {
-                ipi_ifindex: 0,
-                ipi_spec_dst: address,
-                ipi_addr: address,
-            };
-            Some((
-                ControlMessage::Ipv4PacketInfo(&v4),
-                nix::cmsg_space!(libc::in_pktinfo),
-            ))
-        }
-        Some(IpAddr::V6(local)) => {
-            v6 = libc::in6_pktinfo {
-                ipi6_addr: libc::in6_addr {
-                    s6_addr: local.octets(),
-                },
-                ipi6_ifindex: 0,
-            };
-            Some((
-                ControlMessage::Ipv6PacketInfo(&v6),
-                nix::cmsg_space!(libc::in6_pktinfo),
-            ))
-        }
-        None => None,
-    }
-    .unzip();
-    let mut headers = MultiHeaders::preallocate(payloads.len(), space);
-    let sent = sendmmsg(
-        socket.as_raw_fd(),
-        &mut headers,
-        &payloads,
-        remotes,
-        source.as_slice(),
-        MsgFlags::empty(),
-    )?;
-    Ok(sent.count())
 }

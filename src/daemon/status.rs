@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use waypost_control::{Counter, Reject};
 
 use super::driver::Daemon;
+use super::forwarder::Forwarder;
 use crate::ipc::{Counters, Status};
 
 /// What only the driver can count.
@@ -56,6 +57,13 @@ impl Daemon {
             .map(|&counter| (counter.name(), control.get(counter)));
         let own = [
             ("send-errors", self.port.send_errors()),
+            ("receive-overflows", self.port.overflows()),
+            (
+                "observations-dropped",
+                self.forwarder
+                    .as_ref()
+                    .map_or(0, Forwarder::observations_dropped),
+            ),
             ("store-errors", self.store.errors()),
             ("reloads", self.tally.reloads),
             ("reloads-refused", self.tally.reloads_refused),

@@ -3,6 +3,7 @@
 mod checks;
 mod device;
 mod interfaces;
+mod keeper;
 mod neighbour;
 mod netlink;
 mod plan;
@@ -15,6 +16,6 @@ mod watcher;
 pub use checks::{Problem, missing_privileges, problems};
 pub use interfaces::{Interface, InterfaceAddress, Interfaces, Uplink};
 pub use neighbour::NeighbourCache;
-pub use routing::Routing;
+pub use routing::{Installed, Routing};
 pub use settings::{Instance, PRIORITIES, Rloc, RlocSource, Settings, TABLES, Tenant};
 pub use watcher::{Changes, Watcher};

@@ -1,24 +1,20 @@
-//! Keeps the kernel's routes and rules as planned, on a thread that may wait for the kernel.
+//! The control task's hold on the kernel's routing. It hands work to the keeper, and does not wait.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::mpsc::{self, Receiver, SyncSender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::io;
+use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
-use std::{io, mem};
 
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 use waypost_wire::{Eid, EidPrefix};
 
+use super::keeper::{Exports, Keeper, Work, lock};
 use super::netlink::Netlink;
-use super::plan::{Plan, Planner};
-use super::{Changes, Interfaces, Problem, Settings, Watcher, checks, device};
+use super::plan::Planner;
+use super::{Changes, Interfaces, Settings, Watcher};
 
-/// A comparison that takes longer than this is followed by as long a rest.
-const SLOW: Duration = Duration::from_millis(100);
-
-/// Lists every prefix that has locators. It runs on the thread, since there may be millions.
-pub type Exports = Box<dyn FnOnce() -> Vec<EidPrefix> + Send>;
+/// Resolves when the kernel has the routes and rules of the new settings.
+pub type Installed = oneshot::Receiver<()>;
 
 /// Dropping it removes all that the daemon installed.
 pub struct Routing {
@@ -31,50 +27,20 @@ pub struct Routing {
     netlink: Netlink,
 }
 
-/// What the thread has yet to take in. Later changes overwrite earlier ones, which bounds it.
-#[derive(Default)]
-struct Work {
-    settings: Option<Arc<Settings>>,
-    interfaces: Option<Interfaces>,
-    main_changed: bool,
-    compare: bool,
-    hosts: BTreeMap<Eid, bool>,
-    exports: BTreeMap<EidPrefix, bool>,
-    all_exports: Option<Exports>,
-}
-
-struct Keeper {
-    netlink: Netlink,
-    settings: Arc<Settings>,
-    interfaces: Interfaces,
-    hosts: BTreeSet<Eid>,
-    exports: BTreeSet<EidPrefix>,
-    problems: Vec<Problem>,
-    attached: watch::Sender<Vec<EidPrefix>>,
-}
-
 impl Routing {
     /// Returns with the routes in place, and those of any earlier run swept away.
     pub fn start(settings: &Settings, watcher: &Watcher) -> io::Result<Self> {
         let settings = Arc::new(settings.clone());
-        let (sender, attached) = watch::channel(Vec::new());
-        let mut keeper = Keeper {
-            netlink: Netlink::open()?,
-            settings: Arc::clone(&settings),
-            interfaces: watcher.interfaces().clone(),
-            hosts: BTreeSet::new(),
-            exports: BTreeSet::new(),
-            problems: Vec::new(),
-            attached: sender,
-        };
-        let netlink = Netlink::open()?;
-        watcher.ignore([keeper.netlink.port(), netlink.port()])?;
-        keeper.compare()?;
         let work = Arc::<Mutex<Work>>::default();
+        let (sender, attached) = watch::channel(Vec::new());
+        let interfaces = watcher.interfaces().clone();
+        let mut keeper = Keeper::new(Arc::clone(&work), Arc::clone(&settings), interfaces, sender)?;
+        let netlink = Netlink::open()?;
+        watcher.ignore([keeper.port(), netlink.port()])?;
+        keeper.compare()?;
         let (wake, woken) = mpsc::sync_channel(1);
-        let shared = Arc::clone(&work);
         let thread = thread::Builder::new().name("routing".into());
-        let thread = Some(thread.spawn(move || keeper.run(&shared, &woken))?);
+        let thread = Some(thread.spawn(move || keeper.run(&woken))?);
         Ok(Self {
             settings,
             work,
@@ -85,7 +51,13 @@ impl Routing {
         })
     }
 
-    pub fn reconfigure(&mut self, settings: &Settings, interfaces: &Interfaces, exports: Exports) {
+    pub fn reconfigure(
+        &mut self,
+        settings: &Settings,
+        interfaces: &Interfaces,
+        exports: Exports,
+    ) -> Installed {
+        let (done, installed) = oneshot::channel();
         self.settings = Arc::new(settings.clone());
         self.give(|work| {
             work.settings = Some(Arc::clone(&self.settings));
@@ -93,7 +65,9 @@ impl Routing {
             work.exports.clear();
             work.all_exports = Some(exports);
             work.compare = true;
+            work.done = Some(done);
         });
+        installed
     }
 
     pub fn host_changed(&self, changes: Changes, interfaces: &Interfaces) {
@@ -108,6 +82,8 @@ impl Routing {
 
     /// On return the host's route is in the kernel, ready for the traffic that registering draws.
     pub fn host_arrived(&mut self, host: Eid, interfaces: &Interfaces) {
+        // Noted first, or a comparison under way could take the route for a leftover.
+        lock(&self.work).hosts.insert(host, true);
         let planner = Planner {
             settings: &self.settings,
             interfaces,
@@ -116,7 +92,7 @@ impl Routing {
             // The thread sets it too, in order with removals, and reports a failure.
             let _ = self.netlink.set_route(place, target);
         }
-        self.give(|work| _ = work.hosts.insert(host, true));
+        self.wake();
     }
 
     pub fn host_left(&self, host: Eid) {
@@ -143,6 +119,10 @@ impl Routing {
 
     fn give(&self, change: impl FnOnce(&mut Work)) {
         change(&mut lock(&self.work));
+        self.wake();
+    }
+
+    fn wake(&self) {
         if let Some(wake) = &self.wake {
             let _ = wake.try_send(());
         }
@@ -156,159 +136,4 @@ impl Drop for Routing {
             let _ = thread.join();
         }
     }
-}
-
-impl Keeper {
-    fn run(mut self, work: &Mutex<Work>, woken: &Receiver<()>) {
-        while woken.recv().is_ok() {
-            let work = mem::take(&mut *lock(work));
-            self.take_in(work);
-        }
-    }
-
-    fn take_in(&mut self, work: Work) {
-        if let Some(settings) = work.settings {
-            self.settings = settings;
-        }
-        if let Some(interfaces) = work.interfaces {
-            self.interfaces = interfaces;
-        }
-        if let Some(exports) = work.all_exports {
-            let exported = |prefix: &EidPrefix| self.settings.exports(prefix.instance());
-            self.exports = exports().into_iter().filter(exported).collect();
-        }
-        let planner = Planner {
-            settings: &self.settings,
-            interfaces: &self.interfaces,
-        };
-        for (host, here) in work.hosts {
-            if here {
-                self.hosts.insert(host);
-                for (place, target) in planner.host_routes(host) {
-                    report(self.netlink.set_route(place, target), place.destination);
-                }
-                continue;
-            }
-            self.hosts.remove(&host);
-            if let Some(instance) = self.settings.instance(host.instance) {
-                for place in planner.host_places(instance, host.address) {
-                    report(self.netlink.remove_route(place), place.destination);
-                }
-            }
-        }
-        for (prefix, wanted) in work.exports {
-            let changed = if wanted {
-                self.exports.insert(prefix)
-            } else {
-                self.exports.remove(&prefix)
-            };
-            match planner.export_route(prefix).filter(|_| changed) {
-                Some((place, target)) if wanted => {
-                    report(self.netlink.set_route(place, target), prefix)
-                }
-                Some((place, _)) => report(self.netlink.remove_route(place), prefix),
-                None => {}
-            }
-        }
-        if work.compare || (work.main_changed && planner.needs_main_table()) {
-            let began = Instant::now();
-            report(self.compare(), "the routing rules");
-            if began.elapsed() > SLOW && !work.compare {
-                thread::sleep(began.elapsed());
-            }
-        }
-    }
-
-    /// Reads back what is installed, because the kernel drops some routes without a word.
-    fn compare(&mut self) -> io::Result<()> {
-        for instance in &self.settings.instances {
-            if let Some(device) = self.interfaces.by_name(&instance.device) {
-                report(device::prepare(device), &device.name);
-            }
-        }
-        let planner = Planner {
-            settings: &self.settings,
-            interfaces: &self.interfaces,
-        };
-        let main = if planner.needs_main_table() {
-            self.netlink.foreign_routes()?
-        } else {
-            Vec::new()
-        };
-        let mut plan = planner.plan(&main);
-        plan.routes.extend(
-            self.hosts
-                .iter()
-                .flat_map(|host| planner.host_routes(*host)),
-        );
-        plan.routes.extend(
-            self.exports
-                .iter()
-                .filter_map(|prefix| planner.export_route(*prefix)),
-        );
-        let attached = mem::take(&mut plan.attached);
-        let installed = install(&mut self.netlink, plan);
-        self.attached
-            .send_if_modified(|known| mem::replace(known, attached) != *known);
-
-        let problems = checks::problems(&self.settings, &self.interfaces);
-        for problem in problems
-            .iter()
-            .filter(|problem| !self.problems.contains(problem))
-        {
-            tracing::warn!("{problem}");
-        }
-        self.problems = problems;
-        installed
-    }
-}
-
-impl Drop for Keeper {
-    fn drop(&mut self) {
-        report(
-            install(&mut self.netlink, Plan::default()),
-            "the routing rules",
-        );
-    }
-}
-
-/// Adds before it removes, so that packets find a way throughout.
-fn install(netlink: &mut Netlink, mut plan: Plan) -> io::Result<()> {
-    let mut stale_routes = Vec::new();
-    netlink.our_routes(|place, target| match plan.routes.get(&place) {
-        Some(wanted) if *wanted == target => _ = plan.routes.remove(&place),
-        Some(_) => {}
-        None => stale_routes.push(place),
-    })?;
-    for (place, target) in plan.routes {
-        report(netlink.set_route(place, target), place.destination);
-    }
-    let mut stale_rules = netlink.our_rules()?;
-    for rule in &plan.rules {
-        match stale_rules.iter().position(|listed| rule.is(listed)) {
-            Some(at) => _ = stale_rules.remove(at),
-            None => netlink.add_rule(rule)?,
-        }
-    }
-    for rule in stale_rules.into_iter().rev() {
-        report(netlink.remove_rule(rule), "a routing rule");
-    }
-    for place in stale_routes {
-        report(netlink.remove_route(place), place.destination);
-    }
-    Ok(())
-}
-
-fn report(result: io::Result<()>, subject: impl std::fmt::Display) {
-    let Err(error) = result else {
-        return;
-    };
-    // An interface went while we worked, and the news of that will bring another pass.
-    if !matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENODEV)) {
-        tracing::warn!(%subject, %error, "the kernel refused a change to its routing");
-    }
-}
-
-fn lock(work: &Mutex<Work>) -> MutexGuard<'_, Work> {
-    work.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -63,7 +63,7 @@ pub struct Store {
     /// Until `start` gives it to the thread.
     folder: Option<Folder>,
     thread: Option<JoinHandle<()>>,
-    _lock: File,
+    lock: File,
 }
 
 struct Shared {
@@ -136,7 +136,7 @@ impl Store {
                 spare,
             }),
             thread: None,
-            _lock: lock,
+            lock,
         };
         Ok((store, contents.entries))
     }
@@ -193,6 +193,8 @@ impl Drop for Store {
         if let Some(thread) = self.thread.take() {
             let _ = thread.join();
         }
+        // Closing would not do it while a forked child still shares the descriptor.
+        let _ = self.lock.unlock();
     }
 }
 

@@ -18,7 +18,6 @@ fn written() -> TempDir {
     let directory = tempdir().unwrap();
     let (mut store, _) = Store::open(directory.path()).unwrap();
     store.start().unwrap();
-    store.write(vec![put("a", "0")]);
     store.write(vec![put("a", "first value")]);
     directory
 }

@@ -66,14 +66,13 @@ fn keys_prefixes_locators_and_servers_change_without_losing_a_packet_or_a_subscr
             row["prefix"] == "10.0.22.0/24" && row["state"] == "registered"
         })?;
     }
-    wait_until("the new table alone", || {
-        let route = net
-            .b
+    assert!(
+        net.b
             .router
-            .exec("ip route get 10.1.0.1")
-            .unwrap_or_default();
-        Ok(route.contains("lisp0 table 9000") && !net.b.router.exec("ip rule")?.contains("4341"))
-    })?;
+            .exec("ip route get 10.1.0.1")?
+            .contains("lisp0 table 9000")
+    );
+    assert!(!net.b.router.exec("ip rule")?.contains("4341"));
     assert_lossless(flows)?;
     let events = subscribers.events();
     let disturbed = events.iter().find(|event| {
@@ -147,4 +146,31 @@ fn either_signal_withdraws_registrations_and_subscriptions() -> Result {
         })?;
     }
     Ok(())
+}
+
+#[test]
+fn the_service_manager_hears_of_each_stage() -> Result {
+    let bed = testbed!();
+    let node = bed.router("router")?;
+    node.write_config(&router_config(1, Options::default())?)?;
+    let path = node.directory().join("notify");
+    let manager = std::os::unix::net::UnixDatagram::bind(&path)?;
+    manager.set_read_timeout(Some(PATIENCE))?;
+    let hears = |wanted: &str| -> Result {
+        let mut message = [0; 256];
+        let length = manager.recv(&mut message)?;
+        let message = String::from_utf8_lossy(&message[..length]);
+        assert!(message.starts_with(wanted), "{message}");
+        Ok(())
+    };
+    let mut command = node.run_command();
+    command.env("NOTIFY_SOCKET", path);
+    let mut daemon = node.spawn(command)?;
+    hears("READY=1")?;
+    assert!(node.exec("ip route get 10.0.2.2")?.contains("lisp0"));
+    daemon.signal(Signal::SIGHUP)?;
+    hears("RELOADING=1\nMONOTONIC_USEC=")?;
+    hears("READY=1")?;
+    daemon.stop()?;
+    hears("STOPPING=1")
 }

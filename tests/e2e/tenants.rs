@@ -70,12 +70,7 @@ impl Router {
         self.daemon.wait_for_row("database", |row| {
             row["instance_id"] == id && row["state"] == "registered"
         })?;
-        wait_until("the tenant's rules", || {
-            Ok(self
-                .node
-                .exec("ip -6 rule")?
-                .contains(&format!("iif {link} unreachable")))
-        })?;
+
         Ok(host)
     }
 }

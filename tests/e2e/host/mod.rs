@@ -1,5 +1,6 @@
 //! Living on a Linux host: its routing, its uplinks, its files, and those who watch the daemon.
 
+mod control_port;
 mod reporting;
 mod routes;
 mod start;
