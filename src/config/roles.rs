@@ -1,6 +1,6 @@
 //! What a daemon is.
 
-use super::reader::{Result, Table};
+use super::reader::{Result, Table, Value};
 use super::values::choice;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,8 +62,7 @@ impl Roles {
                 "start the file with roles = [\"itr\", \"etr\"], or let `waypost init` write one",
             )
         })?;
-        let mut roles =
-            root.filled_list("roles", choice(&Role::ALL.map(|role| (role.name(), role))))?;
+        let mut roles = root.filled_list("roles", role)?;
         roles.sort_unstable();
         roles.dedup();
         Ok(Self(roles))
@@ -81,4 +80,16 @@ impl Roles {
             &format!("{} in `roles`", names.join(" or ")),
         )
     }
+}
+
+fn role(value: Value) -> Result<Role> {
+    choice(&Role::ALL.map(|role| (role.name(), role)))(value).map_err(|error| {
+        // What other routers call these.
+        match value.text().unwrap_or_default().to_lowercase().as_str() {
+            "xtr" | "mn" => error.fix("write both \"itr\" and \"etr\""),
+            "pxtr" => error.fix("write both \"pitr\" and \"petr\""),
+            "ms" | "mr" | "map-resolver" => error.fix("\"map-server\" is also a Map-Resolver"),
+            _ => error,
+        }
+    })
 }

@@ -118,6 +118,7 @@ fn a_wrong_value_gets_its_line_and_fix() {
         ),
         ("10.0.1.0/24", "[16777216]10.0.1.0/24", 6, "too large"),
         ("\"etr\"", "\"ert\"", 1, "takes itr, etr"),
+        ("\"etr\"", "\"xTR\"", 1, "write both"),
         ("192.0.2.100", "192.0.2.100:4342", 11, "no port"),
         ("192.0.2.100", "0.0.0.0", 11, "unicast"),
         ("\"wan\"", "\"a-name-that-is-too-long\"", 4, "15 characters"),

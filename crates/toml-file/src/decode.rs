@@ -1,5 +1,6 @@
 //! Bytes on disk to text with plain line endings.
 
+use std::char::REPLACEMENT_CHARACTER;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -8,8 +9,23 @@ use zeroize::Zeroizing;
 
 use crate::Error;
 
+/// Text in which whatever could not be decoded is [`REPLACEMENT_CHARACTER`].
+pub(crate) struct Decoded {
+    pub text: Zeroizing<String>,
+    pub exact: bool,
+}
+
 /// Reads a text file of at most `limit` bytes, in any Unicode encoding.
 pub fn read_text(path: &Path, limit: u64) -> Result<Zeroizing<String>, Error> {
+    let Decoded { text, exact } = decode(&read_bytes(path, limit)?);
+    if exact {
+        return Ok(text);
+    }
+    let before = text.split(REPLACEMENT_CHARACTER).next().unwrap_or_default();
+    Err(not_unicode(&path.display().to_string(), before))
+}
+
+pub(crate) fn read_bytes(path: &Path, limit: u64) -> Result<Zeroizing<Vec<u8>>, Error> {
     let name = path.display().to_string();
     let mut bytes = Zeroizing::new(Vec::new());
     // The size in the metadata says nothing about a pipe or a device, so bound the read itself.
@@ -22,26 +38,24 @@ pub fn read_text(path: &Path, limit: u64) -> Result<Zeroizing<String>, Error> {
                 .fix("check that this is the file you meant"),
         );
     }
-    decode(&name, &bytes)
+    Ok(bytes)
 }
 
-fn unreadable(name: &str, cause: &io::Error) -> Error {
-    Error::in_file(name, format!("cannot be read: {cause}")).fix(match cause.kind() {
-        io::ErrorKind::PermissionDenied => "run as a user who may read it, or change its group",
-        _ => "check the path",
-    })
+/// Guessing a code page would silently change the bytes of a secret.
+pub(crate) fn not_unicode(name: &str, before: &str) -> Error {
+    let line = before.matches('\n').count() + 1;
+    Error::on_line(name, line, "this is not UTF-8 or UTF-16 text").fix("save the file as UTF-8")
 }
 
-pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Zeroizing<String>, Error> {
+pub(crate) fn decode(bytes: &[u8]) -> Decoded {
     // Without a byte-order mark, the zeros around a first ASCII character give the encoding away.
-    let decoded = match bytes {
+    let Decoded { text, exact } = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
         [0, 0, ..] => utf32(bytes, u32::from_be_bytes),
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes),
         _ => utf8(bytes),
     };
-    let Decoded { text, complete } = decoded;
     // Files joined with `cat` have a mark at the start of each part, and DOS ends one with Ctrl-Z.
     let text = Zeroizing::new(
         text.trim_start_matches('\u{feff}')
@@ -51,28 +65,20 @@ pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Zeroizing<String>, Erro
             .replace('\r', "\n")
             .replace("\n\u{feff}", "\n"),
     );
-    if complete {
-        return Ok(text);
-    }
-    // Guessing a code page would silently change the bytes of a secret.
-    let line = text.matches('\n').count() + 1;
-    Err(
-        Error::on_line(name, line, "this is not UTF-8 or UTF-16 text")
-            .fix("save the file as UTF-8"),
-    )
+    Decoded { text, exact }
 }
 
-/// The text up to the first fault, if there is one.
-struct Decoded {
-    text: Zeroizing<String>,
-    complete: bool,
+fn unreadable(name: &str, cause: &io::Error) -> Error {
+    Error::in_file(name, format!("cannot be read: {cause}")).fix(match cause.kind() {
+        io::ErrorKind::PermissionDenied => "run as a user who may read it, or change its group",
+        _ => "check the path",
+    })
 }
 
 fn utf8(bytes: &[u8]) -> Decoded {
-    let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
     Decoded {
-        text: Zeroizing::new(valid.to_owned()),
-        complete: valid.len() == bytes.len(),
+        text: Zeroizing::new(String::from_utf8_lossy(bytes).into_owned()),
+        exact: str::from_utf8(bytes).is_ok(),
     }
 }
 
@@ -89,15 +95,18 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Decoded {
     collect(units.iter().copied().map(unit).map(char::from_u32), rest)
 }
 
+/// `rest` is a last unit that was cut short.
 fn collect(characters: impl Iterator<Item = Option<char>>, rest: &[u8]) -> Decoded {
-    let mut complete = rest.is_empty();
-    let valid = characters.map_while(|character| {
-        complete &= character.is_some();
-        character
-    });
+    let mut exact = true;
+    let text = characters
+        .chain(rest.first().map(|_| None))
+        .map(|character| {
+            exact &= character.is_some();
+            character.unwrap_or(REPLACEMENT_CHARACTER)
+        });
     Decoded {
-        text: Zeroizing::new(valid.collect()),
-        complete,
+        text: Zeroizing::new(text.collect()),
+        exact,
     }
 }
 
@@ -126,27 +135,19 @@ mod tests {
                         .collect(),
                 ];
                 for bytes in encodings {
-                    assert_eq!(*decode("f", &bytes).unwrap(), TEXT, "{bytes:x?}");
+                    let Decoded { text, exact } = decode(&bytes);
+                    assert_eq!((text.as_str(), exact), (TEXT, true), "{bytes:x?}");
                 }
             }
         }
     }
 
     #[test]
-    fn a_legacy_code_page_is_refused_with_its_line() {
-        let error = decode("f", b"a = 1\r\nb = \"caf\xe9\"\r\n")
-            .unwrap_err()
-            .to_string();
-        assert!(
-            error.contains("line 2") && error.contains("save the file as UTF-8"),
-            "{error}"
-        );
-    }
-
-    #[test]
-    fn truncated_utf16_is_refused() {
-        assert!(decode("f", b"\xff\xfea\0b").is_err());
-        assert!(decode("f", b"\xff\xfea\0\x3d\xd8").is_err());
+    fn a_legacy_code_page_and_truncated_utf16_are_noticed() {
+        for bytes in [&b"caf\xe9"[..], b"\xff\xfea\0b", b"\xff\xfea\0\x3d\xd8"] {
+            let Decoded { text, exact } = decode(bytes);
+            assert!(!exact && text.ends_with(REPLACEMENT_CHARACTER));
+        }
     }
 
     #[test]

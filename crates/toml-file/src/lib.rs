@@ -7,5 +7,5 @@ mod text;
 
 pub use decode::read_text;
 pub use error::Error;
-pub use source::{MAX_FILE_BYTES, Source};
+pub use source::Source;
 pub use text::{printable, suggest};

@@ -6,13 +6,14 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
+use toml_parser::lexer::TokenKind;
 use zeroize::Zeroizing;
 
-use crate::decode::{decode, read_text};
+use crate::decode::{Decoded, decode, not_unicode, read_bytes};
 use crate::{Error, suggest};
 
 /// Room for about 100,000 sites or prefixes.
-pub const MAX_FILE_BYTES: u64 = 16 << 20;
+const MAX_FILE_BYTES: u64 = 16 << 20;
 const MAX_EXCERPT_CHARACTERS: usize = 100;
 
 pub struct Source {
@@ -22,17 +23,28 @@ pub struct Source {
 
 impl Source {
     pub fn read(path: &Path) -> Result<Self, Error> {
+        Self::from_bytes(
+            &path.display().to_string(),
+            &read_bytes(path, MAX_FILE_BYTES)?,
+        )
+    }
+
+    /// Comments may be in any code page, since nothing reads them.
+    pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        let Decoded { text, exact } = decode(bytes);
+        if !exact && let Some(offset) = undecoded_outside_comments(&text) {
+            return Err(not_unicode(name, &text[..offset]));
+        }
         Ok(Self {
-            name: path.display().to_string(),
-            text: read_text(path, MAX_FILE_BYTES)?,
+            name: name.to_owned(),
+            text,
         })
     }
 
-    pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self, Error> {
-        Ok(Self {
-            name: name.to_owned(),
-            text: decode(name, bytes)?,
-        })
+    /// Whether `key` is set in any table.
+    pub fn has_key(&self, key: &str) -> bool {
+        let mut tokens = toml_parser::Source::new(&self.text).lex();
+        tokens.any(|token| self.text[token.span().start()..token.span().end()] == *key)
     }
 
     /// The file's tables, with the place of every key and value.
@@ -91,6 +103,16 @@ impl Source {
     }
 }
 
+fn undecoded_outside_comments(text: &str) -> Option<usize> {
+    let tokens = toml_parser::Source::new(text).lex();
+    tokens
+        .filter(|token| token.kind() != TokenKind::Comment)
+        .find_map(|token| {
+            let (start, end) = (token.span().start(), token.span().end());
+            Some(start + text[start..end].find(char::REPLACEMENT_CHARACTER)?)
+        })
+}
+
 /// The part of a line that is certain to hold no secret: a header, or a key with a simple value.
 /// Comments and inline tables are never shown.
 fn excerpt(line: &str, show_value: bool) -> Option<String> {
@@ -139,6 +161,8 @@ fn syntax_fix(message: &str, line: &str) -> &'static str {
         "give each key once; a table that repeats has double brackets, as in [[name]]"
     } else if message.contains("escape") {
         "double each backslash, or put the text in single quotes"
+    } else if line.starts_with("```") {
+        "remove the ``` lines that came along with the pasted text"
     } else if line.starts_with([';', '!']) || line.starts_with("//") {
         "comments start with #"
     } else if line.matches('"').count() % 2 == 1 {
@@ -204,12 +228,35 @@ mod tests {
     }
 
     #[test]
+    fn a_legacy_code_page_passes_in_comments_and_nowhere_else() {
+        let read = |bytes| Source::from_bytes("f", bytes).map_err(|error| error.to_string());
+        assert!(
+            read(b"# caf\xe9\r\na = 1 # \x95\x5c\r\n")
+                .unwrap()
+                .parse()
+                .is_ok()
+        );
+        for bytes in [
+            &b"# \xe9\nb = \"#caf\xe9\""[..],
+            b"b = '''\n# \xe9'''",
+            b"\n\xe9 = 1",
+        ] {
+            let error = read(bytes).err().unwrap();
+            assert!(
+                error.contains("line 2") && error.contains("as UTF-8"),
+                "{error}"
+            );
+        }
+    }
+
+    #[test]
     fn common_slips_get_their_fix() {
         for (text, fix) in [
             ("a = 192.0.2.1", "in quotes"),
             ("a = “b”", "curly"),
             ("a = True", "lower case"),
             ("[a]\n[a]", "double brackets"),
+            ("```toml", "remove the ```"),
             ("; note", "start with #"),
         ] {
             let error = read(text).unwrap_err();
