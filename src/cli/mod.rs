@@ -5,6 +5,7 @@ mod doctor;
 mod init;
 mod inquiry;
 mod lig;
+mod locate;
 mod manuals;
 mod monitor;
 mod options;

@@ -25,24 +25,33 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result {
     let mut client = arguments.socket.ask(Request::Monitor)?;
     let mut out = io::stdout().lock();
-    while let Some(mut event) = client.next_row::<Map<String, Value>>()? {
+    while let Some(event) = client.next_row()? {
         if arguments.json {
             write_json(&mut out, &event)?;
             continue;
         }
-        event.remove("monotonic_ns");
-        let name = event.remove("event").as_ref().map(text).unwrap_or_default();
-        let fields = event.iter().filter(|(_, value)| !value.is_null());
-        let fields: String = fields
-            .map(|(key, value)| format!(" {key}={}", text(value)))
-            .collect();
-        writeln!(out, "{} {}", timestamp(), printable(&(name + &fields)))?;
+        writeln!(out, "{} {}", timestamp(), printable(&line(event)))?;
     }
     Ok(())
 }
 
 pub fn timestamp() -> impl std::fmt::Display {
     format_rfc3339_millis(SystemTime::now().max(SystemTime::UNIX_EPOCH))
+}
+
+/// The event's name, what it is about, and then whichever fields say something.
+fn line(mut event: Map<String, Value>) -> String {
+    event.retain(|key, value| match key.as_str() {
+        "monotonic_ns" | "uptime_seconds" => false,
+        "instance_id" => *value != 0,
+        _ => !value.is_null() && value.as_array().is_none_or(|items| !items.is_empty()),
+    });
+    let leading = ["event", "prefix", "eid", "address"].map(|key| event.remove(key));
+    let fields = event
+        .iter()
+        .map(|(key, value)| format!("{key}={}", text(value)));
+    let words: Vec<_> = leading.iter().flatten().map(text).chain(fields).collect();
+    words.join(" ")
 }
 
 fn text(value: &Value) -> String {

@@ -6,7 +6,7 @@ use clap::{Args, ValueHint};
 use waypost_wire::{EidPrefix, InstanceId};
 
 use super::show::only_row;
-use super::{Result, failure};
+use super::{Result, failure, locate};
 use crate::config::{Config, parse_prefix};
 use crate::daemon::paths::default_control_socket;
 use crate::host::Problem;
@@ -23,14 +23,14 @@ pub struct ConfigFile {
 
 #[derive(Args)]
 pub struct Socket {
-    /// The daemon's control socket [default: that of this network namespace]
+    /// The daemon's control socket [default: that of the daemon in this network namespace]
     #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
     socket: Option<PathBuf>,
 }
 
 impl Socket {
     pub fn ask(&self, request: Request) -> Result<Client> {
-        let path = self.socket.clone().unwrap_or_else(default_control_socket);
+        let path = self.socket.clone().unwrap_or_else(locate::control_socket);
         Ok(Client::ask(&path, &request)?)
     }
 }
@@ -109,8 +109,5 @@ impl Filter {
 }
 
 pub fn prefix(text: &str, instance: Option<InstanceId>) -> Result<EidPrefix> {
-    parse_prefix(text, instance).map_err(|(what, fix)| {
-        let what = format!("{text}: {what}");
-        failure(Problem { what, fix })
-    })
+    parse_prefix(text, instance).map_err(|(what, fix)| failure(Problem { what, fix }))
 }

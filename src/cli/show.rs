@@ -119,6 +119,10 @@ impl<W: Write> Show<'_, W> {
             }
             return Ok(writeln!(self.out, "]")?);
         }
+        if let (None, Request::MapCache(Some(eid))) = (&next, request) {
+            let hint = "`waypost lig` asks the mapping system";
+            return Ok(writeln!(self.out, "no entry covers {eid}; {hint}")?);
+        }
         let mut table = Table::new(&mut self.out, R::HEADINGS);
         while let Some(row) = next {
             table.add(row.lines())?;
@@ -135,6 +139,7 @@ fn status_lines(status: &Status) -> Vec<Vec<String>> {
             format!("{} (process {})", status.version, status.pid)
         ],
         cells!["Roles", status.roles.join(", ")],
+        cells!["Configuration", status.config.display()],
         cells!["Uptime", clock(status.uptime_seconds)],
     ];
     let sizes = &status.sizes;
@@ -181,17 +186,17 @@ fn status_lines(status: &Status) -> Vec<Vec<String>> {
     lines
 }
 
-/// Leaves out the reasons that never arose, so that those that did stand out.
+/// Leaves out what never happened, so that what did stands out.
 fn counter_lines(counters: &Counters) -> Vec<Vec<String>> {
     let groups = [
-        ("traffic", &counters.traffic, 0),
-        ("drops", &counters.drops, 1),
-        ("control", &counters.control, 0),
-        ("rejected", &counters.rejected, 1),
+        ("traffic", &counters.traffic),
+        ("drops", &counters.drops),
+        ("control", &counters.control),
+        ("rejected", &counters.rejected),
     ];
     let mut lines = vec![cells!["GROUP", "COUNTER", "COUNT"]];
-    for (group, counts, least) in groups {
-        let shown = counts.iter().filter(|(_, count)| **count >= least);
+    for (group, counts) in groups {
+        let shown = counts.iter().filter(|(_, count)| **count > 0);
         lines.extend(shown.map(|(name, count)| cells![group, name, count]));
     }
     lines

@@ -7,12 +7,14 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+pub const SOCKET_VARIABLE: &str = "WAYPOST_SOCKET";
+
 pub fn default_state_dir() -> PathBuf {
     for_this_namespace("/var/lib/waypost")
 }
 
 pub fn default_control_socket() -> PathBuf {
-    let named = std::env::var_os("WAYPOST_SOCKET").filter(|path| !path.is_empty());
+    let named = std::env::var_os(SOCKET_VARIABLE).filter(|path| !path.is_empty());
     named.map_or_else(
         || for_this_namespace("/run/waypost").join("control.sock"),
         PathBuf::from,

@@ -71,7 +71,7 @@ impl Running {
             self.table(
                 Request::Locators,
                 locator,
-                ("locator", "known, and none down"),
+                ("locator", "known, none down"),
                 findings,
             )?;
         }

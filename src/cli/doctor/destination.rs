@@ -133,7 +133,7 @@ fn judge(
     if row.locators.is_empty() {
         let fix = "if it is a LISP host, its site is not registered: run `waypost doctor` on that site's router, and compare instance IDs";
         return match row.action.as_str() {
-            "natively-forward" => findings.warning(what, fix),
+            "natively-forward" if expects_outsiders(config) => findings.warning(what, fix),
             "policy-denied" => findings.problem(
                 what,
                 "add the prefix to this router's [[subscriber]] at the Map-Server",
@@ -159,6 +159,17 @@ fn judge(
             "a locator must be up, have a priority below 255, and be in the family of an RLOC here",
         );
     }
+}
+
+/// Whether packets for hosts outside LISP are meant to enter the tunnel.
+fn expects_outsiders(config: &Config) -> bool {
+    let mut spaces = config
+        .host
+        .instances
+        .iter()
+        .flat_map(|instance| &instance.eid_space);
+    spaces.any(|net| net.prefix_len() == 0)
+        || config.control.itr.iter().any(|itr| !itr.petrs.is_empty())
 }
 
 fn addresses(row: &MappingRow) -> BTreeSet<IpAddr> {

@@ -15,7 +15,7 @@ use crate::daemon::paths::default_state_dir;
 use crate::host::{Interfaces, Problem, missing_privileges, problems};
 use crate::ipc::Status;
 
-/// RFC 8200 §5. Linux turns IPv6 off on a device with less.
+/// RFC 8200 §5.
 const IPV6_LEAST_MTU: u32 = 1280;
 
 /// What would stop `waypost run`, if this user ran it now.
@@ -126,8 +126,10 @@ fn mtu(config: &Config, interfaces: &Interfaces, findings: &mut Findings) {
             uplink.address
         );
         if carries_ipv6 && inner < IPV6_LEAST_MTU {
-            findings.problem(
-                format_args!("{what}; IPv6 needs {IPV6_LEAST_MTU}"),
+            findings.warning(
+                format_args!(
+                    "{what}; IPv6 needs {IPV6_LEAST_MTU}, so its packets are sent in fragments"
+                ),
                 format_args!("raise the MTU to {} or more", IPV6_LEAST_MTU + overhead),
             );
         } else {

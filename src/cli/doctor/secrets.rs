@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use waypost_control::Settings;
-use waypost_toml_file::{MAX_FILE_BYTES, read_text};
+use waypost_toml_file::Source;
 use waypost_wire::Key;
 
 use super::Findings;
@@ -25,20 +25,13 @@ pub fn check(path: &Path, config: &Config, findings: &mut Findings) {
         );
     }
     let is_public = fs::metadata(path).is_ok_and(|file| file.mode() & libc::S_IROTH != 0);
-    if is_public && holds_secret(path, &config.control) {
+    if is_public && Source::read(path).is_ok_and(|source| source.has_key("secret")) {
         let name = path.display();
         findings.warning(
             format_args!("{name} holds secrets, and every user may read it"),
             format_args!("run: chmod o-r {name}"),
         );
     }
-}
-
-/// As against naming a `secret-file` for each.
-fn holds_secret(path: &Path, settings: &Settings) -> bool {
-    let text = read_text(path, MAX_FILE_BYTES).unwrap_or_default();
-    keys(settings).next().is_some()
-        && (text.split("secret").skip(1)).any(|rest| rest.trim_start().starts_with('='))
 }
 
 fn keys(settings: &Settings) -> impl Iterator<Item = &Key> {

@@ -1,0 +1,53 @@
+//! Finding the daemon's control socket when no `--socket` names it.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use clap::Parser;
+
+use super::arguments::{Arguments, Command};
+use crate::config::Config;
+use crate::daemon::paths::{SOCKET_VARIABLE, default_control_socket};
+
+/// The default, unless nothing listens there and a daemon in this network namespace has another.
+pub fn control_socket() -> PathBuf {
+    let default = default_control_socket();
+    if std::env::var_os(SOCKET_VARIABLE).is_some() || UnixStream::connect(&default).is_ok() {
+        return default;
+    }
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let mut sockets = processes.filter_map(|process| socket_of(&process.path()));
+    sockets.next().unwrap_or(default)
+}
+
+/// The `control-socket` of `process`, if that is a `waypost run` beside this process.
+fn socket_of(process: &Path) -> Option<PathBuf> {
+    let own = Path::new("/proc/self");
+    let user = |process: &Path| Some(fs::metadata(process).ok()?.uid());
+    let network = |process: &Path| fs::read_link(process.join("ns/net")).ok();
+    let program = |process: &Path| fs::read(process.join("comm")).ok();
+    // Another user could name any program so, and have this one read a file of their choosing.
+    if user(process)? != user(own)?
+        || program(process)? != program(own)?
+        || network(process)? != network(own)?
+    {
+        return None;
+    }
+    let line = fs::read(process.join("cmdline")).ok()?;
+    let words = line.strip_suffix(b"\0")?.split(|&byte| byte == 0);
+    let Command::Run(file) = Arguments::try_parse_from(words.map(OsStr::from_bytes))
+        .ok()?
+        .command
+    else {
+        return None;
+    };
+    let directory = fs::read_link(process.join("cwd")).ok()?;
+    Config::load(&directory.join(file.config))
+        .ok()?
+        .daemon
+        .control_socket
+}
