@@ -3,8 +3,10 @@
 mod support;
 
 mod border;
+mod cli;
 mod forwarding;
 mod host;
+mod install;
 mod lab;
 mod marks;
 mod mobility;
@@ -15,3 +17,4 @@ mod reload;
 mod roles;
 mod tenants;
 mod testbed;
+mod tutorial;

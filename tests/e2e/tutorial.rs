@@ -1,0 +1,119 @@
+//! Types the tutorial's commands into a shell on each of two hosts.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::*;
+
+const TUTORIAL: &str = include_str!("../../docs/tutorial.md");
+
+/// Sources each script that appears. The mounts give the host default paths of its own.
+const SHELL: &str = r#"
+    mount -t tmpfs none /run && mount -t tmpfs none /var/lib || exit
+    trap 'status=1' ERR
+    while true; do
+        until [ -e next ]; do sleep 0.02; done
+        mv next current
+        status=0
+        . ./current > output 2>&1
+        echo $status > ending && mv ending status
+    done
+"#;
+
+struct Terminal {
+    node: Node,
+    _shell: Process,
+}
+
+impl Terminal {
+    fn open(node: Node) -> Result<Self> {
+        let directory = Path::new(WAYPOST)
+            .parent()
+            .expect("a binary is in a directory");
+        let mut command = Command::new("unshare");
+        // Background jobs end with the PID namespace.
+        command.args([
+            "--mount",
+            "--pid",
+            "--kill-child",
+            "--mount-proc",
+            "bash",
+            "-c",
+            SHELL,
+        ]);
+        command.env(
+            "PATH",
+            format!("{}:{}", directory.display(), std::env::var("PATH")?),
+        );
+        command.current_dir(node.directory());
+        Ok(Self {
+            _shell: node.spawn(command)?,
+            node,
+        })
+    }
+
+    /// Whether every command succeeded, and what they printed.
+    fn enter(&self, commands: &str) -> Result<(bool, String)> {
+        let file = |name| self.node.directory().join(name);
+        fs::write(file("typing"), commands)?;
+        fs::rename(file("typing"), file("next"))?;
+        let status = poll_for(commands, PATIENCE, || {
+            Ok(fs::read_to_string(file("status")).ok())
+        })?;
+        fs::remove_file(file("status"))?;
+        Ok((status.trim() == "0", fs::read_to_string(file("output"))?))
+    }
+}
+
+/// The words of some output, less the times, which vary.
+fn lasting_words(output: &str) -> Vec<&str> {
+    let is_time =
+        |word: &str| word.contains(':') || word.parse::<f64>().is_ok() && word.contains('.');
+    output
+        .split_whitespace()
+        .filter(|word| !is_time(word))
+        .collect()
+}
+
+#[test]
+fn the_commands_work_and_print_what_the_page_shows() -> Result {
+    let bed = testbed!();
+    if !installed("unshare") || !installed("ip") || !installed("ping") {
+        return Ok(());
+    }
+    let (a, b) = (bed.host("a")?, bed.host("b")?);
+    a.connect("eth0", &b, "eth0")?;
+    a.add_address("eth0", "192.0.2.1/24")?;
+    b.add_address("eth0", "192.0.2.2/24")?;
+    let (a, b) = (Terminal::open(a)?, Terminal::open(b)?);
+
+    let mut blocks = TUTORIAL.split("```").skip(1).step_by(2).peekable();
+    let mut compared = 0;
+    while let Some(block) = blocks.next() {
+        let (terminal, commands) = match block.split_at("sh\n# On a\n".len()) {
+            ("sh\n# On a\n", commands) => (&a, commands),
+            ("sh\n# On b\n", commands) => (&b, commands),
+            _ => panic!("which host is this for?\n{block}"),
+        };
+        let Some(shown) = blocks.next_if(|next| next.starts_with("text\n")) else {
+            let (succeeded, output) = terminal.enter(commands)?;
+            assert!(succeeded, "{commands}{output}");
+            continue;
+        };
+        // A person types more slowly than a daemon starts, so these are tried until they hold.
+        let mut output = String::new();
+        let same = wait_until("the output on the page", || {
+            let succeeded;
+            (succeeded, output) = terminal.enter(commands)?;
+            Ok(succeeded && lasting_words(&output).ends_with(&lasting_words(shown)[1..]))
+        });
+        assert!(same.is_ok(), "{commands}printed\n{output}");
+        compared += 1;
+    }
+    assert!(compared >= 4);
+    for terminal in [a, b] {
+        assert!(terminal.node.index("lisp0").is_err(), "the device is gone");
+    }
+    Ok(())
+}
