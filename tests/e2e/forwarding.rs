@@ -123,6 +123,13 @@ fn only_sound_packets_for_the_sites_own_eids_are_decapsulated() -> Result {
             .concat()
         };
         let sound = datagram(PLAIN_HEADER, inside, b"refused");
+        let neighbour = if family == Family::V4 {
+            "169.254.0.1:9"
+        } else {
+            "[fe80::1]:9"
+        };
+        let from_the_link = Marks::USUAL.udp_packet(neighbour.parse()?, inside, 1, b"refused");
+        let from_the_link = [&PLAIN_HEADER[..], &from_the_link].concat();
         for refused in [
             &[][..],
             &sound[..7],
@@ -131,6 +138,7 @@ fn only_sound_packets_for_the_sites_own_eids_are_decapsulated() -> Result {
             &[&PLAIN_HEADER[..], &[0x55; 60]].concat(),
             &datagram(PLAIN_HEADER, outside, b"refused"),
             &datagram([0x08, 0, 0, 0, 0, 0, 7, 0], inside, b"refused"),
+            &from_the_link,
             &datagram([0x01, 0, 0, 0, 0, 0, 0, 0], inside, b"refused"),
         ] {
             sender.send_to(refused, (b.rloc, DATA_PORT))?;
@@ -140,6 +148,7 @@ fn only_sound_packets_for_the_sites_own_eids_are_decapsulated() -> Result {
             ("not-our-eid", 1),
             ("unknown-instance", 1),
             ("encrypted", 1),
+            ("not-unicast", 1),
         ];
         expect_drops(&b.daemon, &drops)?;
 
@@ -247,4 +256,41 @@ fn static_entries_forward_or_refuse_with_no_map_server() -> Result {
         Err(ErrorKind::HostUnreachable)
     );
     wait_for_count(&a.daemon, "drops/negative-mapping", 1)
+}
+
+#[test]
+fn what_the_kernels_queues_cannot_hold_is_counted() -> Result {
+    const SENT: u64 = 12_000;
+    let bed = testbed!();
+    let routers = "forwarding.threads = 1\noffloads.gro = false";
+    let TwoSites { a, b, .. } = &mut TwoSites::start(
+        &bed,
+        Options {
+            routers,
+            ..Options::default()
+        },
+    )?;
+    a.ping(b)?;
+    let (host, stranger) = (a.host.udp(a.eid, 0)?, b.router.udp(b.rloc, 0)?);
+    let sink = b.host.udp(b.eid, 0)?;
+    let (local, target) = (a.rloc, sink.local_addr()?);
+    as_one_burst(&mut a.daemon, || {
+        for _ in 0..SENT {
+            host.send_to(b"one of many", target)?;
+            stranger.send_to(&[0; 1000], (local, DATA_PORT))?;
+        }
+        Ok(())
+    })?;
+    // The kernel's own group reports may have taken a few of the device's 4,096 places.
+    let at_device = counter(&a.daemon, "drops/device-queue")?;
+    assert!((4090..=4096).contains(&(SENT - at_device)), "{at_device}");
+    let overflow = counter(&a.daemon, "drops/socket-queue")?;
+    expect_drops(
+        &a.daemon,
+        &[
+            ("device-queue", at_device),
+            ("socket-queue", overflow),
+            ("malformed", SENT - overflow),
+        ],
+    )
 }

@@ -46,7 +46,7 @@ named_enum! {
     DropReason {
         Malformed = "malformed", "Not a well-formed LISP data packet or IP packet";
         Encrypted = "encrypted", "Encrypted by the sender (RFC 8061), which is not supported";
-        NotUnicast = "not-unicast", "The inner destination is not a routable unicast address";
+        NotUnicast = "not-unicast", "An inner address is not a routable unicast address";
         UnknownInstance = "unknown-instance", "The instance ID is not configured here";
         NotOurEid = "not-our-eid", "The inner destination is outside this site";
         SourceRefused = "source-refused", "The source is not one that this PETR or RTR serves";
@@ -62,6 +62,8 @@ named_enum! {
         HoldFull = "hold-full", "There was no room to hold it until its mapping came";
         TooBig = "too-big", "Larger than the path MTU, and not to be fragmented";
         SendFailed = "send-failed", "The kernel would not send it: no route, or a full queue";
+        DeviceQueue = "device-queue", "The TUN device's queue was full when the kernel routed it there";
+        SocketQueue = "socket-queue", "The data port's queue was full, or the outer checksum was wrong";
         DeliveryFailed = "delivery-failed", "The kernel would not take it from the TUN device";
     }
 }
@@ -80,6 +82,10 @@ impl Counters {
 
     pub fn dropped(&self, reason: DropReason) -> u64 {
         self.drops[reason as usize]
+    }
+
+    pub(crate) fn add_drops(&mut self, reason: DropReason, packets: u64) {
+        self.drops[reason as usize] += packets;
     }
 
     pub fn traffic(&self) -> impl Iterator<Item = (&'static str, u64)> {

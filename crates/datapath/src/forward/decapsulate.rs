@@ -110,7 +110,8 @@ impl<P: Ports> Burst<'_, P> {
         self.policy
             .device(instance)
             .ok_or(DropReason::UnknownInstance)?;
-        if !ip::is_routable(ip.destination) {
+        // A link-local source could speak to this host as its neighbour.
+        if !(ip::is_routable(ip.source) && ip::is_routable(ip.destination)) {
             return Err(DropReason::NotUnicast);
         }
         if marks::is_unexpected(ip.traffic_class, outer.traffic_class) {

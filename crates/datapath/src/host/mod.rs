@@ -18,7 +18,7 @@ use arc_swap::ArcSwap;
 use waypost_map_cache::{Observation, Publisher, Snapshot};
 use waypost_wire::InstanceId;
 
-use crate::{Counters, Error, Offloads, Settings, Uplink};
+use crate::{Counters, DropReason, Error, Offloads, Settings, Uplink};
 use plan::Plan;
 use worker::{Shared, Station};
 
@@ -27,6 +27,8 @@ pub struct Datapath {
     shared: Arc<Shared>,
     publisher: Publisher,
     threads: Vec<JoinHandle<()>>,
+    /// What the kernel had dropped at devices that have been removed since.
+    former_device_drops: u64,
 }
 
 impl Datapath {
@@ -62,6 +64,7 @@ impl Datapath {
             shared,
             publisher,
             threads: Vec::new(),
+            former_device_drops: 0,
         };
         for index in 0..count {
             let shared = Arc::clone(&datapath.shared);
@@ -79,10 +82,12 @@ impl Datapath {
         let old = self.shared.plan.load_full();
         let uplinks = old.policy.uplinks.clone();
         let new = Plan::new(settings, uplinks, &self.shared.stations, Some(&old))?;
-        let removes_device = old
+        let removed = old
             .tuns
             .iter()
-            .any(|tun| new.tun_named(&tun.name).is_none());
+            .filter(|tun| new.tun_named(&tun.name).is_none());
+        let removes_device = removed.clone().next().is_some();
+        self.former_device_drops += tun::dropped(removed);
         self.install(new);
         // Removing a device takes the kernel milliseconds, which no forwarding thread can spare.
         let deadline = Instant::now() + Duration::from_secs(1);
@@ -125,10 +130,16 @@ impl Datapath {
 
     pub fn counters(&self) -> Counters {
         let mut totals = Counters::default();
-        self.shared
-            .stations
-            .iter()
-            .for_each(|station| station.tally.add_to(&mut totals));
+        for station in &self.shared.stations {
+            station.tally.add_to(&mut totals);
+            let at_listeners = station.listeners.iter().map(sockets::dropped).sum();
+            totals.add_drops(DropReason::SocketQueue, at_listeners);
+        }
+        let at_devices = tun::dropped(self.shared.plan.load().tuns.iter());
+        totals.add_drops(
+            DropReason::DeviceQueue,
+            self.former_device_drops + at_devices,
+        );
         totals
     }
 

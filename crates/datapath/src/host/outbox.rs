@@ -14,6 +14,7 @@ use super::plan::Fallback;
 use super::sockets::{self, SourcePorts};
 use crate::counters::Tally;
 use crate::forward::Outer;
+use crate::packet::room::Room;
 use crate::packet::{MAX_UDP_SEGMENTS, UDP_HEADER, flow, ip};
 use crate::sys::{Message, Sender};
 use crate::{DropReason, Traffic, Uplink};
@@ -45,7 +46,7 @@ pub struct Outbox {
 }
 
 struct Store {
-    bytes: Vec<u8>,
+    room: Room,
     used: usize,
     pieces: Vec<Piece>,
     datagrams: usize,
@@ -71,7 +72,7 @@ impl Outbox {
         let pieces = Vec::with_capacity(MAX_DATAGRAMS);
         Self {
             store: Store {
-                bytes: vec![0; MAX_BYTES],
+                room: Room::new(MAX_BYTES),
                 used: 0,
                 pieces,
                 datagrams: 0,
@@ -113,7 +114,7 @@ impl Outbox {
                 });
             }
         }
-        &mut store.bytes[range]
+        store.room.at(range)
     }
 
     /// Sends everything, in one call for each socket.
@@ -231,7 +232,7 @@ impl Store {
 
     fn pieces(&self, train: &Train) -> impl Iterator<Item = &[u8]> + use<'_> {
         std::iter::successors(Some(train.first), |index| self.pieces[*index].next)
-            .map(|index| &self.bytes[self.pieces[index].range.clone()])
+            .map(|index| &self.room.bytes()[self.pieces[index].range.clone()])
     }
 }
 

@@ -44,6 +44,13 @@ pub fn set_gro(listener: &Socket, on: bool) -> bool {
     sys::set_option(listener, SOL_UDP, libc::UDP_GRO, on.into()).is_ok()
 }
 
+/// The datagrams that the kernel has dropped at a listener. A merged burst may count as one.
+pub fn dropped(listener: &Socket) -> u64 {
+    const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
+    let info = sys::option::<{ DROPS + 1 }>(listener, SOL_SOCKET, libc::SO_MEMINFO);
+    info.map_or(0, |info| info[DROPS].into())
+}
+
 pub fn supports(udp_option: c_int) -> bool {
     open(ANY[0])
         .and_then(|socket| sys::set_option(&socket, SOL_UDP, udp_option, 0))
@@ -158,7 +165,7 @@ impl SourcePorts {
             socket.bind(&SocketAddr::new(uplink.address, 0).into())?;
         }
         socket.connect(&SocketAddr::new(to, DATA_PORT).into())?;
-        let mtu = match to {
+        let [mtu] = match to {
             IpAddr::V4(_) => sys::option(&socket, IPPROTO_IP, libc::IP_MTU)?,
             IpAddr::V6(_) => sys::option(&socket, IPPROTO_IPV6, libc::IPV6_MTU)?,
         };

@@ -1,6 +1,8 @@
 //! A TUN device with a virtio header, and a queue for each thread.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind, IoSlice};
+use std::sync::Arc;
 
 use tun_rs::{DeviceBuilder, SyncDevice};
 
@@ -103,6 +105,24 @@ impl Tun {
             detached,
         })
     }
+}
+
+/// The frames that the kernel has dropped on their way into these devices.
+pub fn dropped<'a>(tuns: impl Iterator<Item = &'a Arc<Tun>>) -> u64 {
+    const TRANSMIT_DROPS: usize = 11;
+    let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap_or_default();
+    let rows: HashMap<_, _> = table
+        .lines()
+        .filter_map(|line| line.trim_start().split_once(':'))
+        .collect();
+    let count = |tun: &Arc<Tun>| {
+        let field = rows
+            .get(tun.name.as_str())?
+            .split_whitespace()
+            .nth(TRANSMIT_DROPS)?;
+        field.parse::<u64>().ok()
+    };
+    tuns.filter_map(count).sum()
 }
 
 /// Writes a frame, or else its packets one by one. Returns how many packets were lost.

@@ -8,6 +8,7 @@ use etherparse::IpNumber;
 use waypost_wire::InstanceId;
 
 use super::ip::{self, IPV4_ID, Ip};
+use super::room::Room;
 use super::virtio::VirtioHeader;
 use super::{MAX_UDP_SEGMENTS, UDP_HEADER, checksum, flow, get_u16, get_u32, put_u16, tcp, udp};
 
@@ -27,7 +28,7 @@ pub struct Merger {
 
 /// Consecutive packets of one flow: the first whole, then the payloads of the others.
 struct Run {
-    buffer: Vec<u8>,
+    buffer: Room,
     length: usize,
     first: Option<Part>,
     packets: usize,
@@ -44,7 +45,7 @@ struct Part {
 impl Merger {
     pub fn new(tcp: bool, udp: bool) -> Self {
         let run = |_| Run {
-            buffer: vec![0; MAX_MERGED],
+            buffer: Room::new(MAX_MERGED),
             length: 0,
             first: None,
             packets: 0,
@@ -74,7 +75,7 @@ impl Merger {
         }
         run.flush(sink);
         if part.is_some_and(|part| !part.pushes(packet)) && packet.len() <= MAX_MERGED {
-            run.buffer[..packet.len()].copy_from_slice(packet);
+            run.buffer.at(0..packet.len()).copy_from_slice(packet);
             (run.first, run.packets, run.length) = (part, 1, packet.len());
         } else {
             sink(instance, VirtioHeader::default(), packet);
@@ -96,8 +97,8 @@ impl Run {
         };
         let mergeable = self.is_continued_by(first, part, packet)
             && (self.packets > 1 || first.checksum_is_right(self.bytes(), checksum::sum));
-        let room = &mut self.buffer[self.length..];
-        let copy = |payload: &[u8]| checksum::copy(payload, &mut room[..payload.len()]);
+        let place = self.length..self.length + packet.len() - part.headers;
+        let copy = |payload: &[u8]| checksum::copy(payload, self.buffer.at(place));
         if !(mergeable && part.checksum_is_right(packet, copy)) {
             return false;
         }
@@ -105,7 +106,7 @@ impl Run {
         self.packets += 1;
         let pushes = part.pushes(packet);
         if pushes {
-            self.buffer[part.ip.transport + tcp::FLAGS] |= tcp::PSH;
+            self.buffer.at(0..part.headers)[part.ip.transport + tcp::FLAGS] |= tcp::PSH;
         }
         let full = !part.is_tcp() && self.packets == MAX_UDP_SEGMENTS;
         if pushes || full || packet.len() < first.ip.length {
@@ -153,13 +154,13 @@ impl Run {
         };
         let virtio = match self.packets {
             1 => VirtioHeader::default(),
-            _ => first.seal_merged(&mut self.buffer[..self.length]),
+            _ => first.seal_merged(self.buffer.at(0..self.length)),
         };
         sink(first.instance, virtio, self.bytes());
     }
 
     fn bytes(&self) -> &[u8] {
-        &self.buffer[..self.length]
+        &self.buffer.bytes()[..self.length]
     }
 }
 

@@ -8,6 +8,7 @@ pub mod icmp;
 pub mod ip;
 pub mod marks;
 pub mod merge;
+pub mod room;
 pub mod virtio;
 
 #[cfg(test)]

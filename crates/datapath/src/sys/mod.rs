@@ -41,12 +41,20 @@ pub fn set_option(
     check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) }).map(drop)
 }
 
-pub fn option(socket: &impl AsRawFd, level: c_int, name: c_int) -> io::Result<c_int> {
-    let (mut value, mut length): (c_int, _) = (0, size_of::<c_int>() as libc::socklen_t);
-    let pointer = (&raw mut value).cast();
-    // SAFETY: the kernel writes at most `length` bytes at `pointer`, which are those of `value`.
+/// Reads an option that is `N` integers, or starts with them.
+pub fn option<const N: usize>(
+    socket: &impl AsRawFd,
+    level: c_int,
+    name: c_int,
+) -> io::Result<[u32; N]> {
+    let mut values = [0; N];
+    let (pointer, mut length) = (
+        values.as_mut_ptr().cast(),
+        size_of_val(&values) as libc::socklen_t,
+    );
+    // SAFETY: the kernel writes at most `length` bytes at `pointer`, which are those of `values`.
     check(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, pointer, &mut length) })?;
-    Ok(value)
+    Ok(values)
 }
 
 pub fn interface_exists(name: &str) -> bool {
