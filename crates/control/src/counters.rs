@@ -37,6 +37,10 @@ named! {
         Evictions = "evictions",
         ProbesSent = "probes-sent",
         SmrsSent = "smrs-sent",
+        /// Old nonces and one-time keys that a full table let go, and whose replay would now pass.
+        NoncesForgotten = "nonces-forgotten",
+        /// Map-Notifies outside any subscription that a full table left without retransmission.
+        NoticesUnkept = "notices-unkept",
     }
 }
 

@@ -10,6 +10,7 @@ use super::attempts::Attempt;
 use super::holding::{Holding, Source, Stream};
 use super::notify::Notification;
 use super::queries::Kind;
+use crate::Reject;
 use crate::context::Context;
 use crate::pubsub::{self, is_referral};
 
@@ -31,7 +32,15 @@ impl Itr {
         let (nonce, records) = (message.notify.nonce, &message.notify.records[..]);
         let earlier = self.holdings.stream(scope).map(|stream| stream.nonce);
         if earlier.is_none() && !self.adopt(scope, attempt, message, cx) {
-            self.send_unsubscribe(scope, attempt.resolver, nonce, cx);
+            match self
+                .holdings
+                .serving(scope)
+                .filter(|_| self.settings.single_nonce)
+            {
+                // The Map-Server has put this one in the place of the wider one.
+                Some(wider) => self.ask(wider, Kind::Resync, cx),
+                None => drop(self.send_unsubscribe(scope, attempt.resolver, nonce, cx)),
+            }
             return;
         }
         if let Some(stream) = self.holdings.stream_mut(scope) {
@@ -103,8 +112,11 @@ impl Itr {
             return;
         };
         let enclosed = stream.hole_around(hole).is_some_and(|wider| wider != hole);
-        if enclosed || stream.holes.len() >= MAX_HOLES {
+        if enclosed {
             return;
+        }
+        if stream.holes.len() >= MAX_HOLES {
+            return cx.counters.reject(Reject::SubscriptionsFull);
         }
         stream.holes.retain(|earlier, _| !hole.covers(*earlier));
         stream.holes.insert(hole, owner.tag);
@@ -134,7 +146,7 @@ impl Itr {
         if fits {
             return self.cache.set(prefix, record, owner, cx);
         }
-        cx.counters.reject(crate::Reject::CacheFull);
+        cx.counters.reject(Reject::CacheFull);
         self.cache
             .uncover(prefix, |wider, _| wider.length() > scope.length(), cx);
         self.cache.refer(scope, owner, cx);

@@ -47,6 +47,10 @@ impl Notification<'_> {
         self.notify.records.is_empty() || self.prefixes().any(|prefix| prefix.overlaps(scope))
     }
 
+    fn is_within(&self, scope: EidPrefix) -> bool {
+        self.prefixes().all(|prefix| scope.covers(prefix))
+    }
+
     /// RFC 9437 §5: no locators and ACT 5 say that the subscription was removed.
     fn is_removal(&self) -> bool {
         matches!(&self.notify.records[..], [record]
@@ -65,7 +69,7 @@ impl Itr {
         let message = Notification { from, notify, auth };
         let attempt = (self.attempts.get(notify.nonce, cx.now))
             .filter(|attempt| attempt.kind != Kind::Plain && !message.is_removal())
-            .filter(|attempt| attempt.kind == Kind::Reset || message.concerns(attempt.prefix))
+            .filter(|attempt| self.may_answer(message, attempt))
             .cloned();
         let mut repeated = None;
         if let Some(attempt) = attempt {
@@ -88,6 +92,21 @@ impl Itr {
                 Ok(())
             }
             _ => self.stray(message, cx),
+        }
+    }
+
+    /// Requests and publications share a counter, so a publication that crossed the request can
+    /// have its nonce.
+    fn may_answer(&self, message: Notification<'_>, attempt: &Attempt) -> bool {
+        let asked = attempt.prefix;
+        let is_publication = || self.subscription_of(message).is_some();
+        match attempt.kind {
+            Kind::Reset => true,
+            _ if !message.concerns(asked) => false,
+            Kind::Unsubscribe => message.is_within(asked) || !is_publication(),
+            _ if !self.settings.single_nonce => true,
+            _ if attempt.held => message.is_within(asked),
+            _ => message.prefixes().any(|prefix| prefix.covers(asked)) || !is_publication(),
         }
     }
 
@@ -134,7 +153,7 @@ impl Itr {
         let nonce = message.notify.nonce;
         self.resolvers.heard(attempt.resolver, cx.now);
         if matches!(attempt.kind, Kind::Reset | Kind::Unsubscribe) {
-            // A publication that crossed the request has its nonce too.
+            // The Map-Server has dropped the request as a replay, so it must go again.
             let crossed = message
                 .notify
                 .records
@@ -241,7 +260,8 @@ impl Itr {
         };
         let own = self.holdings.stream(scope)?.nonce;
         let removal = message.is_removal() && nonce.is_after(own);
-        signed(scope).filter(|_| in_turn || nonce == own || removal)
+        // With anything wider in it, it belongs to a subscription that only the Map-Server knows.
+        signed(scope).filter(|_| message.is_within(scope) && (in_turn || nonce == own || removal))
     }
 
     fn publication(

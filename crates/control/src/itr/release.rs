@@ -100,7 +100,10 @@ impl Itr {
             .filter(|&inner| picked(inner))
             .collect::<Vec<EidPrefix>>()
         {
-            self.cancel_subscription(inner, cx);
+            // Under a single nonce the Map-Server has ended it, and would carve it out instead.
+            if !self.settings.single_nonce {
+                self.cancel_subscription(inner, cx);
+            }
             self.holdings.remove(inner);
         }
     }

@@ -98,7 +98,11 @@ impl Itr {
     pub fn command(&mut self, command: Command, cx: &mut Context) {
         match command {
             Command::Subscribe(prefix) => {
-                self.wishes.carved.remove(&prefix);
+                // Under a single nonce, no subscription can lie in another's hole.
+                let single = self.settings.single_nonce;
+                self.wishes
+                    .carved
+                    .retain(|hole| *hole != prefix && !(single && hole.covers(prefix)));
                 self.wish(prefix, Reason::Command, cx);
             }
             Command::Unsubscribe(prefix) => self.unsubscribe(prefix, cx),
@@ -228,7 +232,9 @@ impl Itr {
             .holdings
             .subscription_around(prefix)
             .map(|(scope, _)| scope);
-        if let Some(scope) = around.filter(|_| self.wishes.carved.len() < MAX_WISHES) {
+        if around.is_some() && self.wishes.carved.len() >= MAX_WISHES {
+            cx.counters.reject(Reject::SubscriptionsFull);
+        } else if let Some(scope) = around {
             self.wishes.forget_carves(prefix);
             self.wishes.carved.insert(prefix);
             self.open_hole(scope, prefix, cx);

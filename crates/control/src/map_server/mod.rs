@@ -3,6 +3,7 @@
 mod access;
 mod answer;
 mod configured;
+mod nesting;
 mod notices;
 mod outbox;
 mod publish;

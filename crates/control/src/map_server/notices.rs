@@ -86,7 +86,7 @@ impl Notices {
         notice.transmit(cx);
         self.cancel(&purpose);
         if self.waiting.len() >= MAX_NOTICES {
-            return;
+            return cx.counters.count(Counter::NoticesUnkept);
         }
         let id = self.waiting.vacant_key();
         let mut alarm = Alarm::default();

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use waypost_wire::{EidPrefix, Key, Nonce, Otk, XtrId};
 
 use super::registry::Registrant;
-use crate::RestoreError;
 use crate::context::Context;
 use crate::stored::{Stored, Table, Tag};
+use crate::{Counter, RestoreError};
 
 const MAX_REGISTRANTS: usize = 1 << 18;
 const MAX_GUARDS: usize = 1 << 20;
@@ -115,6 +115,7 @@ where
         if self.entries.len() > self.limit
             && let Some((_, oldest)) = self.by_age.pop_first()
         {
+            cx.counters.count(Counter::NoncesForgotten);
             self.remove(&oldest, cx);
         }
     }

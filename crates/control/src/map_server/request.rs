@@ -250,7 +250,7 @@ impl MapServer {
                     etr_cant_sign,
                 );
             }
-            return self.forward(&ecm, Some(etr.local), etr.source, cx);
+            return self.forward(inquiry, &ecm, Some(etr.local), etr.source, cx);
         }
         let (database, bytes) = (&self.database, inquiry.reply_bytes(cx));
         let statement = |prefix: EidPrefix, shortest: u8| {
@@ -317,18 +317,26 @@ impl MapServer {
             };
             ecm.destination.set_ip(any);
         }
-        self.forward(&ecm, inquiry.from.local_for(server), server, cx)
+        self.forward(inquiry, &ecm, inquiry.from.local_for(server), server, cx)
     }
 
     fn forward(
         &mut self,
+        inquiry: &Inquiry<'_>,
         ecm: &Ecm,
         local: Option<IpAddr>,
         to: IpAddr,
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
-        // The inner source is the sender's own claim, so the receiver has a limit too.
-        self.admit_reply(ecm.source.ip(), cx)?;
+        // Both whoever gets the answer and whoever must give it have a limit.
+        self.admit_reply(
+            inquiry
+                .rlocs
+                .first()
+                .copied()
+                .unwrap_or(inquiry.origin.ip()),
+            cx,
+        )?;
         if !self.forward_limiter.admit(
             to,
             cx.now,

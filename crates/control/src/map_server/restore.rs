@@ -22,6 +22,7 @@ pub(super) const NONCE_BLOCK: u64 = 1024;
 
 #[derive(Serialize, Deserialize)]
 struct Saved {
+    requested: EidPrefix,
     site_id: SiteId,
     rlocs: Vec<IpAddr>,
     port: u16,
@@ -128,6 +129,7 @@ impl MapServer {
         let mut guard = subscription.guard;
         guard.last = *reserved;
         let saved = Saved {
+            requested: subscription.requested,
             site_id: endpoint.identity.site_id,
             rlocs: endpoint.rlocs.clone(),
             port: endpoint.port,
@@ -179,6 +181,7 @@ impl MapServer {
                 .guard(xtr_id, scope)
                 .filter(|g| g.last.is_after(saved.guard.last));
             let mut subscription = Subscription::new(scope, endpoint, saved.guard, cx.now);
+            subscription.requested = saved.requested;
             subscription.carved = saved.carved;
             subscription.negative = saved.negative;
             subscription.unsure = true;

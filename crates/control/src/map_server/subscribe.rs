@@ -34,24 +34,20 @@ impl MapServer {
         }
         let table = &self.subscriptions;
         let held = pubsub::is_held(inquiry.request, requested);
-        let carved_from: Vec<Id> = (table.around(xtr_id, requested).into_iter())
-            .filter(|&id| {
-                table.all[id]
-                    .carved
-                    .iter()
-                    .any(|hole| hole.covers(requested))
-            })
-            .collect();
+        let joined = self
+            .joined_scope(xtr_id, requested, nonce)
+            .filter(|_| !held);
+        let carved_from = self.carved_from(xtr_id, requested);
         let known = held || !carved_from.is_empty() || table.find(xtr_id, requested).is_some();
         // RFC 9437 §3: PubSub needs a Map-Server that answers on the site's behalf.
-        if !known && self.answering_etrs(requested, inquiry).is_some() {
+        if !known && joined.is_none() && self.answering_etrs(requested, inquiry).is_some() {
             return Ok(Outcome::Plain);
         }
         let bytes = cx.message_size - NOTIFY_OVERHEAD;
-        let scope = if known {
-            requested
-        } else {
-            self.database.scope(requested, shortest, bytes)
+        let scope = match joined {
+            Some(scope) => scope,
+            None if known => requested,
+            None => self.database.scope(requested, shortest, bytes),
         };
         let existing = table.find(xtr_id, scope);
         if existing.is_some_and(|id| table.all[id].is_locked()) {
@@ -80,7 +76,7 @@ impl MapServer {
             );
             return Ok(Outcome::Done);
         }
-        let follows = existing.is_some_and(|id| {
+        let follows = existing.filter(|_| scope == requested).is_some_and(|id| {
             let subscription = &self.subscriptions.all[id];
             self.settings.single_nonce && held && !subscription.ending
                 || pubsub::follows(nonce, subscription.guard.last)
@@ -88,8 +84,11 @@ impl MapServer {
         let id = self.accept(existing, scope, requested, endpoint, nonce, cx);
         let in_grace = self.grace_ends.is_some();
         self.subscriptions.all[id].unsure |= existing.is_none() && held && in_grace;
+        if self.settings.single_nonce {
+            self.end_overlaps(id, cx);
+        }
         self.confirm(id, held, follows, cx);
-        for wider in carved_from {
+        for wider in self.carved_from(xtr_id, requested) {
             self.uncarve(wider, requested, cx);
         }
         Ok(Outcome::Done)
@@ -288,15 +287,5 @@ impl MapServer {
         outbox.state(coverage, bytes);
         let (records, contents) = self.compose(id, cx);
         self.launch(id, nonce, records, contents, cx);
-    }
-
-    /// A subscription to a carved-out prefix mends the hole (RFC 9437 §5).
-    fn uncarve(&mut self, id: Id, prefix: EidPrefix, cx: &mut Context) {
-        let carved = &mut self.subscriptions.all[id].carved;
-        if carved.contains(&prefix) {
-            carved.retain(|hole| *hole != prefix);
-            self.save(id, cx);
-            self.restate(id, cx);
-        }
     }
 }
