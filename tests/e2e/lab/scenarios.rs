@@ -150,6 +150,22 @@ fn a_move_that_did_not_converge_is_reported_and_stays_in_the_statistics() -> Res
 }
 
 #[test]
+fn a_move_waits_for_a_map_server_that_is_cut_off() -> Result {
+    if !privileged() {
+        return Ok(());
+    }
+    let scenario = "modes = 'pubsub'\nfaults.map-server-outage = '700ms'
+        move = [{ kind = 'host', repetitions = 1, timeout = '30s' }]";
+    let run = Run::file(scenario, 0)?;
+    let made = &run.series("host", "pubsub")["moves"][0];
+    assert!(
+        number(&made["senders"][0]["registered_ms"]) > 690.0,
+        "{made}"
+    );
+    Ok(())
+}
+
+#[test]
 fn under_ttl_expiry_the_itr_stays_stale_while_the_old_etr_relays() -> Result {
     if !privileged() {
         return Ok(());

@@ -52,6 +52,7 @@ pub fn keep(up: &Up) -> Result {
     let name = &up.lab.name;
     let mut scenario = Scenario::load(&up.scenario)?;
     scenario.moves[0].repetitions = Count(1);
+    scenario.moves[0].pause.get_or_insert_default();
     let listener = match UnixListener::bind_addr(&address(name)?) {
         Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
             bail!("a testbed named {name} is already up; take it down, or give this one a --name")

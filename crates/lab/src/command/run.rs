@@ -13,7 +13,7 @@ use crate::measure::Series;
 use crate::network::{Design, Network};
 use crate::report::{Report, write_file};
 use crate::sandbox;
-use crate::scenario::{Mode, Move, Repetitions, Routers, Scenario, distinct};
+use crate::scenario::{Mode, Move, Repetitions, Routers, Scenario, Seed, distinct};
 use crate::testbed::{Packet, write_pcap};
 
 /// Moves that take a minute each are made this often, unless `--moves` says otherwise.
@@ -43,8 +43,8 @@ pub struct Arguments {
     #[arg(long, value_name = "N")]
     routers: Option<Routers>,
     /// Draw losses, jitter and pauses from this seed
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=i64::MAX as u64))]
-    seed: Option<u64>,
+    #[arg(long, value_name = "N")]
+    seed: Option<Seed>,
 }
 
 /// What a testbed leaves for `--pcap` and `--logs`.

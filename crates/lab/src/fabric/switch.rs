@@ -90,6 +90,17 @@ fn prefer_this_thread() {
     }
 }
 
+impl Drop for Switch {
+    /// The kernel takes tens of milliseconds over each device, but does many at once.
+    fn drop(&mut self) {
+        std::thread::scope(|scope| {
+            for uplink in self.uplinks.drain(..) {
+                scope.spawn(move || drop(uplink));
+            }
+        });
+    }
+}
+
 impl Switch {
     pub fn new(registry: &Registry, seed: u64) -> Result<Self> {
         let switch = Self {

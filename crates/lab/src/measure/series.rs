@@ -51,7 +51,7 @@ impl Series {
             Kind::Blackhole => scenario.timers.probe_interval.0,
             _ => scenario.traffic.interval.0,
         };
-        let mut phases = StdRng::seed_from_u64(scenario.seed);
+        let mut phases = StdRng::seed_from_u64(scenario.seed.0 as u64);
         let (mut moves, mut failure) = (Vec::new(), None);
         while moves.len() < repetitions {
             match one_move(

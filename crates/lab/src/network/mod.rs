@@ -16,6 +16,7 @@ use std::net::IpAddr;
 use std::thread;
 
 use ipnet::IpNet;
+use nix::sys::signal::Signal;
 
 use crate::error::Result;
 use crate::fabric::{Fabric, GATEWAY_MAC, HOST_MAC, Port};
@@ -89,7 +90,7 @@ impl Design<'_> {
 impl<'a> Network<'a> {
     pub fn build(bed: &Testbed, design: Design<'a>) -> Result<Self> {
         let (plan, kind, sites) = (design.plan(), design.step.kind, &design.scenario.sites);
-        let fabric = Fabric::start(design.scenario.seed)?;
+        let fabric = Fabric::start(design.scenario.seed.0 as u64)?;
         if design.capture {
             fabric.start_capture();
         }
@@ -144,6 +145,15 @@ impl<'a> Network<'a> {
             .map(|router| (&router.host, router.host_address));
         let mobile = (&self.mobile, self.design.plan().mobile(0).addr());
         stations.chain(hosts).chain([mobile])
+    }
+}
+
+impl Drop for Network<'_> {
+    /// The daemons end side by side, instead of each as it is dropped.
+    fn drop(&mut self) {
+        for router in &mut self.routers {
+            let _ = router.station.daemon.signal(Signal::SIGKILL);
+        }
     }
 }
 

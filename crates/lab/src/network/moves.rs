@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::{Belief, Network};
 use crate::error::Result;
 use crate::scenario::{HOMES, Kind};
+use crate::testbed::{PATIENCE, poll_for};
 
 /// A move as the ITRs should see it.
 #[derive(Clone, Copy)]
@@ -31,7 +32,15 @@ impl Network<'_> {
         };
         match self.design.step.kind {
             Kind::Host | Kind::MakeBeforeBreak => {
-                change.new_locator = self.homes[1 - self.home].rloc;
+                let next = &self.homes[1 - self.home];
+                // Its notice of the last move may have been lost, and that must not slow this one.
+                let limit = PATIENCE + 4 * self.design.scenario.timers.retransmit_interval.0;
+                poll_for("the old ETR to give the host up", limit, || {
+                    let rows = next.daemon.show("database")?;
+                    let mut rows = rows.as_array().into_iter().flatten();
+                    Ok(rows.all(|row| row["state"] != "registered").then_some(()))
+                })?;
+                change.new_locator = next.rloc;
                 change.new_home = HOMES[1 - self.home];
             }
             Kind::Rloc => change.new_locator = plan.changed_rloc(self.moves_made),

@@ -22,6 +22,8 @@ use summary::{Row, find, summarise};
 const FORMAT_VERSION: u32 = 1;
 /// One mode beats another only by more than this share, and by more than half a unit.
 const MARGIN: f64 = 0.1;
+/// With fewer samples than this, a tail is chance and decides nothing.
+const TAIL_SAMPLES: usize = 100;
 
 #[derive(Serialize)]
 pub struct Report<'a> {
@@ -151,7 +153,13 @@ impl Comparison<'_> {
         type Pick = fn(&Row) -> f64;
         let contests: [(&str, &str, Pick); 7] = [
             ("convergence", "convergence_ms", |row| row.p50),
-            ("convergence at p95", "convergence_ms", |row| row.p95),
+            ("convergence at p95", "convergence_ms", |row| {
+                if row.samples < TAIL_SAMPLES {
+                    0.0
+                } else {
+                    row.p95
+                }
+            }),
             ("outage", "outage_ms", |row| row.p50),
             ("packets lost", "lost", |row| row.p50),
             ("reordering", "reordered", |row| row.p50),

@@ -1,4 +1,7 @@
+use waypost_toml_file::Source;
+
 use super::*;
+use crate::Result;
 
 const MOVE: &str = "[[move]]\nkind = 'host'\n";
 
