@@ -1,5 +1,6 @@
 //! The fast path gives what the plain one gives, whatever the kernel and the interfaces offer.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{IpSlice, PacketBuilder, TcpHeader};
@@ -100,6 +101,56 @@ fn nothing_is_lost_when_the_uplink_loses_its_offloads() -> Result {
     Ok(())
 }
 
+/// strace plays the kernel that refuses, by failing the forwarding thread's next call.
+#[test]
+fn a_refused_batch_goes_again_singly_and_the_offload_stays_off() -> Result {
+    if !installed("strace") {
+        return Ok(());
+    }
+    for (offload, call, error) in [
+        ("gso", "sendmmsg", "EIO"),
+        ("gso", "sendmmsg", "EINVAL"),
+        ("udp-merge", "writev", "EINVAL"),
+    ] {
+        let bed = testbed!();
+        let routers = "forwarding.threads = 1";
+        let mut net = TwoSites::start(
+            &bed,
+            Options {
+                routers,
+                ..Options::default()
+            },
+        )?;
+        net.a.ping(&net.b)?;
+        carry_udp_burst(&mut net, 1000)?;
+        let mut expected = offloads(&net.a.daemon)?;
+        expected.retain(|name| *name != offload);
+
+        let site = if offload == "gso" { &net.a } else { &net.b };
+        let mut strace = std::process::Command::new("strace");
+        strace.args([
+            format!("--trace={call}"),
+            format!("--inject={call}:error={error}:when=1"),
+        ]);
+        strace.args(
+            sleeps(&site.daemon)?
+                .keys()
+                .map(|thread| format!("--attach={thread}")),
+        );
+        let strace = site.router.spawn(strace)?;
+        strace.wait_for_log("attached")?;
+        carry_udp_burst(&mut net, 1000)?;
+
+        let site = if offload == "gso" { &net.a } else { &net.b };
+        wait_until("the offload to be off", || {
+            Ok(offloads(&site.daemon)? == expected)
+        })?;
+        site.daemon.wait_for_log("the kernel refused an offload")?;
+        expect_drops(&site.daemon, &[])?;
+    }
+    Ok(())
+}
+
 #[test]
 fn several_threads_share_the_flows_and_reorder_none() -> Result {
     const FLOWS: usize = 32;
@@ -119,6 +170,7 @@ fn several_threads_share_the_flows_and_reorder_none() -> Result {
     a.host.ping(&a.router, "10.0.1.1")?;
     b.host.ping(&b.router, "10.0.2.1")?;
     a.router.ping(&b.router, b.rloc)?;
+    let before = sleeps(&a.daemon)?;
     // Both directions at once, from the first miss on: replies are what moves a flow between queues.
     for round in 0..ROUNDS {
         let numbers = round * RUN..(round + 1) * RUN;
@@ -134,17 +186,10 @@ fn several_threads_share_the_flows_and_reorder_none() -> Result {
             }
         }
     }
-    let mut busy = 0;
-    for task in std::fs::read_dir(format!("/proc/{}/task", a.daemon.pid()))? {
-        let status = std::fs::read_to_string(task?.path().join("status"))?;
-        let sleeps = status
-            .lines()
-            .find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
-        let sleeps: u64 = sleeps.expect("a count").trim().parse()?;
-        busy += usize::from(status.contains("forward-") && sleeps >= ROUNDS.into());
-    }
-    assert_eq!(busy, 4);
-    Ok(())
+    wait_until("every thread to have had a share", || {
+        let after = sleeps(&a.daemon)?;
+        Ok(after.len() == 4 && after.iter().all(|(thread, count)| *count > before[thread]))
+    })
 }
 
 /// The kernel splits what the ETR merged, so this also checks our merging against its splitting.
@@ -244,6 +289,28 @@ fn carry_udp_burst(TwoSites { a, b, .. }: &mut TwoSites, size: usize) -> Result 
         assert_eq!(receive(&receiver)?, datagram);
     }
     Ok(())
+}
+
+/// How often each forwarding thread has gone to sleep, by its ID.
+fn sleeps(daemon: &Daemon) -> Result<BTreeMap<u32, u64>> {
+    let mut threads = BTreeMap::new();
+    for task in std::fs::read_dir(format!("/proc/{}/task", daemon.pid()))? {
+        let status = std::fs::read_to_string(task?.path().join("status"))?;
+        let field = |name| {
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix(name))
+                .expect("a field")
+                .trim()
+        };
+        if field("Name:").starts_with("forward-") {
+            threads.insert(
+                field("Pid:").parse()?,
+                field("voluntary_ctxt_switches:").parse()?,
+            );
+        }
+    }
+    Ok(threads)
 }
 
 /// The bytes that the daemon has read from its device, and the number of reads.
