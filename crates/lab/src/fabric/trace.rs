@@ -30,6 +30,7 @@ pub enum Stage {
 
 /// One of the flows' datagrams, encapsulated.
 pub struct Data {
+    pub at: Duration,
     pub from: Port,
     pub locator: IpAddr,
     pub flow: usize,
@@ -64,6 +65,7 @@ impl Trace {
                 let inner = udp.payload.get(DataHeader::LEN..).and_then(Datagram::parse);
                 let label = inner.and_then(|inner| Flows::label(inner.payload));
                 self.data.extend(label.map(|(flow, sequence)| Data {
+                    at,
                     from,
                     locator: udp.destination.ip(),
                     flow,

@@ -86,8 +86,8 @@ struct Watch {
     change: Change,
     moved: Duration,
     messages: Messages,
-    /// For each flow, the first datagram that its own ITR sent to the new locator.
-    first_direct: Vec<Option<usize>>,
+    /// For each flow, the first datagram that its own ITR sent to the new locator, and when.
+    first_direct: Vec<Option<(usize, Duration)>>,
     /// For each router: since when it has known the new place, or if idle, not believed the old.
     learned: Vec<Option<Duration>>,
 }
@@ -116,7 +116,7 @@ impl Watch {
             if let Some(first) = self.first_direct.get_mut(data.flow)
                 && network.routers[data.flow].station.port == data.from
             {
-                first.get_or_insert(data.sequence);
+                first.get_or_insert((data.sequence, data.at));
             }
         }
     }
@@ -138,7 +138,7 @@ impl Watch {
     fn all_arrive(&self, logs: &[FlowLog]) -> bool {
         logs.iter().zip(&self.first_direct).all(|(log, first)| {
             let newest = log.arrived.last().map(|&(sequence, _)| sequence);
-            first.is_some() && newest >= *first
+            first.is_some_and(|(sequence, _)| newest >= Some(sequence))
         })
     }
 
@@ -154,13 +154,15 @@ impl Watch {
 
     fn sender(&self, network: &Network, flow: usize, log: &FlowLog, from: Duration) -> Sender {
         let (design, router) = (network.design, network.routers[flow].station.node.name());
-        let first_packet = self.first_direct[flow].and_then(|first| {
+        let first_packet = self.first_direct[flow].and_then(|(first, _)| {
             let mut arrivals = log.arrived.iter();
             arrivals
                 .find(|&&(sequence, _)| sequence >= first)
                 .map(|&(_, at)| at)
         });
-        let converged = first_packet.and(self.learned[flow]);
+        // The daemon stamps its event after the swap, so a packet can prove an earlier time.
+        let learned = self.learned[flow].zip(self.first_direct[flow]);
+        let converged = first_packet.and(learned.map(|(stamped, (_, left))| stamped.min(left)));
         let (detected, registered) = match design.step.kind {
             Kind::Blackhole => (converged, converged),
             _ => (self.messages.detected, self.messages.registered),
