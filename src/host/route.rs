@@ -69,16 +69,13 @@ impl Foreign {
 }
 
 impl Netlink {
+    /// None has link scope: the kernel looks among such routes for the gateway of a new one, and
+    /// must not find it in the tunnel.
     pub fn set_route(&mut self, place: Place, target: Target) -> io::Result<()> {
         let mut message = place.message();
         let attributes = &mut message.attributes;
         message.header.kind = match target {
-            Target::Throw => {
-                // The kernel looks for a new route's gateway among routes of this scope alone, and
-                // would otherwise find it in the tunnel.
-                message.header.scope = RouteScope::Link;
-                RouteType::Throw
-            }
+            Target::Throw => RouteType::Throw,
             Target::Unreachable => RouteType::Unreachable,
             Target::Link {
                 interface,
@@ -87,18 +84,15 @@ impl Netlink {
             } => {
                 attributes.push(RouteAttribute::Oif(interface));
                 attributes.extend(source.map(|source| RouteAttribute::PrefSource(source.into())));
-                match gateway {
-                    None => message.header.scope = RouteScope::Link,
-                    Some(gateway) => {
-                        // It is a copy of a route that works, whatever this table can reach.
-                        message.header.flags = RouteFlags::Onlink;
-                        attributes.push(match (place.destination, gateway) {
-                            (IpNet::V4(_), IpAddr::V6(via)) => {
-                                RouteAttribute::Via(RouteVia::Inet6(via))
-                            }
-                            _ => RouteAttribute::Gateway(gateway.into()),
-                        });
-                    }
+                if let Some(gateway) = gateway {
+                    // It is a copy of a route that works, whatever this table can reach.
+                    message.header.flags = RouteFlags::Onlink;
+                    attributes.push(match (place.destination, gateway) {
+                        (IpNet::V4(_), IpAddr::V6(via)) => {
+                            RouteAttribute::Via(RouteVia::Inet6(via))
+                        }
+                        _ => RouteAttribute::Gateway(gateway.into()),
+                    });
                 }
                 RouteType::Unicast
             }

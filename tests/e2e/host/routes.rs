@@ -65,13 +65,20 @@ fn with_everything_as_eid_space_nothing_loops() -> Result {
         let router = &net.a.router;
         router.remove_address("wan", family.rloc(1))?;
         router.add_address("wan", IpNet::from(net.a.rloc))?;
-        router.add_device_route(everything, "wan", 1)?;
+        router.add_device_route(family.rloc(1).trunc(), "wan", 1)?;
         wait_until("the subnet to be routed into the tunnel", || {
             Ok(router
                 .exec(&format!("ip route get {address}"))?
                 .contains("lisp0")
                 && net.a.daemon.show("status")?["rlocs"][0].is_string())
         })?;
+
+        router.exec(&format!("ip route add {everything} via {address}"))?;
+        assert!(
+            router
+                .exec(&format!("ip route show table all via {address}"))?
+                .contains("dev wan")
+        );
 
         net.a.ping(&net.b)?;
         net.a.host.ping(&outsider, address)?;
