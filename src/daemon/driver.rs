@@ -105,6 +105,7 @@ impl Daemon {
             self.config.daemon.roles.join(","),
         );
         tracing::info!(version, roles, xtr_id = %self.identity.xtr_id, "started");
+        self.warn_of_weak_settings();
         tell_systemd(&[NotifyState::Ready]);
         let mut stop = pin!(stop);
         loop {
@@ -171,6 +172,28 @@ impl Daemon {
             .flatten()
         {
             self.handle(input);
+        }
+    }
+
+    /// Those that give up authentication for the sake of one peer.
+    pub fn warn_of_weak_settings(&self) {
+        let control = &self.config.control;
+        let resolvers = control.itr.iter().flat_map(|itr| &itr.resolvers);
+        for resolver in resolvers.filter(|resolver| resolver.accept_unauthenticated) {
+            tracing::warn!(
+                map_resolver = %resolver.address,
+                "`accept-unauthenticated` is on: whoever sees a request can redirect its traffic"
+            );
+        }
+        let subscribers = control
+            .map_server
+            .iter()
+            .flat_map(|server| &server.subscribers);
+        for subscriber in subscribers.filter(|subscriber| subscriber.lenient) {
+            tracing::warn!(
+                rlocs = ?subscriber.rlocs,
+                "`lenient` is on: whoever sees a publication can acknowledge it, so that it is not sent again"
+            );
         }
     }
 

@@ -64,6 +64,7 @@ impl Daemon {
         self.handle(Input::Reconfigure(Box::new(new.control.clone())));
         self.describe_host();
         self.config = new;
+        self.warn_of_weak_settings();
         self.reload_error = None;
         self.tally.reloads += 1;
         tracing::info!("reloaded");

@@ -138,6 +138,50 @@ fn a_port_scan_is_counted_and_does_not_flood_the_log() -> Result {
 }
 
 #[test]
+fn settings_that_give_up_authentication_are_warned_of() -> Result {
+    let bed = testbed!();
+    let map_server = "[subscriber]\nlenient = true";
+    let mut net = TwoSites::start(
+        &bed,
+        Options {
+            map_server,
+            ..Options::default()
+        },
+    )?;
+    net.map_server.daemon.wait_for_log("WARN `lenient` is on")?;
+    let trusting = "[[map-resolver]]\naddress = '192.0.2.101'\naccept-unauthenticated = true";
+    net.a.daemon.reload(&merged(&net.a.config, trusting)?)?;
+    net.a
+        .daemon
+        .wait_for_log("WARN `accept-unauthenticated` is on")
+}
+
+#[test]
+fn a_monitor_that_falls_behind_is_told_how_much_it_missed() -> Result {
+    const EVENTS: u64 = 6000;
+    let bed = testbed!();
+    let node = bed.router("router")?;
+    let daemon = node.start(&router_config(1, Options::default())?)?;
+    let mut monitor = ask(&node, "\"monitor\"")?;
+    monitor.fill_buf()?;
+    let socket = node.udp("127.0.0.1", 0)?;
+    for _ in 0..EVENTS {
+        socket.send_to(b"?", ("127.0.0.1", 4342))?;
+    }
+    wait_for_count(&daemon, "rejected/malformed", EVENTS)?;
+
+    let (mut seen, mut missed) = (0, 0);
+    let mut lines = monitor.lines();
+    while seen + missed < EVENTS {
+        let line: Value = lines.next().expect("more events")?.parse()?;
+        seen += u64::from(line["row"]["event"] == "rejected");
+        missed += line["row"]["events"].as_u64().unwrap_or(0);
+    }
+    assert!(seen > 0 && missed > 0, "{seen} seen, {missed} missed");
+    Ok(())
+}
+
+#[test]
 fn a_log_that_nobody_reads_holds_nothing_up() -> Result {
     let bed = testbed!();
     let mut net = TwoSites::start(&bed, Options::default())?;
