@@ -26,6 +26,8 @@ const DATABASE: &str = "state.redb";
 const JOURNALS: [&str; 2] = ["journal-0", "journal-1"];
 /// How long changes gather before a sync, which keeps the sync out of the way of their move.
 const FOLD_DELAY: Duration = Duration::from_millis(500);
+/// The most removals that wait for a database which cannot be written.
+const MAX_REMOVALS: usize = 100_000;
 
 /// A key with its new value, or with `None` to remove it.
 pub type Change = (Vec<u8>, Option<Vec<u8>>);
@@ -74,7 +76,7 @@ struct Shared {
 struct State {
     journal: Journal,
     sequence: u64,
-    /// One value a key, so a full disk costs no more memory than the state itself.
+    /// One value a key, so a full disk costs the state itself and `MAX_REMOVALS`.
     pending: Pending,
     errors: u64,
     closing: bool,
@@ -236,6 +238,7 @@ impl Folder {
             let (sequence, closing) = (state.sequence, state.closing);
             drop(state);
             if let Err(error) = self.commit(&changes, sequence) {
+                limit_removals(&mut changes);
                 let mut state = shared.lock();
                 state.failed(&self.path, &error);
                 changes.append(&mut state.pending);
@@ -256,6 +259,15 @@ impl Folder {
         self.database = Some(database);
         self.spare.clear()
     }
+}
+
+/// Keys come and go without end. One whose removal is given up may be back after a restart.
+fn limit_removals(changes: &mut Pending) {
+    let mut removals = 0;
+    changes.retain(|_, value| {
+        removals += usize::from(value.is_none());
+        value.is_some() || removals <= MAX_REMOVALS
+    });
 }
 
 fn lock(directory: &Path) -> Result<File, Error> {

@@ -115,6 +115,16 @@ fn a_newer_store_is_refused_and_left_as_it_is() {
 }
 
 #[test]
+fn removals_that_cannot_be_saved_are_bounded_and_values_are_kept() {
+    let removal = |number: usize| (number.to_be_bytes().to_vec(), None);
+    let mut changes: Pending = (0..MAX_REMOVALS + 10).map(removal).collect();
+    changes.extend([put("last", "value")]);
+    limit_removals(&mut changes);
+    assert_eq!(changes.len(), MAX_REMOVALS + 1);
+    assert_eq!(changes.pop_last(), Some(put("last", "value")));
+}
+
+#[test]
 fn state_is_private() {
     let parent = tempdir().unwrap();
     let directory = parent.path().join("state");
