@@ -46,6 +46,10 @@ impl<B: Bits, V: Clone> Bucket<B, V> {
         self.0.as_deref().unwrap_or_default()
     }
 
+    pub fn sharers(&self) -> usize {
+        self.0.as_ref().map_or(0, Arc::strong_count)
+    }
+
     /// The entries at or after `bound`.
     pub fn tail(&self, bound: Key<B>) -> &[Entry<B, V>] {
         let (Ok(index) | Err(index)) = self.search(bound);

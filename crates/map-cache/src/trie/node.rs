@@ -27,7 +27,6 @@ pub(super) enum Node<B, V> {
 }
 
 /// Holds more than `MERGE_AT` prefixes, and never just one child and nothing of its own.
-#[derive(Clone)]
 pub(super) struct Branch<B, V> {
     /// Covers everything below. Its length is a multiple of `STRIDE`.
     scope: Key<B>,
@@ -183,6 +182,22 @@ impl<B: Bits, V: Clone> Branch<B, V> {
     fn child_for(&mut self, key: Key<B>) -> Option<&mut Node<B, V>> {
         let depth = self.scope.length;
         (key.length >= depth + STRIDE).then(|| &mut self.children[key.bits.slot(depth)])
+    }
+}
+
+impl<B: Bits, V: Clone> Clone for Branch<B, V> {
+    fn clone(&self) -> Self {
+        // Atomic increments would miss the cache one after another. Plain reads miss together.
+        let counts = self.children.iter().map(|child| match child {
+            Node::Leaf(bucket) => bucket.sharers(),
+            Node::Branch(_, branch) => Arc::strong_count(branch),
+        });
+        std::hint::black_box(counts.sum::<usize>());
+        Self {
+            own: self.own.clone(),
+            children: self.children.clone(),
+            ..*self
+        }
     }
 }
 
