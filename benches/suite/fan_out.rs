@@ -62,7 +62,9 @@ pub fn run(plan: &Plan) -> Result {
         thread::sleep(SETTLE);
         let (mut reached, mut end) = (HashSet::new(), start);
         while reached.len() < SUBSCRIBERS as usize {
-            let arrival = subscribers.receive()?;
+            let missing =
+                |_| Error::new(format!("only {} subscribers were reached", reached.len()));
+            let arrival = subscribers.receive().map_err(missing)?;
             let wanted = match published {
                 true => subscribers.acknowledge(&arrival)? == Some(registrar::rloc(0, version)),
                 false => arrival.bytes == payload,
@@ -147,7 +149,8 @@ impl Subscribers {
             payload: request.encode(),
         };
         self.send(rloc, &ecm.encode())?;
-        let confirmation = self.receive()?;
+        let unanswered = |_| Error::new(format!("subscription {number} was not answered"));
+        let confirmation = self.receive().map_err(unanswered)?;
         match self.acknowledge(&confirmation)? {
             Some(_) => Ok(confirmation.bytes.len()),
             None => Err(Error::new(format!("subscription {number} was refused"))),

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ipnet::Ipv4Net;
 use waypost_lab::Result;
-use waypost_lab::testbed::{SITE_SECRET, TwoSites};
+use waypost_lab::testbed::{Family, SITE_SECRET, TwoSites};
 use waypost_wire::{
     Algorithm, CONTROL_PORT, EidPrefix, Identity, InstanceId, Key, Locator, MacLength, MapRegister,
     Nonce, Record,
@@ -31,10 +31,12 @@ pub struct Registrar {
 }
 
 impl Registrar {
-    /// It sends from the Map-Server's own node.
+    /// It lives in host a, which is plugged into the switch for the purpose.
     pub fn new(sites: &TwoSites) -> Result<Self> {
-        let server = &sites.map_server;
-        let socket = server.node.udp(server.address, 0)?;
+        let (node, server, address) = (&sites.a.host, &sites.map_server, Family::V4.rloc(201));
+        sites.core.plug(node, "wan")?;
+        node.add_address("wan", address)?;
+        let socket = node.udp(address.addr(), CONTROL_PORT)?;
         socket.connect((server.address, CONTROL_PORT))?;
         Ok(Self {
             socket,

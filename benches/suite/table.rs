@@ -3,9 +3,10 @@
 use std::hint::black_box;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use nix::time::ClockId;
 use prefix_trie::joint::JointPrefixMap;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -126,13 +127,13 @@ fn time_lookups<'a>(
     eids: &[Eid],
     lookup: impl Fn(Eid) -> Option<&'a Arc<Mapping>>,
 ) -> (f64, usize) {
-    let start = Instant::now();
+    let start = cpu_time();
     let found = black_box(eids).iter().filter_map(|&eid| lookup(eid));
     let digest = found.fold(0, |digest, mapping| {
         Arc::as_ptr(mapping).addr().wrapping_add(digest)
     });
     (
-        eids.len() as f64 / 1e6 / start.elapsed().as_secs_f64(),
+        eids.len() as f64 / 1e6 / (cpu_time() - start).as_secs_f64(),
         digest,
     )
 }
@@ -143,12 +144,12 @@ pub fn updates(plan: &Plan, shape: Shape) -> Result {
     let mut random = StdRng::seed_from_u64(3);
     let samples = plan.take_turns(&mut tables, |table| {
         let prefixes = table.sample(UPDATES, &mut random);
-        let start = Instant::now();
+        let start = cpu_time();
         for prefix in prefixes {
             table.snapshot.mappings.insert(prefix, mapping());
             table.publisher.publish(table.snapshot.clone());
         }
-        Ok([start.elapsed().as_secs_f64() * 1e6 / UPDATES as f64])
+        Ok([(cpu_time() - start).as_secs_f64() * 1e6 / UPDATES as f64])
     })?;
     let ([large], [small]) = (&samples[0], &samples[1]);
     report::figures("1,000,000 prefixes", &[(large, "µs")]);
@@ -160,4 +161,10 @@ pub fn updates(plan: &Plan, shape: Shape) -> Result {
         Target::AtMost(3.0, 1.5),
     );
     Ok(())
+}
+
+/// This thread's, so that other work on the machine does not count.
+fn cpu_time() -> Duration {
+    let time = ClockId::CLOCK_THREAD_CPUTIME_ID.now();
+    time.expect("Linux has this clock").into()
 }
