@@ -4,6 +4,7 @@ mod support;
 
 mod border;
 mod cli;
+mod faults;
 mod forwarding;
 mod host;
 mod install;

@@ -1,0 +1,64 @@
+//! What happens to traffic when something breaks, as docs/faults.md tells it.
+
+mod clock;
+mod interfaces;
+mod kills;
+mod outages;
+mod state_directory;
+
+use std::time::Duration;
+
+use crate::support::*;
+
+/// Short timers, so that recovery which waits for one takes a second and not a minute.
+const BRISK: Options = Options {
+    eids: Family::V4,
+    rlocs: Family::V4,
+    without_pubsub: false,
+    routers: "map-server.register-interval = '1s'\nmap-cache.refresh-interval = '1s'",
+    a: "",
+    b: "",
+    map_server: "",
+};
+
+/// A flow from one site's host to the other's that has begun to arrive.
+fn flow(from: &Site, to: &Site) -> Result<Flows> {
+    let flows = Flows::start(&[&from.host], &to.host, to.eid, Duration::from_millis(5))?;
+    flows.wait_flowing()?;
+    Ok(flows)
+}
+
+fn assert_lossless(flows: Flows) -> Result {
+    flows.wait_flowing()?;
+    assert_eq!(flows.stop()[0].lost(), 0);
+    Ok(())
+}
+
+/// Waits until datagrams pass both ways.
+fn wait_for_traffic(a: &Site, b: &Site) -> Result {
+    flow(a, b)?;
+    flow(b, a).map(drop)
+}
+
+/// Moves site b from RLOC `number` to that plus 20, and sees site a follow.
+fn assert_move_is_followed(sites: &TwoSites, number: u8) -> Result {
+    let address = move_rloc(&sites.b.router, Family::V4, number)?;
+    wait_for_locator(&sites.a.daemon, address)?;
+    wait_for_traffic(&sites.a, &sites.b)
+}
+
+/// What a daemon printed when it refused to start.
+fn refusal(node: &Node) -> Result<String> {
+    let mut process = node.spawn(node.run_command())?;
+    assert_eq!(process.wait()?.code(), Some(1));
+    Ok(process.log())
+}
+
+/// The Map-Server first.
+fn daemons(sites: &mut TwoSites) -> [(&Node, &mut Daemon); 3] {
+    [
+        (&sites.map_server.node, &mut sites.map_server.daemon),
+        (&sites.a.router, &mut sites.a.daemon),
+        (&sites.b.router, &mut sites.b.daemon),
+    ]
+}
