@@ -14,6 +14,7 @@ mod mobility;
 mod mtu;
 mod multihoming;
 mod offloads;
+mod pubsub;
 mod reload;
 mod roles;
 mod tenants;
