@@ -211,18 +211,29 @@ impl Itr {
         let Some(holding) = self.holdings.scopes.get(&scope) else {
             return false;
         };
-        let listed: BTreeSet<EidPrefix> = message.prefixes().collect();
+        let listed = |as_hole: bool| -> BTreeSet<EidPrefix> {
+            let records = message
+                .notify
+                .records
+                .iter()
+                .filter(|record| is_referral(record) || !as_hole);
+            records
+                .filter_map(|record| record.prefix.eid_prefix())
+                .collect()
+        };
+        let (prefixes, referrals) = (listed(false), listed(true));
         let entries = self
             .cache
             .learned_within(scope)
-            .filter(|(_, m)| m.owner == holding.tag);
+            .filter(|(prefix, mapping)| mapping.owner == holding.tag && !prefixes.contains(prefix));
         let holes = holding
             .stream()
             .into_iter()
             .flat_map(|stream| stream.holes.keys().copied());
-        (entries.map(|(prefix, _)| prefix).chain(holes)).any(|prefix| {
-            prefix != scope && !listed.contains(&prefix) && !self.wishes.is_carved(prefix)
-        })
+        (entries
+            .map(|(prefix, _)| prefix)
+            .chain(holes.filter(|hole| !referrals.contains(hole))))
+        .any(|prefix| prefix != scope && !self.wishes.is_carved(prefix))
     }
 
     /// From here on, entries that are not repeated count as stale.

@@ -171,6 +171,14 @@ impl Memories {
         unused
     }
 
+    /// Whether this request, or a later try of it, has been overwritten.
+    pub fn is_spent(&self, xtr_id: XtrId, prefix: EidPrefix, nonce: Nonce) -> bool {
+        let next = self.spent.entries.range((xtr_id, prefix, nonce)..).next();
+        next.is_some_and(|(&(xtr, about, spent), _)| {
+            (xtr, about) == (xtr_id, prefix) && spent.steps_after(nonce) <= Guard::RETRIES
+        })
+    }
+
     pub fn guards_of(&self, xtr_id: XtrId) -> Vec<(GuardKey, Guard)> {
         let entries = self.guards.entries.range((xtr_id, None)..);
         (entries.take_while(|((xtr, _), _)| *xtr == xtr_id))

@@ -57,6 +57,9 @@ impl MapServer {
             cx.reject(inquiry.from.remote.ip(), reason);
             return Ok(Outcome::Plain);
         }
+        if inquiry.otk.is_none() {
+            self.spend_unproven(xtr_id, requested, existing, cx);
+        }
         if scope != requested {
             self.remember_request(xtr_id, requested, nonce, cx);
         }
@@ -113,12 +116,36 @@ impl MapServer {
         if self
             .guard(xtr_id, prefix)
             .is_some_and(|guard| !guard.admits(nonce))
-            || self.memories.spent.get(&(xtr_id, prefix, nonce)).is_some()
+            || self.memories.is_spent(xtr_id, prefix, nonce)
         {
             return Err(Reject::Replay);
         }
         inquiry.fresh = self.settings.single_nonce;
         Ok(true)
+    }
+
+    /// Remembers the unproven requests that a new one overwrites. Their replay would bring back
+    /// nonces that the xTR may have seen.
+    fn spend_unproven(
+        &mut self,
+        xtr_id: XtrId,
+        requested: EidPrefix,
+        existing: Option<Id>,
+        cx: &mut Context,
+    ) {
+        let of_scope = existing
+            .map(|id| &self.subscriptions.all[id])
+            .map(|old| (old.requested, old.guard));
+        let of_request = self
+            .guard(xtr_id, requested)
+            .map(|guard| (requested, guard));
+        for (prefix, guard) in of_scope.into_iter().chain(of_request) {
+            if !guard.is_proven() {
+                self.memories
+                    .spent
+                    .set((xtr_id, prefix, guard.first), (), cx);
+            }
+        }
     }
 
     /// Sends a confirmation that no subscription stands behind.
@@ -203,15 +230,6 @@ impl MapServer {
             .guard(xtr_id, scope)
             .filter(|guard| guard.admits(nonce));
         let guard = Guard::after(previous, nonce);
-        if let Some(old) = existing.map(|id| &self.subscriptions.all[id])
-            && !old.guard.is_proven()
-            && !old.endpoint.derived
-        {
-            // Its replay would bring back nonces that the xTR may have seen.
-            self.memories
-                .spent
-                .set((xtr_id, old.requested, old.guard.first), (), cx);
-        }
         let id = match existing {
             Some(id) => {
                 self.subscriptions.forget_flights(id, 0);
