@@ -45,8 +45,9 @@ pub fn run(path: &Path) -> Result<(), Error> {
         // A limit on file size then fails the write, as a full disk does.
         let _file_size = catch(SignalKind::from_raw(libc::SIGXFSZ))?;
 
-        let config = Config::load(path)?;
+        // A reload has to find the same files behind relative paths.
         let path = std::path::absolute(path).map_err(Error::trying_to("find the configuration"))?;
+        let config = Config::load(&path)?;
         let log = Log::start(&config.daemon).map_err(Error::trying_to("start the log"))?;
         let mut daemon = Daemon::start(path, config, log)?;
         let (_operators, jobs) = Operators::start(&daemon, hangup)?;

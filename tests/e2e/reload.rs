@@ -149,6 +149,17 @@ fn either_signal_withdraws_registrations_and_subscriptions() -> Result {
 }
 
 #[test]
+fn relative_paths_mean_the_same_at_a_reload() -> Result {
+    let bed = testbed!();
+    let node = bed.router("router")?;
+    let paths = "state-dir = 'state'\ncontrol-socket = 'control.sock'\n";
+    node.write_config(&(paths.to_owned() + &router_config(1, Options::default())?))?;
+    let mut command = node.waypost(&["run", "--config", "waypost.toml"]);
+    command.current_dir(node.directory());
+    node.start_command(command)?.cli(&["reload"]).map(drop)
+}
+
+#[test]
 fn the_service_manager_hears_of_each_stage() -> Result {
     let bed = testbed!();
     let node = bed.router("router")?;
