@@ -7,8 +7,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use libc::{
-    BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET,
-    BPF_LD, BPF_MISC, BPF_MUL, BPF_RET, BPF_TAX, BPF_W, BPF_X,
+    BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_DIV, BPF_H, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP,
+    BPF_JSET, BPF_LD, BPF_MISC, BPF_MUL, BPF_RET, BPF_TAX, BPF_W, BPF_X,
 };
 use socket2::SockFilter;
 
@@ -25,13 +25,34 @@ const ICMPV6_TYPE: u32 = 14 + 40;
 const NEIGHBOUR_DISCOVERY: [u32; 2] = [135, 136];
 const MIXER: u32 = 0x9e37_79b1;
 
+/// A host's frames to this router, or its frames to other MACs. Each kind is muted by itself, so
+/// that working traffic does not hide a stale neighbour cache.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Source {
+    Heard(IpAddr),
+    Overheard(IpAddr),
+}
+
+impl Source {
+    fn address(self) -> IpAddr {
+        let (Self::Heard(address) | Self::Overheard(address)) = self;
+        address
+    }
+
+    fn fingerprint(self) -> u32 {
+        let overheard = matches!(self, Self::Overheard(_));
+        let words = words(self.address()).into_iter().chain([overheard.into()]);
+        words.fold(0, |sum, word| sum.wrapping_mul(MIXER).wrapping_add(word))
+    }
+}
+
 type Block = Vec<SockFilter>;
 
 pub fn nothing() -> Block {
     vec![op(BPF_RET, 0)]
 }
 
-pub fn program(ranges: &[IpNet], muted: &[IpAddr]) -> Block {
+pub fn program(ranges: &[IpNet], muted: &[Source]) -> Block {
     // With more talkers than can be listed, one packet in 64 still finds each of them.
     let unlisted = || match muted.len() {
         ..MAX_MUTED => pass(),
@@ -43,8 +64,10 @@ pub fn program(ranges: &[IpNet], muted: &[IpAddr]) -> Block {
     };
     let sources = |ipv4: bool, offset: u32| {
         let ranges = ranges.iter().filter(|range| range.addr().is_ipv4() == ipv4);
-        let muted = muted.iter().filter(|address| address.is_ipv4() == ipv4);
-        let mut muted: Vec<_> = muted.map(|&address| fingerprint(address)).collect();
+        let muted = muted
+            .iter()
+            .filter(|source| source.address().is_ipv4() == ipv4);
+        let mut muted: Vec<_> = muted.map(|source| source.fingerprint()).collect();
         muted.sort_unstable();
         let words = if ipv4 { 1 } else { 4 };
         join([
@@ -114,25 +137,23 @@ fn drop_listed(sorted: &[u32]) -> Block {
     join([tests.collect(), vec![skip(&nothing())], nothing()])
 }
 
-fn fingerprint(address: IpAddr) -> u32 {
-    words(address)
-        .into_iter()
-        .fold(0, |sum, word| sum.wrapping_mul(MIXER).wrapping_add(word))
-}
-
-/// Computes [`fingerprint`] in the accumulator.
+/// Computes [`Source::fingerprint`] in the accumulator.
 fn load_fingerprint(offset: u32, words: u32) -> Block {
-    let further = (1..words).flat_map(|index| {
-        [
-            op(BPF_ALU | BPF_MUL, MIXER),
-            op(BPF_MISC | BPF_TAX, 0),
-            load(BPF_W, offset + 4 * index),
-            op(BPF_ALU | BPF_ADD | BPF_X, 0),
-        ]
-    });
-    std::iter::once(load(BPF_W, offset))
-        .chain(further)
-        .collect()
+    let mix_in = |word: Block| {
+        let shift = vec![op(BPF_ALU | BPF_MUL, MIXER), op(BPF_MISC | BPF_TAX, 0)];
+        join([shift, word, vec![op(BPF_ALU | BPF_ADD | BPF_X, 0)]])
+    };
+    let further = (1..words).flat_map(|index| mix_in(vec![load(BPF_W, offset + 4 * index)]));
+    // Of the types of incoming packets, this one has the highest number.
+    let overheard = vec![
+        ancillary(libc::SKF_AD_PKTTYPE),
+        op(BPF_ALU | BPF_DIV, libc::PACKET_OTHERHOST.into()),
+    ];
+    join([
+        vec![load(BPF_W, offset)],
+        further.collect(),
+        mix_in(overheard),
+    ])
 }
 
 fn words(address: IpAddr) -> Vec<u32> {
@@ -192,10 +213,11 @@ mod tests {
     /// Has the kernel run the program, on a socket pair that carries the frames as they are.
     fn passes(ranges: &[&str], muted: &[IpAddr]) -> impl Fn(&[u8]) -> bool + use<> {
         let ranges: Vec<_> = ranges.iter().map(|range| range.parse().unwrap()).collect();
+        let muted: Vec<_> = muted.iter().copied().map(Source::Heard).collect();
         let (sender, receiver) = UnixDatagram::pair().unwrap();
         receiver.set_nonblocking(true).unwrap();
         SockRef::from(&receiver)
-            .attach_filter(&program(&ranges, muted))
+            .attach_filter(&program(&ranges, &muted))
             .unwrap();
         move |frame| {
             sender.send(frame).unwrap();

@@ -82,14 +82,15 @@ impl PacketSocket {
         bind(socket.as_raw_fd(), &interface.link)?;
         // Whatever is queued came from other interfaces.
         while (&*socket).read(&mut [0]).is_ok() {}
-        // Solicitations for hosts at other sites go to groups that we have not joined.
-        let all_groups = libc::packet_mreq {
+        // Solicitations for hosts at other sites go to groups that we have not joined, and a host
+        // that has just moved may send to a MAC from its last site.
+        let everything = libc::packet_mreq {
             mr_ifindex: interface.link.ifindex() as libc::c_int,
-            mr_type: libc::PACKET_MR_ALLMULTI as libc::c_ushort,
+            mr_type: libc::PACKET_MR_PROMISC as libc::c_ushort,
             mr_alen: 0,
             mr_address: [0; 8],
         };
-        Ok(setsockopt(&self.0, Join, &all_groups)?)
+        Ok(setsockopt(&self.0, Join, &everything)?)
     }
 
     pub fn set_filter(&self, program: &[SockFilter]) -> io::Result<()> {

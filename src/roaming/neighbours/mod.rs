@@ -1,6 +1,9 @@
 //! What the frames on one link mean, and what to send there. No socket.
 
-use std::collections::{BTreeMap, BTreeSet};
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -9,18 +12,11 @@ use tokio::time::Instant;
 use waypost_control::{DynamicEidRange, Evidence, HostAction, HostEvent};
 use waypost_wire::Eid;
 
-use super::filter::{self, MAX_MUTED};
+use super::filter::{self, MAX_MUTED, Source};
 use super::frames::{Content, Frame, Mac, Station};
 
 /// How long duplicate address detection is taken to last (RFC 4862 §5.4).
 const DUPLICATE_CHECK: Duration = Duration::from_secs(2);
-
-/// Why the filter keeps a source's data from us.
-#[derive(Clone, Copy, PartialEq)]
-enum Muted {
-    Heard,
-    Probed,
-}
 
 #[derive(Default)]
 pub struct Neighbours {
@@ -28,7 +24,8 @@ pub struct Neighbours {
     station: Station,
     own: Vec<IpAddr>,
     here: BTreeSet<IpAddr>,
-    muted: BTreeMap<IpAddr, Muted>,
+    /// What the filter keeps from us.
+    muted: BTreeSet<Source>,
     /// Hosts that were given our MAC for a peer, and that peer. Once is enough.
     corrected: BTreeSet<(IpAddr, IpAddr)>,
     /// The address whose duplicate check was seen last.
@@ -64,7 +61,7 @@ impl Neighbours {
     pub fn take_filter(&mut self) -> Option<Vec<SockFilter>> {
         std::mem::take(&mut self.filter_changed).then(|| {
             let ranges: Vec<_> = self.ranges.iter().map(|range| range.prefix.net()).collect();
-            filter::program(&ranges, &self.muted.keys().copied().collect::<Vec<_>>())
+            filter::program(&ranges, &self.muted.iter().copied().collect::<Vec<_>>())
         })
     }
 
@@ -80,9 +77,11 @@ impl Neighbours {
         let Frame { to, from, content } = Frame::parse(bytes)?;
         let for_us = to == self.station.mac || to[0] & 1 == 1;
         let (address, evidence) = match content {
-            Content::Data { source, .. } if self.muted.contains_key(&source) => return None,
             Content::Data { source, .. } if for_us => {
-                self.mute(source, Muted::Heard);
+                if self.muted.contains(&Source::Heard(source)) {
+                    return None;
+                }
+                self.mute(Source::Heard(source));
                 (source, Evidence::Packet)
             }
             Content::Data {
@@ -136,9 +135,8 @@ impl Neighbours {
                 self.here.insert(address);
                 let heard = self.reported.take_if(|(heard, _)| *heard == address);
                 self.arrivals.extend(heard);
-                if self.muted.get(&address) == Some(&Muted::Probed) {
-                    self.unmute(address);
-                }
+                self.unmute(Source::Overheard(address));
+                self.corrected.retain(|&(host, _)| host != address);
                 // It may still have the MAC of its last site's gateway.
                 let gateways = self
                     .own
@@ -149,7 +147,8 @@ impl Neighbours {
             }
             HostAction::Left { moved, .. } => {
                 self.here.remove(&address);
-                self.unmute(address);
+                self.unmute(Source::Heard(address));
+                self.unmute(Source::Overheard(address));
                 let checking = |(checked, at)| checked == address && now - at < DUPLICATE_CHECK;
                 // Its neighbours still have its own MAC.
                 if moved && self.stands_in_for(address) && !self.tentative.is_some_and(checking) {
@@ -158,7 +157,7 @@ impl Neighbours {
                 }
             }
             HostAction::Probe(_) => {
-                self.unmute(address);
+                self.unmute(Source::Heard(address));
                 self.frames.push(self.station.probe(address));
             }
         }
@@ -167,10 +166,13 @@ impl Neighbours {
     /// A packet for another MAC comes from a host whose neighbour cache is out of date, or from
     /// another of the site's routers, on behalf of a host elsewhere.
     fn overheard(&mut self, source: IpAddr, source_mac: Mac, destination: IpAddr) {
+        if self.muted.contains(&Source::Overheard(source)) {
+            return;
+        }
         if !self.here.contains(&source) {
             self.frames
                 .extend(self.range(source).map(|_| self.station.probe(source)));
-            self.mute(source, Muted::Probed);
+            self.mute(Source::Overheard(source));
         } else if self.stands_in_for(destination)
             && self.corrected.len() < MAX_MUTED
             && self.corrected.insert((source, destination))
@@ -178,7 +180,7 @@ impl Neighbours {
             self.frames
                 .push(self.station.announce(destination, false, Some(source_mac)));
         } else {
-            self.mute(source, Muted::Heard);
+            self.mute(Source::Overheard(source));
         }
     }
 
@@ -198,116 +200,14 @@ impl Neighbours {
         self.range(address).is_some_and(|range| range.proxy) && !self.here.contains(&address)
     }
 
-    fn mute(&mut self, address: IpAddr, why: Muted) {
+    fn mute(&mut self, source: Source) {
         if self.muted.len() < MAX_MUTED {
-            self.muted.insert(address, why);
+            self.muted.insert(source);
             self.filter_changed = true;
         }
     }
 
-    fn unmute(&mut self, address: IpAddr) {
-        self.filter_changed |= self.muted.remove(&address).is_some();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::roaming::frames::tests::{HOST_MAC, data, question};
-
-    const ROUTER_MAC: Mac = [2, 0, 0, 0, 0, 1];
-
-    /// For each family: the link, and the addresses of the gateway, a host and another host.
-    fn links() -> [(Neighbours, [IpAddr; 3]); 2] {
-        [("10.0.9.", "0/24"), ("fd00:9::", "/64")].map(|(network, rest)| {
-            let addresses = [1, 5, 6].map(|n| format!("{network}{n}").parse().unwrap());
-            let prefix = format!("{network}{rest}").parse().unwrap();
-            let mut link = Neighbours::default();
-            link.set_ranges(vec![DynamicEidRange::new(prefix, "lan".into())]);
-            link.set_interface(ROUTER_MAC, vec![addresses[0]]);
-            (link, addresses)
-        })
-    }
-
-    fn eid(address: IpAddr) -> Eid {
-        Eid {
-            instance: Default::default(),
-            address,
-        }
-    }
-
-    #[test]
-    fn data_is_reported_once_until_the_host_has_left() {
-        for (mut link, [gateway, host, _]) in links() {
-            let (frame, now) = (data(ROUTER_MAC, host, gateway), Instant::now());
-            let seen = Some(HostEvent::Seen {
-                host: eid(host),
-                evidence: Evidence::Packet,
-            });
-            assert_eq!(link.receive(&frame, now), seen);
-            assert_eq!(link.receive(&frame, now), None);
-            link.act(
-                HostAction::Left {
-                    host: eid(host),
-                    moved: true,
-                },
-                now,
-            );
-            assert_eq!(link.receive(&frame, now), seen);
-        }
-    }
-
-    #[test]
-    fn only_absent_hosts_are_answered_for() {
-        for (mut link, [gateway, host, other]) in links() {
-            let now = Instant::now();
-            link.receive(&question(host, other), now);
-            assert_eq!(
-                link.take_frames(),
-                [link.station.answer(other, host, HOST_MAC).unwrap()]
-            );
-            link.act(HostAction::Arrived(eid(other)), now);
-            link.take_frames();
-            link.receive(&question(host, other), now);
-            link.receive(&question(host, gateway), now);
-            assert!(link.take_frames().is_empty());
-        }
-    }
-
-    #[test]
-    fn duplicate_address_detection_is_never_contradicted() {
-        for (mut link, [_, host, _]) in links() {
-            let nobody = if host.is_ipv4() { "0.0.0.0" } else { "::" }
-                .parse()
-                .unwrap();
-            let now = Instant::now();
-            if link.receive(&question(nobody, host), now).is_some() {
-                link.act(
-                    HostAction::Left {
-                        host: eid(host),
-                        moved: true,
-                    },
-                    now,
-                );
-            }
-            assert!(link.take_frames().is_empty());
-        }
-    }
-
-    #[test]
-    fn a_packet_for_another_mac_only_leads_to_a_probe_and_a_correction() {
-        for (mut link, [_, host, other]) in links() {
-            let (frame, now) = (data([2; 6], host, other), Instant::now());
-            assert_eq!(link.receive(&frame, now), None);
-            assert_eq!(link.take_frames(), [link.station.probe(host)]);
-            link.act(HostAction::Arrived(eid(host)), now);
-            link.take_frames();
-            link.receive(&frame, now);
-            link.receive(&frame, now);
-            assert_eq!(
-                link.take_frames(),
-                [link.station.announce(other, false, Some(HOST_MAC))]
-            );
-        }
+    fn unmute(&mut self, source: Source) {
+        self.filter_changed |= self.muted.remove(&source);
     }
 }

@@ -44,12 +44,12 @@ fn hosts_in_one_subnet_reach_each_other_wherever_they_are() -> Result {
 }
 
 #[test]
-fn a_host_that_still_sends_to_its_old_gateway_is_found_and_corrected() -> Result {
+fn a_host_that_still_sends_to_the_macs_of_its_old_link_is_found_and_corrected() -> Result {
     for family in FAMILIES {
         let bed = testbed!();
         let campus = Campus::with_range(&bed, over(family), "")?;
         let host = campus.settled_host(5, &campus.a)?;
-        // Left to itself, the host would not ask for the gateway's MAC again.
+        // Left to itself, the host would not ask for any MAC again.
         for version in ["ipv4", "ipv6"] {
             host.node.sysctl(
                 &format!("net.{version}.neigh.eth0.delay_first_probe_time"),
@@ -60,16 +60,15 @@ fn a_host_that_still_sends_to_its_old_gateway_is_found_and_corrected() -> Result
                 600_000,
             )?;
         }
-        let flows = Flows::start(
-            &[&host.node],
-            &campus.far.host,
-            campus.far.eid,
-            5 * MILLISECOND,
-        )?;
+        let neighbour = campus.settled_host(6, &campus.a)?;
+        let flow = |to: &Node, eid| Flows::start(&[&host.node], to, eid, 5 * MILLISECOND);
+        let flows = flow(&campus.far.host, campus.far.eid)?;
         flows.wait_flowing()?;
+        host.node.ping(&neighbour.node, neighbour.eid)?;
         campus.plug(&host, &campus.b)?;
         campus.b.wait_registered(host.prefix())?;
         flows.wait_flowing()?;
+        flow(&neighbour.node, neighbour.eid)?.wait_flowing()?;
     }
     Ok(())
 }

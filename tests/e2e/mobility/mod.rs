@@ -74,7 +74,14 @@ impl Campus {
             cabling.exec(&format!(
                 "ip link add {bridge} up type bridge mcast_snooping 0"
             ))?;
-            router.connect("lan", &cabling, router.name())?;
+            if number == 1 {
+                router.connect("lan", &cabling, router.name())?;
+            } else {
+                // A bridge, like a real card, passes up only what it is asked for.
+                router.connect("port", &cabling, router.name())?;
+                router.exec("ip link add lan up type bridge")?;
+                router.exec("ip link set port master lan")?;
+            }
             cabling.exec(&format!("ip link set {} master {bridge}", router.name()))?;
             if let Some(gateway) = gateway {
                 router.add_address("lan", gateway)?;
