@@ -14,6 +14,7 @@ mod prefix_map;
 mod pubsub;
 mod rate;
 mod reachability;
+mod receive;
 mod router;
 mod settings;
 mod stored;

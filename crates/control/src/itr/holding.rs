@@ -71,7 +71,7 @@ pub(super) struct Stream {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Failure {
     PolicyDenied,
-    AuthFailure,
+    Authentication,
     PlainReply,
     Unauthenticated,
     NoKey,
@@ -83,7 +83,7 @@ impl Failure {
             Self::PolicyDenied => {
                 "refused by policy: no [[subscriber]] admits these RLOCs, IDs and prefix, or the subscription is locked"
             }
-            Self::AuthFailure => {
+            Self::Authentication => {
                 "refused: the Map-Server has no key for this subscriber, or the one-time key was reused"
             }
             Self::PlainReply => {
@@ -95,7 +95,7 @@ impl Failure {
     }
 
     pub fn is_refusal(self) -> bool {
-        matches!(self, Self::PolicyDenied | Self::AuthFailure)
+        matches!(self, Self::PolicyDenied | Self::Authentication)
     }
 }
 

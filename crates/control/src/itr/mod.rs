@@ -4,6 +4,7 @@
 mod apply;
 mod attempts;
 mod cache;
+mod confirm;
 mod demand;
 mod holding;
 mod nonces;

@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use waypost_wire::{Action, Auth, EidPrefix, Key, MapNotify, Nonce};
 
 use super::Itr;
-use super::attempts::Attempt;
 use super::holding::Stream;
 use super::queries::Kind;
 use crate::context::{Context, Received};
@@ -43,11 +42,11 @@ impl Notification<'_> {
     }
 
     /// Whether it could be about `scope`.
-    fn concerns(&self, scope: EidPrefix) -> bool {
+    pub(super) fn concerns(&self, scope: EidPrefix) -> bool {
         self.notify.records.is_empty() || self.prefixes().any(|prefix| prefix.overlaps(scope))
     }
 
-    fn is_within(&self, scope: EidPrefix) -> bool {
+    pub(super) fn is_within(&self, scope: EidPrefix) -> bool {
         self.prefixes().all(|prefix| scope.covers(prefix))
     }
 
@@ -95,21 +94,6 @@ impl Itr {
         }
     }
 
-    /// Requests and publications share a counter, so a publication that crossed the request can
-    /// have its nonce.
-    fn may_answer(&self, message: Notification<'_>, attempt: &Attempt) -> bool {
-        let asked = attempt.prefix;
-        let is_publication = || self.subscription_of(message).is_some();
-        match attempt.kind {
-            Kind::Reset => true,
-            _ if !message.concerns(asked) => false,
-            Kind::Unsubscribe => message.is_within(asked) || !is_publication(),
-            _ if !self.settings.single_nonce => true,
-            _ if attempt.held => message.is_within(asked),
-            _ => message.prefixes().any(|prefix| prefix.covers(asked)) || !is_publication(),
-        }
-    }
-
     fn authenticate(
         &self,
         message: Notification<'_>,
@@ -127,115 +111,8 @@ impl Itr {
             .or(waived.then_some(Proof::Waived))
     }
 
-    /// Keeps the reason for `show`, and gives up on a Map-Server that signs nothing.
-    fn note_unverified(&mut self, message: Notification<'_>, attempt: &Attempt, cx: &Context) {
-        if let Some(query) = self.queries.prefixes.get_mut(&attempt.prefix) {
-            query.unverified = true;
-        }
-        let from_resolver = message.from.remote.ip() == attempt.resolver;
-        let has_signed = self.holdings.subscriptions() > 0 && attempt.kind != Kind::Subscribe;
-        if message.auth.is_unauthenticated() && from_resolver && !has_signed {
-            self.resolvers.heard(attempt.resolver, cx.now);
-            self.resolvers
-                .found_unauthenticated(attempt.resolver, cx.now);
-        }
-    }
-
-    /// Takes the answer to a request. False if its subscription has already gone past it.
-    fn answer(
-        &mut self,
-        message: Notification<'_>,
-        attempt: &Attempt,
-        derived: Option<Key>,
-        proof: &Proof,
-        cx: &mut Context,
-    ) -> bool {
-        let nonce = message.notify.nonce;
-        self.resolvers.heard(attempt.resolver, cx.now);
-        if matches!(attempt.kind, Kind::Reset | Kind::Unsubscribe) {
-            // The Map-Server has dropped the request as a replay, so it must go again.
-            let crossed = message
-                .notify
-                .records
-                .iter()
-                .any(|record| !record.locators.is_empty());
-            if crossed && attempt.kind == Kind::Unsubscribe {
-                message.acknowledge(proof, cx);
-                return true;
-            }
-            self.attempts.answered(nonce);
-            self.end_confirmed(message, attempt, proof, cx);
-            if attempt.kind == Kind::Unsubscribe {
-                cx.event(Event::Unsubscribed {
-                    prefix: attempt.prefix,
-                });
-            }
-            return true;
-        }
-        self.attempts.answered(nonce);
-        let covering = message
-            .prefixes()
-            .filter(|prefix| prefix.covers(attempt.prefix));
-        let widest = covering
-            .min_by_key(|prefix| prefix.length())
-            .filter(|_| !attempt.held);
-        let scope = widest.unwrap_or(attempt.prefix);
-        if let Some(stream) = self.holdings.stream(scope) {
-            if stream.nonce.steps_after(nonce) <= pubsub::MAX_STEP {
-                return false;
-            }
-            // Two requests were under way at once, and the Map-Server may have taken them in either order.
-            let in_order = attempt.sent_at >= stream.confirmed_at
-                || (derived.is_none() && pubsub::follows(nonce, stream.nonce));
-            if !nonce.is_after(stream.nonce)
-                || !(in_order || stream.records == message.notify.records)
-            {
-                message.acknowledge(proof, cx);
-                self.ask(scope, Kind::Resync, cx);
-                return true;
-            }
-        }
-        if self.settings.single_nonce {
-            if self.nonces.single.is_some_and(|last| !nonce.is_after(last)) {
-                // Overtaken by a message that may be about the same prefixes. The retry does better.
-                return false;
-            }
-            self.nonces.single = Some(nonce);
-        }
-        message.acknowledge(proof, cx);
-        self.finish_query(attempt.prefix, cx);
-        self.confirmed(message, attempt, scope, derived, cx);
-        let round_trip_us = cx.now.since(attempt.sent_at).as_micros() as u64;
-        let from = message.from.remote.ip();
-        cx.event(Event::Answered {
-            prefix: scope,
-            from,
-            round_trip_us,
-            subscribed: true,
-        });
-        true
-    }
-
-    fn end_confirmed(
-        &mut self,
-        message: Notification<'_>,
-        attempt: &Attempt,
-        proof: &Proof,
-        cx: &mut Context,
-    ) {
-        if attempt.kind == Kind::Reset {
-            self.resolvers.reset_answered(attempt.resolver);
-        } else if self.queries.kind(attempt.prefix) == Some(Kind::Unsubscribe) {
-            self.finish_query(attempt.prefix, cx);
-        }
-        // For this one prefix, an ack would authorize a reset.
-        if attempt.kind == Kind::Reset || attempt.prefix != pubsub::everything() {
-            message.acknowledge(proof, cx);
-        }
-    }
-
     /// The subscription whose key and nonce the message fits.
-    fn subscription_of(&self, message: Notification<'_>) -> Option<(EidPrefix, Proof)> {
+    pub(super) fn subscription_of(&self, message: Notification<'_>) -> Option<(EidPrefix, Proof)> {
         let nonce = message.notify.nonce;
         let signed = |scope: EidPrefix| {
             let stream = self

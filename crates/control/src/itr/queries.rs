@@ -291,7 +291,8 @@ impl Itr {
             // A large scope is sent again only to an ITR that does not claim to hold it.
             let wants_all = !self.cache.contains(prefix)
                 || (self.settings.single_nonce && kind == Kind::Resync);
-            !stream.transferring && !(stream.large && wants_all) && kind != Kind::Unsubscribe
+            let incomplete = stream.transferring || (stream.large && wants_all);
+            !incomplete && kind != Kind::Unsubscribe
         });
         let last = match (stream, retried) {
             (Some(stream), _) if counting && stream.resolver == resolver => Some(stream.latest),

@@ -43,7 +43,7 @@ impl Itr {
             }
             (_, [(_, record)]) if record.locators.is_empty() => Some(match record.action {
                 Action::PolicyDenied => Failure::PolicyDenied,
-                Action::AuthFailure => Failure::AuthFailure,
+                Action::AuthFailure => Failure::Authentication,
                 _ => Failure::PlainReply,
             }),
             _ => Some(Failure::PlainReply),
@@ -126,7 +126,7 @@ impl Itr {
     fn is_worth_retrying(&mut self, prefix: EidPrefix, failure: Failure) -> bool {
         let query = self.queries.prefixes.get_mut(&prefix);
         query
-            .filter(|_| failure == Failure::AuthFailure)
+            .filter(|_| failure == Failure::Authentication)
             .is_some_and(|query| {
                 query.refusals += 1;
                 query.refusals < AUTH_REFUSALS

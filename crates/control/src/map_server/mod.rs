@@ -1,8 +1,10 @@
 //! The Map-Server, which is also a Map-Resolver (RFC 9301 §8.3 and §8.4, RFC 9437).
 
 mod access;
+mod acks;
 mod answer;
 mod configured;
+mod forward;
 mod nesting;
 mod notices;
 mod outbox;
@@ -10,6 +12,7 @@ mod publish;
 mod register;
 mod registry;
 mod replay;
+mod reply;
 mod request;
 mod restore;
 mod subscribe;

@@ -1,22 +1,18 @@
 //! Map-Requests: checking one, then answering it, passing it on, or subscribing its sender.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use waypost_wire::{
-    Action, Address, CONTROL_PORT, Ecm, EidPrefix, Key, MapReply, MapRequest, Otk, Record,
-    RequestRecord,
+    Action, Address, Ecm, EidPrefix, Key, MapReply, MapRequest, Otk, Record, RequestRecord,
 };
 
 use super::MapServer;
 use super::access::{self, Asker};
-use super::answer::{Room, SHORT_TTL_MINUTES};
-use super::registry::Claim;
+use super::answer::SHORT_TTL_MINUTES;
 use super::subscriptions::Endpoint;
 use crate::context::{Context, Received};
-use crate::{Counter, Reject, Subscriber, pubsub};
+use crate::{Reject, Subscriber, pubsub};
 
-/// An ETR or a Map-Server is passed as many requests as this many askers could each be answered.
-const FORWARDS_PER_REPLY: u32 = 10;
 /// The most that LISP-SEC adds to a Map-Reply for one prefix.
 const REPLY_SECURITY_OVERHEAD: usize = 128;
 
@@ -30,7 +26,7 @@ pub(super) struct Inquiry<'a> {
     /// Its ITR-RLOCs, the likeliest to work first. None in a request to unsubscribe.
     pub rlocs: Vec<IpAddr>,
     /// The index of the trusted Map-Resolver that passed it on.
-    resolver: Option<usize>,
+    pub resolver: Option<usize>,
     pub otk: Option<Otk>,
     /// Its one-time key, or the xTR's single nonce, has been checked and found new.
     pub fresh: bool,
@@ -60,7 +56,7 @@ impl Inquiry<'_> {
         }
     }
 
-    fn reply_bytes(&self, cx: &Context) -> usize {
+    pub(super) fn reply_bytes(&self, cx: &Context) -> usize {
         cx.message_size
             - MapReply::OVERHEAD
             - self.otk.as_ref().map_or(0, |_| REPLY_SECURITY_OVERHEAD)
@@ -217,198 +213,6 @@ impl MapServer {
         access::shortest_within(&self.settings.trusted_resolvers[index].prefixes, prefix)
             .or_else(|| Some(self.database.site_prefix(prefix)?.length()))
             .unwrap_or(prefix.length())
-    }
-
-    /// RFC 9301 §8.3, and RFC 9303 §6.7 for a protected request.
-    fn answer(
-        &mut self,
-        inquiry: &Inquiry<'_>,
-        prefix: EidPrefix,
-        shortest: u8,
-        cx: &mut Context,
-    ) -> Result<Outcome, Reject> {
-        if let Some((registered, etrs)) = self.answering_etrs(prefix, inquiry) {
-            let etr_cant_sign = etrs.iter().any(|etr| !etr.lisp_sec);
-            let Some(etr) = etrs
-                .iter()
-                .find(|etr| etr.lisp_sec || inquiry.otk.is_none())
-            else {
-                let records = vec![Record::negative(prefix, Action::Drop, SHORT_TTL_MINUTES)];
-                return Ok(Outcome::Reply {
-                    records,
-                    etr_cant_sign,
-                });
-            };
-            let mut ecm = inquiry.ecm.ok_or(Reject::WrongRole)?.clone();
-            if let (Some(security), Some(otk)) = (&mut ecm.security, &inquiry.otk) {
-                let key = self.sites.key(etr).ok_or(Reject::AuthFailure)?;
-                *security = security.for_etr(
-                    otk,
-                    inquiry.request.nonce,
-                    key,
-                    &[registered],
-                    etr_cant_sign,
-                );
-            }
-            return self.forward(inquiry, &ecm, Some(etr.local), etr.source, cx);
-        }
-        let (database, bytes) = (&self.database, inquiry.reply_bytes(cx));
-        let statement = |prefix: EidPrefix, shortest: u8| {
-            database.statement(database.scope(prefix, shortest, bytes), &[], bytes)
-        };
-        // A plain reply cannot carry a large prefix whole, so it answers for the first address.
-        let mut records = (statement(prefix, shortest))
-            .or_else(|| statement(EidPrefix::host(prefix.first()), prefix.length()))
-            .unwrap_or_default();
-        if let Some(first) = records.first_mut()
-            && let Some(scope) = first.prefix.eid_prefix()
-            && database.cover(scope).is_none()
-            && database.site_prefix(scope).is_some()
-        {
-            first.ttl_minutes = SHORT_TTL_MINUTES;
-        }
-        Ok(Outcome::Reply {
-            records,
-            etr_cant_sign: false,
-        })
-    }
-
-    /// The best match for `prefix` and its ETRs, if none of them asked for proxy replies.
-    pub(super) fn answering_etrs(
-        &self,
-        prefix: EidPrefix,
-        inquiry: &Inquiry<'_>,
-    ) -> Option<(EidPrefix, Vec<&Claim>)> {
-        let (registered, registration) = self.database.cover(prefix)?;
-        // An ETR in this very process shares the port, and would never see the request.
-        let proxied = |claim: &Claim| claim.proxy_reply || claim.source == claim.local;
-        (inquiry.ecm.is_some() && !registration.standing().any(proxied))
-            .then(|| (registered, registration.standing().collect()))
-    }
-
-    /// Passes a checked request on to another Map-Server (RFC 9437 §1.1, RFC 9303 §6.6).
-    fn delegate(
-        &mut self,
-        inquiry: &Inquiry<'_>,
-        index: usize,
-        cx: &mut Context,
-    ) -> Result<Outcome, Reject> {
-        let delegation = &self.settings.delegations[index];
-        let (server, mut ecm) = (
-            delegation.map_server,
-            inquiry.ecm.ok_or(Reject::WrongRole)?.clone(),
-        );
-        // One hop only, so that servers which delegate to each other make no loop.
-        if inquiry.resolver.is_some() || server == inquiry.from.remote.ip() {
-            return Ok(Outcome::Done);
-        }
-        if let (Some(security), Some(otk)) = (&mut ecm.security, &inquiry.otk) {
-            let Some(key) = delegation.lisp_sec_keys.first() else {
-                return Ok(Outcome::Refused(Action::AuthFailure, Reject::AuthFailure));
-            };
-            *security = security.rewrapped(otk, inquiry.request.nonce, key);
-        }
-        // The inner header is the only place left for the xTR's own address.
-        ecm.source = inquiry.origin;
-        if ecm.source.is_ipv4() != ecm.destination.is_ipv4() {
-            let any: IpAddr = match ecm.source {
-                SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-                SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-            };
-            ecm.destination.set_ip(any);
-        }
-        self.forward(inquiry, &ecm, inquiry.from.local_for(server), server, cx)
-    }
-
-    fn forward(
-        &mut self,
-        inquiry: &Inquiry<'_>,
-        ecm: &Ecm,
-        local: Option<IpAddr>,
-        to: IpAddr,
-        cx: &mut Context,
-    ) -> Result<Outcome, Reject> {
-        // Both whoever gets the answer and whoever must give it have a limit.
-        self.admit_reply(
-            inquiry
-                .rlocs
-                .first()
-                .copied()
-                .unwrap_or(inquiry.origin.ip()),
-            cx,
-        )?;
-        if !self.forward_limiter.admit(
-            to,
-            cx.now,
-            self.settings.reply_rate.saturating_mul(FORWARDS_PER_REPLY),
-        ) {
-            return Err(Reject::RateLimited);
-        }
-        cx.counters.count(Counter::RequestsForwarded);
-        cx.send(local, SocketAddr::new(to, CONTROL_PORT), ecm.encode());
-        Ok(Outcome::Done)
-    }
-
-    /// Sends as few Map-Replies as hold the answers, never parting a scope's records.
-    fn send_answers(
-        &mut self,
-        inquiry: &Inquiry<'_>,
-        answers: Vec<(Vec<Record>, bool)>,
-        cx: &mut Context,
-    ) -> Result<(), Reject> {
-        let Some(&rloc) = inquiry.rlocs.first() else {
-            return Ok(());
-        };
-        let to = SocketAddr::new(rloc, inquiry.origin.port());
-        let mut answers = answers.into_iter().peekable();
-        while let Some((mut records, etr_cant_sign)) = answers.next() {
-            let mut room = Room::new(inquiry.reply_bytes(cx));
-            let mut fits = |more: &[Record]| more.iter().all(|record| room.take(record));
-            let shared = fits(&records) && inquiry.otk.is_none();
-            while let Some((more, _)) = answers.next_if(|(more, _)| shared && fits(more)) {
-                records.extend(more);
-            }
-            self.reply(inquiry, to, records, etr_cant_sign, cx)?;
-        }
-        Ok(())
-    }
-
-    fn reply(
-        &mut self,
-        inquiry: &Inquiry<'_>,
-        to: SocketAddr,
-        records: Vec<Record>,
-        etr_cant_sign: bool,
-        cx: &mut Context,
-    ) -> Result<(), Reject> {
-        self.admit_reply(to.ip(), cx)?;
-        let scope = records
-            .first()
-            .and_then(|record| record.prefix.eid_prefix());
-        let reply = MapReply {
-            nonce: inquiry.request.nonce,
-            records,
-            ..MapReply::default()
-        };
-        let bytes = match (
-            inquiry.ecm.and_then(|ecm| ecm.security.as_ref()),
-            &inquiry.otk,
-        ) {
-            (Some(security), Some(otk)) => {
-                reply.encode_as_proxy(security, otk, scope.as_slice(), etr_cant_sign)
-            }
-            _ => reply.encode(),
-        };
-        cx.counters.count(Counter::RepliesSent);
-        cx.send(inquiry.from.local_for(to.ip()), to, bytes);
-        Ok(())
-    }
-
-    pub(super) fn admit_reply(&mut self, to: IpAddr, cx: &Context) -> Result<(), Reject> {
-        let admitted = self
-            .reply_limiter
-            .admit(to, cx.now, self.settings.reply_rate);
-        admitted.then_some(()).ok_or(Reject::RateLimited)
     }
 }
 

@@ -11,3 +11,25 @@ mod races;
 mod scopes;
 mod simulation;
 mod world;
+
+#[test]
+fn the_conformance_page_names_only_tests_that_exist() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let files = std::fs::read_dir(root.join("tests/protocol")).unwrap();
+    let tests: String = files
+        .filter_map(|file| std::fs::read_to_string(file.unwrap().path()).ok())
+        .collect();
+    let page = std::fs::read_to_string(root.join("../../docs/conformance.md")).unwrap();
+    let rows = page.lines().filter(|line| line.starts_with('|'));
+    let quoted = rows.flat_map(|row| row.split('`').skip(1).step_by(2));
+    let names: Vec<&str> = quoted
+        .filter(|text| text.contains('_') && !text.contains('.'))
+        .collect();
+    assert!(names.len() > 30);
+    for name in names {
+        assert!(
+            tests.contains(&format!("fn {name}(")),
+            "there is no test {name}"
+        );
+    }
+}

@@ -30,10 +30,8 @@ struct Itr {
 }
 
 fn best_match(table: &Table, prefix: EidPrefix) -> Route {
-    let covering = table.iter().filter(|(wider, _)| wider.covers(prefix));
-    covering
-        .last()
-        .map_or(NATIVE, |(_, locators)| Route::To(locators.clone()))
+    let longest = table.iter().rfind(|(wider, _)| wider.covers(prefix));
+    longest.map_or(NATIVE, |(_, locators)| Route::To(locators.clone()))
 }
 
 fn streams(network: &Network, id: usize) -> Vec<Stream> {
