@@ -76,7 +76,7 @@ fn rlocs(root: &Table) -> Result<Vec<Rloc>> {
         };
         Ok(Rloc { source, priority, weight })
     })?;
-    // An interface gives a locator of each family.
+    // An interface usually gives a locator of each family.
     if rlocs.len() > MAX_LOCATORS / 2 {
         return Err(root
             .error_at("rloc", format!("more than {} RLOCs", MAX_LOCATORS / 2))

@@ -141,6 +141,7 @@ fn a_router_runs_as_an_ordinary_user_with_only_the_units_capabilities() -> Resul
     let stranger = ask(OTHER_USER, &["show", "status"])?;
     assert!(!stranger.status.success() && String::from_utf8(stranger.stderr)?.contains("denied"));
     assert!(daemon.stop()?.success());
+    assert!(!daemon.log().contains("cannot"), "{}", daemon.log());
     Ok(())
 }
 

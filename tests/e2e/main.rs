@@ -4,11 +4,13 @@ mod support;
 
 mod border;
 mod cli;
+mod doctor;
 mod faults;
 mod forwarding;
 mod host;
 mod install;
 mod lab;
+mod lig;
 mod marks;
 mod mobility;
 mod mtu;

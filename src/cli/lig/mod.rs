@@ -134,6 +134,19 @@ async fn follow(inquiry: &mut Inquiry, prefix: EidPrefix, arguments: &Arguments)
         if first || !news.changes.is_empty() {
             report.print(&news, inquiry.now())?;
         }
+        let is_plain = matches!(
+            news.cause,
+            Cause::Answer {
+                subscribed: false,
+                ..
+            }
+        );
+        let widest = news.changes.keys().next().filter(|_| first && is_plain);
+        if widest.is_some_and(|widest| !widest.covers(prefix)) {
+            warn(&format!(
+                "this is only part of {prefix}; a subscription lists all of it"
+            ));
+        }
         let warning = match news.cause {
             Cause::Answer { .. } if !arguments.subscribe => return Ok(()),
             Cause::Answer { subscribed, .. } => {

@@ -111,7 +111,12 @@ impl Report {
         }
         for Found { row, ttl_minutes } in &entry.mappings {
             let first = cells![row.prefix, row.instance_id, ttl(*ttl_minutes)];
-            table.add(beside(first, locator_lines(row)))?;
+            // A Map-Server opens a long transfer with this, and replaces it at the end.
+            let lines = match entry.subscribed && row.action == "send-map-request" {
+                true => vec![cells!["(more follow)"]],
+                false => locator_lines(row),
+            };
+            table.add(beside(first, lines))?;
         }
         table.flush()?;
         if self.watching {

@@ -4,6 +4,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod checks;
+mod commands;
 pub mod packets;
 mod traffic;
 pub mod visitor;
@@ -11,6 +12,7 @@ pub mod visitor;
 use std::io::Write;
 
 pub use checks::*;
+pub use commands::*;
 pub use nix::sys::signal::Signal;
 pub use traffic::*;
 pub use waypost_lab::Result;
