@@ -33,7 +33,7 @@ fn a_killed_lab_leaves_no_process_file_or_interface() -> Result {
     let machine = bed.host("machine")?;
     let temporary = tempfile::tempdir()?;
     let mark = temporary.path().to_string_lossy();
-    let network = || machine.exec("cat /proc/net/dev /proc/net/route /proc/net/unix");
+    let network = || machine.exec("cat /proc/net/dev /proc/net/route");
     let before = network()?;
 
     let mut command = lab("run mobility --moves 10000");

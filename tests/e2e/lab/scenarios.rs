@@ -29,6 +29,11 @@ fn mobility_compares_the_modes_and_writes_every_output() -> Result {
         assert!(number(&summary(smr, "lost")["max"]) > 0.0);
         assert!(number(&summary(smr, "path_delay_ms")["p50"]) > 2.0);
     }
+    assert!(
+        run.table
+            .lines()
+            .any(|line| line.starts_with("PubSub wins") && line.contains("idle ITRs"))
+    );
     assert!(run.results["machine"]["kernel"].is_string());
     assert_eq!(run.results["scenario"]["links"]["delay"], "1ms");
 
@@ -146,6 +151,23 @@ fn a_move_that_did_not_converge_is_reported_and_stays_in_the_statistics() -> Res
         run.read("samples.csv")?
             .contains("\n1,rloc,pubsub,1,false,")
     );
+    Ok(())
+}
+
+#[test]
+fn the_result_says_where_smr_wins() -> Result {
+    if !privileged() {
+        return Ok(());
+    }
+    // PubSub tells every subscriber, and SMR only the one that sends.
+    let scenario = "sites = { routers = 8, idle = 7 }\nlinks.delay = '1ms'
+        move = [{ kind = 'rloc', repetitions = 1 }]";
+    let run = Run::file(scenario, 0)?;
+    let verdict = run
+        .table
+        .lines()
+        .find(|line| line.starts_with("SMR wins on: "));
+    assert!(verdict.is_some_and(|line| line.contains("control messages")));
     Ok(())
 }
 

@@ -40,7 +40,7 @@ fn one_move(network: &mut Network, pause: Duration) -> Result<Outcome> {
     let mut watch = Watch::new(network, change);
     network.make(change)?;
     // Looking before anything can have arrived would only take a processor from the daemons.
-    sleep((2 * longest_path).min(design.step.timeout(design.mode)));
+    sleep((3 * longest_path).min(design.step.timeout(design.mode)));
     let converged = poll_within(design.step.timeout(design.mode), || {
         watch.follow_packets(network);
         if !flows.inspect(|logs| watch.all_arrive(logs)) {

@@ -63,9 +63,7 @@ impl<'a> Report<'a> {
     }
 
     pub fn all_converged(&self) -> bool {
-        self.series
-            .iter()
-            .all(|summed| summed.converged == summed.series.moves.len())
+        self.series.iter().all(Summed::all_converged)
     }
 
     pub fn write(&self, directory: &Path) -> Result {
@@ -126,10 +124,7 @@ impl Comparison<'_> {
 
     /// What went wrong, if anything did.
     fn warnings(self) -> Vec<String> {
-        let failed = self
-            .0
-            .iter()
-            .filter(|summed| summed.converged < summed.series.moves.len());
+        let failed = self.0.iter().filter(|summed| !summed.all_converged());
         let describe = |Summed {
                             converged, series, ..
                         }: &Summed| {
@@ -173,7 +168,9 @@ impl Comparison<'_> {
             });
             let won: Vec<_> = won.map(|(name, ..)| *name).collect();
             let mode = one.series.mode.title();
-            (!won.is_empty()).then(|| format!("{mode} wins on: {}.", won.join(", ")))
+            // A mode that left a move unfinished wins nothing, nor does one that went unopposed.
+            let counts = one.all_converged() && other.series.failure.is_none();
+            (counts && !won.is_empty()).then(|| format!("{mode} wins on: {}.", won.join(", ")))
         };
         [(pubsub, smr), (smr, pubsub)]
             .into_iter()
@@ -183,6 +180,10 @@ impl Comparison<'_> {
 }
 
 impl Summed {
+    fn all_converged(&self) -> bool {
+        self.converged == self.series.moves.len()
+    }
+
     fn heading(&self) -> String {
         let (mode, moves) = (self.series.mode.title(), self.series.moves.len());
         format!("{mode}: {}/{moves} converged", self.converged)

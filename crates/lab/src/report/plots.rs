@@ -129,7 +129,10 @@ pub fn timeline(comparison: Comparison) -> Result<String> {
         .fold(0.1, f64::max);
 
     draw(
-        &format!("{}: median timeline", comparison.title()),
+        &format!(
+            "{}: timeline, by the median of each part",
+            comparison.title()
+        ),
         |plot, legend| {
             let rows = bars.len() as f64;
             let mut chart = frame(plot, 104).build_cartesian_2d(0.0..longest * 1.15, -rows..0.0)?;

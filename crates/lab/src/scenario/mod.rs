@@ -153,7 +153,10 @@ impl Scenario {
 
     pub fn describe_links(&self) -> String {
         let usual = self.link("");
-        let mut text = format!("Links: {:?}", usual.delay);
+        let mut text = match usual.delay {
+            Duration::ZERO => "Links: no delay".to_owned(),
+            delay => format!("Links: {delay:?}"),
+        };
         if !usual.jitter.is_zero() {
             text += &format!(" ± {:?}", usual.jitter);
         }

@@ -39,7 +39,7 @@ impl Node {
             testbed: testbed.clone(),
         }));
         // A new namespace inherits IPv4 settings from the machine; tests must not depend on those.
-        node.sysctl("net.ipv4.ip_forward", u8::from(forwards))?;
+        node.set_forwarding("net/ipv4/ip_forward", forwards)?;
         let has_ipv6 = Path::new("/proc/sys/net/ipv6").exists();
         for scope in ["all", "default"] {
             node.sysctl(&format!("net.ipv4.conf.{scope}.rp_filter"), 0)?;
@@ -48,7 +48,7 @@ impl Node {
             }
         }
         if has_ipv6 {
-            node.sysctl("net.ipv6.conf.all.forwarding", u8::from(forwards))?;
+            node.set_forwarding("net/ipv6/conf/all/forwarding", forwards)?;
         }
         node.set_up("lo")?;
         Ok(node)
@@ -80,6 +80,15 @@ impl Node {
         let value = value.to_string();
         self.run(|| fs::write(path, value))
             .context(format_args!("{}: cannot set {key}", self.name()))
+    }
+
+    /// Writes only to change it: the kernel spins on a machine-wide lock for each such write.
+    fn set_forwarding(&self, key: &str, forwards: bool) -> Result {
+        let current = self.run(|| fs::read_to_string(Path::new("/proc/sys").join(key)))?;
+        if (current.trim() != "0") != forwards {
+            self.sysctl(&key.replace('/', "."), u8::from(forwards))?;
+        }
+        Ok(())
     }
 
     pub(crate) fn namespace(&self) -> BorrowedFd<'_> {
