@@ -76,7 +76,7 @@ pub fn run(plan: &Plan) -> Result {
         Ok([(end - start).as_secs_f64() * 1e3])
     })?;
     let ([published], [bare]) = (&samples[0], &samples[1]);
-    report::figures("Map-Register to last notify", &[(published, "ms")]);
+    report::figures("publication", &[(published, "ms")]);
     report::figures("bare datagrams", &[(bare, "ms")]);
     report::verdict(
         "ratio",
