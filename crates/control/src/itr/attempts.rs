@@ -27,6 +27,8 @@ pub(super) struct Attempt {
     pub resolver: IpAddr,
     /// It said that the ITR holds all of the prefix.
     pub held: bool,
+    /// Its nonce follows one that others may have seen.
+    pub counted: bool,
     pub otk: Option<Otk>,
     pub sent_at: Moment,
     pub answered: bool,
@@ -155,11 +157,13 @@ impl Itr {
             ecm.encode(),
         );
         let otk = protection.map(|(otk, _)| otk);
+        let counts_on = self.settings.single_nonce && kind == Kind::Subscribe && request.tries == 0;
         let attempt = Attempt {
             prefix,
             kind,
             resolver,
             held,
+            counted: kind == Kind::Refresh || counts_on,
             otk,
             sent_at: cx.now,
             answered: false,

@@ -91,6 +91,13 @@ impl Itr {
     pub(super) fn renew(&mut self, prefix: EidPrefix, source: Option<Eid>, cx: &mut Context) {
         let kind = match self.holdings.subscription_around(prefix) {
             Some((scope, _)) if source.is_some() && self.is_husk(scope) => Kind::Subscribe,
+            // Asking would start the transfer again, and what is asked about is on its way.
+            Some((scope, stream)) if scope == prefix && stream.transferring => {
+                if self.queries.kind(prefix).is_none() {
+                    self.finish_query(prefix, cx);
+                }
+                return;
+            }
             Some((scope, _)) if scope == prefix => Kind::Refresh,
             Some((_, stream)) => match stream.hole_around(prefix) {
                 Some(hole) if !self.wishes.is_carved(hole) => Kind::Subscribe,

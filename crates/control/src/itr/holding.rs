@@ -195,6 +195,10 @@ impl Holdings {
         stream.hole_around(prefix).is_none().then_some(scope)
     }
 
+    pub fn any_subscription(&self) -> Option<EidPrefix> {
+        self.by_nonce.first().map(|(_, scope)| *scope)
+    }
+
     pub fn subscribed_where(&self, picked: impl Fn(&Stream) -> bool) -> Vec<EidPrefix> {
         let scopes = self.by_nonce.iter().map(|(_, scope)| *scope);
         scopes

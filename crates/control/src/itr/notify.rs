@@ -133,7 +133,7 @@ impl Itr {
         let scope = match message.prefixes().next() {
             Some(first) if message.is_removal() => first,
             Some(first) => self.holdings.subscription_around(first)?.0,
-            None => *self.holdings.subscribed_where(|_| true).first()?,
+            None => self.holdings.any_subscription()?,
         };
         let own = self.holdings.stream(scope)?.nonce;
         let removal = message.is_removal() && nonce.is_after(own);
@@ -218,7 +218,7 @@ impl Itr {
         let around = message
             .prefixes()
             .find_map(|prefix| self.holdings.subscription_around(prefix));
-        let Some((scope, stream)) = around else {
+        let Some((scope, stream)) = around.filter(|_| self.accepting(message).is_none()) else {
             return self.unsolicited(message, cx);
         };
         if self

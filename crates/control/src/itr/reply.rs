@@ -31,6 +31,13 @@ impl Itr {
         let attempt = attempt.cloned().ok_or(Reject::Unsolicited)?;
         let records = self.verified_records(from, reply, &attempt, cx)?;
         self.resolvers.heard(attempt.resolver, cx.now);
+        if attempt.counted && attempt.otk.is_none() {
+            // Only its nonce vouches for a Map-Reply, so the next request takes one that nobody knows.
+            if attempt.kind == Kind::Refresh {
+                self.ask(attempt.prefix, Kind::Resync, cx);
+            }
+            return Ok(());
+        }
         let failure = match (attempt.kind, &records[..]) {
             (Kind::Plain, _) => self
                 .queries

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use waypost_map_cache::{Mapping, Moment, Origin};
-use waypost_wire::{EidPrefix, Nonce, Record};
+use waypost_wire::{EidPrefix, Key, Nonce, Record};
 
 use super::Itr;
 use super::cache::Owner;
@@ -15,7 +15,7 @@ use crate::context::Context;
 use crate::stored::{Stored, Table, Tag};
 use crate::timers::{Alarm, Timers};
 use crate::view::minutes;
-use crate::{Counter, Event, Reject, RestoreError, pubsub};
+use crate::{Counter, Event, Reject, Resolver, RestoreError, pubsub};
 
 const NONCES: Table<EidPrefix, Nonce> = Table::new(Tag::UnsolicitedNonce);
 /// How far from the initial nonce a publication may be.
@@ -52,23 +52,14 @@ impl Itr {
         cx: &mut Context,
     ) -> Result<(), Reject> {
         let nonce = message.notify.nonce;
-        let mut signers = self.settings.resolvers.iter().filter_map(|resolver| {
-            Some((
-                resolver,
+        let Some((initial, key)) = self.accepting(message) else {
+            let signed = |resolver: &Resolver| {
                 message
                     .from
-                    .signed_by(message.auth, &resolver.pubsub_keys)?,
-            ))
-        });
-        let any_signer = signers.clone().next().is_some();
-        let accepting = signers.find_map(|(resolver, key)| {
-            let initial = resolver.accept_unsolicited?;
-            (1..=REACH)
-                .contains(&nonce.steps_after(initial))
-                .then(|| (initial, key.clone()))
-        });
-        let Some((initial, key)) = accepting else {
-            return Err(if any_signer {
+                    .signed_by(message.auth, &resolver.pubsub_keys)
+                    .is_some()
+            };
+            return Err(if self.settings.resolvers.iter().any(signed) {
                 Reject::Unsolicited
             } else {
                 Reject::AuthFailure
@@ -87,6 +78,22 @@ impl Itr {
         }
         message.acknowledge(&Proof::Key(key), cx);
         Ok(())
+    }
+
+    /// The initial nonce and the key under which the message is an unsolicited publication.
+    pub(super) fn accepting(&self, message: Notification<'_>) -> Option<(Nonce, Key)> {
+        self.settings.resolvers.iter().find_map(|resolver| {
+            let in_reach =
+                |initial: &Nonce| (1..=REACH).contains(&message.notify.nonce.steps_after(*initial));
+            let initial = resolver.accept_unsolicited.filter(in_reach)?;
+            Some((
+                initial,
+                message
+                    .from
+                    .signed_by(message.auth, &resolver.pubsub_keys)?
+                    .clone(),
+            ))
+        })
     }
 
     pub(super) fn expire_unsolicited(&mut self, cx: &mut Context) {

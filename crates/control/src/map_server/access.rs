@@ -38,7 +38,18 @@ pub(super) fn listed<'a>(
     settings: &'a MapServerSettings,
     asker: Asker<'_>,
 ) -> impl Iterator<Item = &'a Subscriber> {
-    settings.subscribers.iter().filter(move |subscriber| {
+    // An xTR-ID that one entry names is not for the others' xTRs to use.
+    let xtr_id = asker.identity.map(|identity| identity.xtr_id);
+    let reserved = xtr_id.is_some()
+        && settings
+            .subscribers
+            .iter()
+            .any(|entry| entry.xtr_id == xtr_id);
+    let entries = settings
+        .subscribers
+        .iter()
+        .filter(move |entry| !reserved || entry.xtr_id.is_some());
+    entries.filter(move |subscriber| {
         let mut addresses = asker.source.iter().chain(asker.rlocs);
         addresses.all(|address| is_at(subscriber, address)) && is_named(subscriber, asker.identity)
     })

@@ -6,7 +6,7 @@ use super::subscriptions::{Flight, Id, Origin, Subscription};
 use crate::Reject;
 use crate::context::{Context, Received};
 use std::net::{Ipv4Addr, SocketAddr};
-use waypost_wire::{Auth, MapNotify, Nonce};
+use waypost_wire::{Auth, CONTROL_PORT, MapNotify, Nonce};
 
 /// How many flights with its nonce an ack from an unexpected address is compared with.
 const MAX_ACK_CANDIDATES: usize = 64;
@@ -21,6 +21,15 @@ impl MapServer {
     ) -> Result<(), Reject> {
         let verdict = self.acked_flight(from, ack, auth);
         if let Ok((id, index)) = verdict {
+            let Subscription {
+                endpoint, delivery, ..
+            } = &mut self.subscriptions.all[id];
+            if delivery.retransmissions > 0
+                && from.remote.port() == CONTROL_PORT
+                && !endpoint.lenient
+            {
+                endpoint.port = CONTROL_PORT;
+            }
             self.settle(id, index, cx);
             return Ok(());
         }
@@ -45,12 +54,23 @@ impl MapServer {
             flights.take_while(|(nonce, ..)| *nonce == ack.nonce)
         };
         let exact = flights_from(from.remote).take_while(|(_, remote, _)| *remote == from.remote);
-        let elsewhere = flights_from((Ipv4Addr::UNSPECIFIED, 0).into()).take(MAX_ACK_CANDIDATES);
-        // Subscribers can share a key, and configured ones a nonce too.
+        let near = flights_from((from.remote.ip(), 0).into())
+            .take_while(|(_, remote, _)| remote.ip() == from.remote.ip());
+        let anywhere = flights_from((Ipv4Addr::UNSPECIFIED, 0).into());
+        let elsewhere = near
+            .take(MAX_ACK_CANDIDATES)
+            .chain(anywhere.take(MAX_ACK_CANDIDATES));
+        // Subscribers can share a key, and those that count from a chosen nonce can share that too.
         let elsewhere = elsewhere.filter(|&&(_, _, id)| {
-            let subscription = &table.all[id];
-            subscription.origin == Origin::Request
-                || subscription.endpoint.rlocs.contains(&from.remote.ip())
+            let Subscription {
+                origin,
+                endpoint,
+                delivery,
+                ..
+            } = &table.all[id];
+            let random = *origin == Origin::Request && ack.nonce.0 > u32::MAX.into();
+            let resent = delivery.retransmissions > 0 || delivery.rlocs_tried > 0;
+            random || (resent && endpoint.rlocs.contains(&from.remote.ip()))
         });
         let mut reason = Reject::Unsolicited;
         for &(_, _, id) in exact.chain(elsewhere) {

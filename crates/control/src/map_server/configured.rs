@@ -62,12 +62,15 @@ impl MapServer {
     /// Makes the table agree with the configuration.
     pub(super) fn install_configured(&mut self, cx: &mut Context) {
         let wanted = self.settings.subscriptions.clone();
+        let names: BTreeSet<(XtrId, EidPrefix)> = wanted
+            .iter()
+            .map(|wanted| (wanted.xtr_id, wanted.prefix))
+            .collect();
         for id in self.subscriptions.ids() {
             let subscription = &self.subscriptions.all[id];
-            let is_it = |wanted: &ConfiguredSubscription| {
-                (wanted.xtr_id, wanted.prefix) == (subscription.xtr_id(), subscription.scope)
-            };
-            if subscription.origin != Origin::Request && !wanted.iter().any(is_it) {
+            if subscription.origin != Origin::Request
+                && !names.contains(&(subscription.xtr_id(), subscription.scope))
+            {
                 self.dismiss(id, "no longer configured", cx);
             }
         }

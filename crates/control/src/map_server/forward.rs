@@ -5,7 +5,7 @@ use super::request::{Inquiry, Outcome};
 use crate::context::Context;
 use crate::{Counter, Reject};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use waypost_wire::{Action, CONTROL_PORT, Ecm};
+use waypost_wire::{Action, CONTROL_PORT, Ecm, EidPrefix};
 
 /// An ETR or a Map-Server is passed as many requests as this many askers could each be answered.
 const FORWARDS_PER_REPLY: u32 = 10;
@@ -15,14 +15,12 @@ impl MapServer {
     pub(super) fn delegate(
         &mut self,
         inquiry: &Inquiry<'_>,
+        prefix: EidPrefix,
         index: usize,
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
         let delegation = &self.settings.delegations[index];
-        let (server, mut ecm) = (
-            delegation.map_server,
-            inquiry.ecm.ok_or(Reject::WrongRole)?.clone(),
-        );
+        let (server, mut ecm) = (delegation.map_server, inquiry.passed_on(prefix)?);
         // One hop only, so that servers which delegate to each other make no loop.
         if inquiry.resolver.is_some() || server == inquiry.from.remote.ip() {
             return Ok(Outcome::Done);

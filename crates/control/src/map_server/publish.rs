@@ -1,7 +1,7 @@
 //! Publication: sending changes at the permitted pace, and again until they are acked
 //! (RFC 9437 §6).
 
-use waypost_wire::{Action, EidPrefix, MapNotify, Nonce, Record};
+use waypost_wire::{Action, CONTROL_PORT, EidPrefix, MapNotify, Nonce, Record};
 
 use super::MapServer;
 use super::answer::NOTIFY_OVERHEAD;
@@ -29,7 +29,7 @@ impl MapServer {
                     .is_none_or(|(cover, _)| cover.covers(prefix))
             })
             .map(|(scope, ids)| (scope, Kind::Cover, ids));
-        let mut subscribers = 0;
+        let (mut subscribers, expires) = (0, cx.now + self.settings.temporary_ttl);
         for (changed, kind, ids) in around.chain(covered) {
             for &id in ids {
                 let subscription = &mut table.all[id];
@@ -45,6 +45,7 @@ impl MapServer {
                 }
                 subscribers += 1;
                 subscription.ending = false;
+                subscription.expires = expires;
                 let coverage = Coverage {
                     database,
                     scope: *scope,
@@ -255,6 +256,12 @@ impl MapServer {
         delivery.retransmit_at = Some(cx.now + wait);
         cx.counters.count(Counter::Retransmissions);
         transmit(subscription, cx);
+        // RFC 9301 §5.7 has an xTR listen on the control port, whichever port it asked from.
+        let asked_from = std::mem::replace(&mut subscription.endpoint.port, CONTROL_PORT);
+        if asked_from != CONTROL_PORT {
+            transmit(subscription, cx);
+        }
+        subscription.endpoint.port = asked_from;
         true
     }
 

@@ -114,7 +114,7 @@ impl MapServer {
     ) -> Result<(), Reject> {
         let (site, key) = self.sites.signer(from, &register, auth)?;
         let registrant = match register.identity {
-            Some(identity) => Registrant::Xtr(identity.xtr_id),
+            Some(identity) => Registrant::Xtr(identity),
             None => Registrant::Site(site.clone(), register.merge.then(|| from.remote.ip())),
         };
         let checked = self
@@ -229,7 +229,7 @@ impl MapServer {
             let claim = Claim {
                 registrant: registrant.clone(),
                 site: site.clone(),
-                site_id: register.identity.map(|identity| identity.site_id),
+
                 record,
                 source: from.remote.ip(),
                 local: from.local,

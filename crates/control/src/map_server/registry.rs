@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use waypost_map_cache::Moment;
-use waypost_wire::{Action, EidPrefix, Locator, Record, SiteId, XtrId};
+use waypost_wire::{Action, EidPrefix, Identity, Locator, Record, SiteId};
 
 use crate::prefix_map::PrefixMap;
 use crate::timers::{Alarm, Timers};
@@ -20,15 +20,24 @@ pub(super) const MAX_LOCATORS: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Registrant {
     /// The same xTR, whichever of the sites that share a key and a prefix it is taken for.
-    Xtr(XtrId),
+    Xtr(Identity),
     /// A site whose xTRs send no xTR-ID. The address tells apart those that merge their locators.
     Site(Arc<str>, Option<IpAddr>),
+}
+
+impl Registrant {
+    fn site_id(&self) -> Option<SiteId> {
+        match self {
+            Self::Xtr(identity) => Some(identity.site_id),
+            Self::Site(..) => None,
+        }
+    }
 }
 
 pub(super) struct Claim {
     pub registrant: Registrant,
     pub site: Arc<str>,
-    pub site_id: Option<SiteId>,
+
     pub record: Record,
     pub source: IpAddr,
     /// The address that it registered with, and the ID of the key that it used.
@@ -179,7 +188,8 @@ fn winners(claims: &[Claim]) -> impl Iterator<Item = &Claim> {
         .enumerate()
         .filter_map(move |(age, claim)| {
             let newest = claims.last()?;
-            let same_site = (&newest.site, newest.site_id) == (&claim.site, claim.site_id);
+            let same_site = newest.site == claim.site
+                && newest.registrant.site_id() == claim.registrant.site_id();
             let merges = newest.merge && claim.merge && same_site;
             (age == 0 || merges).then_some(claim)
         })

@@ -192,7 +192,10 @@ fn register_key(registrant: &Registrant, key: &Key) -> RegisterKey {
 
     let mut digest = Sha256::new_with_prefix(b"register nonce").chain_update(key.expose_secret());
     let (xtr_id, address) = match registrant {
-        Registrant::Xtr(xtr_id) => (Some(*xtr_id), None),
+        Registrant::Xtr(identity) => {
+            digest.update(identity.site_id.0.to_be_bytes());
+            (Some(identity.xtr_id), None)
+        }
         Registrant::Site(name, address) => {
             digest.update(name.as_bytes());
             (None, *address)

@@ -56,6 +56,19 @@ impl Inquiry<'_> {
         }
     }
 
+    /// The request to pass on about `prefix`. Its other records may belong elsewhere, or be denied.
+    pub fn passed_on(&self, prefix: EidPrefix) -> Result<Ecm, Reject> {
+        let mut ecm = self.ecm.ok_or(Reject::WrongRole)?.clone();
+        if self.request.records.len() > 1 {
+            let mut request = self.request.clone();
+            request
+                .records
+                .retain(|record| record.prefix.eid_prefix() == Some(prefix));
+            ecm.payload = request.encode();
+        }
+        Ok(ecm)
+    }
+
     pub(super) fn reply_bytes(&self, cx: &Context) -> usize {
         cx.message_size
             - MapReply::OVERHEAD
@@ -167,7 +180,7 @@ impl MapServer {
                 return Ok(DENIED);
             };
             for index in 0..settings.delegations.len() {
-                self.delegate(inquiry, index, cx)?;
+                self.delegate(inquiry, prefix, index, cx)?;
             }
             return self.request_reset(inquiry, endpoint, cx);
         }
@@ -189,7 +202,7 @@ impl MapServer {
             .next()
             .map(|(_, index)| *index);
         if let Some(index) = delegation {
-            return self.delegate(inquiry, index, cx);
+            return self.delegate(inquiry, prefix, index, cx);
         }
         let outcome = match endpoint {
             _ if !notify => Outcome::Plain,

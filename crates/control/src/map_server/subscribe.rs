@@ -64,12 +64,15 @@ impl MapServer {
             self.remember_request(xtr_id, requested, nonce, cx);
         }
         if let Some(id) = existing.filter(|_| scope != requested && !inquiry.fresh)
-            && self.yields_to(id, requested, nonce, cx)?
+            && self.yields_to(id, requested, nonce, cx)
         {
-            let records = self
-                .database
-                .statement(scope, &[], bytes)
-                .ok_or(Reject::Replay)?;
+            // Publications have used the nonce of this retry.
+            if joined.is_some() {
+                return Err(Reject::Replay);
+            }
+            let Some(records) = self.database.statement(scope, &[], bytes) else {
+                return Ok(Outcome::Plain);
+            };
             self.confirm_once(
                 Purpose::Confirmation(xtr_id, requested),
                 &endpoint,
@@ -176,13 +179,7 @@ impl MapServer {
     ///
     /// Two misses in one prefix carry unrelated nonces. Both are confirmed and both ends keep the
     /// greater, which does not depend on the order in which anything arrives.
-    fn yields_to(
-        &self,
-        id: Id,
-        requested: EidPrefix,
-        nonce: Nonce,
-        cx: &Context,
-    ) -> Result<bool, Reject> {
+    fn yields_to(&self, id: Id, requested: EidPrefix, nonce: Nonce, cx: &Context) -> bool {
         let Subscription {
             guard,
             requested: earlier,
@@ -190,12 +187,7 @@ impl MapServer {
             ..
         } = self.subscriptions.all[id];
         let raced = cx.now.since(requested_at) < RACE && earlier != requested;
-        match () {
-            () if nonce.is_after(guard.last) => Ok(false),
-            () if raced && nonce.steps_after(guard.first) > pubsub::MAX_STEP => Ok(true),
-            () if guard.admits(nonce) => Ok(false),
-            () => Err(Reject::Replay),
-        }
+        !nonce.is_after(guard.last) && (raced || !guard.admits(nonce))
     }
 
     /// Takes room in the tables and the pace for a confirmation (RFC 9437 §5 and §7.2).
@@ -288,7 +280,7 @@ impl MapServer {
         };
         let large = || database.statement(*scope, carved, bytes).is_none();
         let goes_on = if *unsure {
-            held || follows
+            held || (follows && database.is_unregistered(*scope))
         } else {
             held && follows && large()
         };

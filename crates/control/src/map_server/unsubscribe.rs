@@ -79,6 +79,13 @@ impl MapServer {
     ) -> Result<Outcome, Reject> {
         let (xtr_id, nonce) = (endpoint.identity.xtr_id, inquiry.request.nonce);
         let everything = pubsub::everything();
+        if inquiry
+            .otk
+            .as_ref()
+            .is_some_and(|otk| !self.memories.spend(otk, cx))
+        {
+            return Ok(OTK_REUSED);
+        }
         if self
             .memories
             .spent

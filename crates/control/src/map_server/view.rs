@@ -110,7 +110,7 @@ impl MapServer {
         SiteRow {
             registered_by: Some(claim.source),
             xtr_id: match claim.registrant {
-                Registrant::Xtr(xtr_id) => Some(xtr_id),
+                Registrant::Xtr(identity) => Some(identity.xtr_id),
                 Registrant::Site(..) => None,
             },
             uptime_seconds: Some(now.since(claim.since).as_secs()),

@@ -87,3 +87,15 @@ fn a_locked_subscription_can_be_neither_changed_nor_ended() {
     }
     assert_eq!(world.subscribers(SERVER)[0].rlocs, [rloc(2)]);
 }
+
+#[test]
+fn an_explicit_subscription_goes_on_around_one_that_the_itr_makes() {
+    let mut world = world(false, true);
+    let other = world.add_etr(3, &["10.0.1.8", "10.0.1.9"]);
+    world.command(Command::Subscribe(prefix("10.0.1.8")));
+    world.move_etr(other, 13);
+    assert_eq!(
+        ["10.0.1.8", "10.0.1.9"].map(|host| world.route(ITR, host)),
+        [to(13), to(13)]
+    );
+}

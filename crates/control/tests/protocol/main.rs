@@ -4,6 +4,7 @@ mod configured;
 mod delegation;
 mod flows;
 mod lisp_sec;
+mod literal;
 mod network;
 mod plain;
 mod policy;

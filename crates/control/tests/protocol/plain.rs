@@ -177,6 +177,8 @@ fn the_xtrs_of_a_site_merge_their_locators_on_request() {
         to(3),
         "under another Site-ID it is a move"
     );
+    world.input(second, Input::Stop);
+    world.run(MOMENT);
     world.nodes[second].identity.site_id = world.nodes[ETR].identity.site_id;
     world.start(second);
     world.run(2.0);

@@ -214,3 +214,42 @@ fn a_subscriber_taken_off_the_list_is_told_and_hears_no_more() {
     );
     assert_eq!(world.route(ITR, HOST), Route::Miss);
 }
+
+#[test]
+fn an_xtr_id_that_one_entry_names_is_closed_to_the_others() {
+    let named = Identity {
+        xtr_id: XtrId([7; 16]),
+        site_id: SiteId(7),
+    };
+    let mut world = World::with(|server, _| {
+        let rlocs = vec!["198.51.100.0/24".parse().unwrap()];
+        server.subscribers.push(Subscriber {
+            rlocs,
+            xtr_id: Some(named.xtr_id),
+            ..server.subscribers[0].clone()
+        });
+    });
+    let answers = world.ask(rloc(50), &subscription(named, rloc(50), Nonce(1), &[SITE]));
+    assert_eq!(refusal(&answers), Action::PolicyDenied);
+}
+
+#[test]
+fn a_map_reply_that_guesses_the_nonce_of_a_refresh_changes_nothing() {
+    let mut world = World::subscribed();
+    let nonce = world.last(Packet::notify).nonce.plus(1);
+    world.kill(SERVER);
+    world.keep_sending(HOST, 60);
+    assert!(
+        world
+            .log(Packet::request)
+            .iter()
+            .any(|(_, request)| request.nonce == nonce)
+    );
+    let forged = MapReply {
+        nonce,
+        records: vec![record(SITE, 66)],
+        ..MapReply::default()
+    };
+    world.inject(Packet::new(rloc(66), rloc(2), forged.encode()));
+    assert_eq!(world.route(ITR, HOST), to(1));
+}

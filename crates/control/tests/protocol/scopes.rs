@@ -264,3 +264,19 @@ fn a_single_nonce_counts_across_all_prefixes() {
         (to(12), to(13))
     );
 }
+
+#[test]
+fn doubt_about_a_mapping_does_not_start_a_transfer_again() {
+    let mut world = World::with(|server, _| server.notify_rate_per_xtr = 5);
+    world.add_hosts(3, 2000);
+    world.command(Command::Subscribe(prefix(WIDE)));
+    for _ in 0..15 {
+        let destination = "10.0.71.207".parse().unwrap();
+        world.input(
+            ITR,
+            Input::Observed(waypost_map_cache::Observation::NoLocator { destination }),
+        );
+        world.run(1.0);
+    }
+    assert_eq!(world.router(ITR).sizes().map_cache, 2002);
+}
