@@ -35,6 +35,7 @@ impl Router {
         seed: [u8; 32],
         now: Moment,
     ) -> Result<Self, RestoreError> {
+        let has_map_cache = settings.itr.is_some();
         let mut cx = Context {
             now,
             rng: StdRng::from_seed(seed),
@@ -55,7 +56,7 @@ impl Router {
                 .transpose()?,
             etr: settings
                 .etr
-                .map(|etr| Etr::new(etr, stored, &mut cx))
+                .map(|etr| Etr::new(etr, has_map_cache, stored, &mut cx))
                 .transpose()?,
             map_server: (settings.map_server)
                 .map(|server| MapServer::new(server, stored, &mut cx))

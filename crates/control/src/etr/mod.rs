@@ -28,6 +28,7 @@ use waypost_wire::{Auth, Eid, EidPrefix, MapNotify};
 
 use self::damper::Damper;
 use self::database::{Database, Standing, Terms};
+use self::deadlines::Deadlines;
 use self::hosts::Hosts;
 use self::nonces::Nonces;
 use self::prefixes::Prefixes;
@@ -41,8 +42,11 @@ use crate::{EtrEvent, EtrSettings, Event, HostEvent, RestoreError};
 
 /// Changes of locators that are registered without delay, each second.
 const LOCATOR_CHANGES_PER_SECOND: u32 = 4;
-/// How long packets are sent on to where a move notice pointed. By then it may be out of date.
+/// How long a host or prefix that has moved is remembered.
 const AWAY_LIFETIME: Duration = Duration::from_secs(10 * 60);
+/// How long packets go where a move notice pointed. No notice tells of later moves, so after that
+/// they go by the map-cache, on a router that has one.
+const NOTICE_LIFETIME: Duration = Duration::from_secs(2);
 
 pub(crate) struct Etr {
     prefixes: Prefixes,
@@ -53,11 +57,14 @@ pub(crate) struct Etr {
     locator_damper: Damper,
     replier: Replier,
     solicitor: Solicitor,
+    has_map_cache: bool,
+    notice_expiry: Deadlines<EidPrefix>,
 }
 
 impl Etr {
     pub fn new(
         settings: EtrSettings,
+        has_map_cache: bool,
         stored: &Stored,
         cx: &mut Context,
     ) -> Result<Self, RestoreError> {
@@ -70,6 +77,8 @@ impl Etr {
             locator_damper: Damper::default(),
             replier: Replier::new(cx),
             solicitor: Solicitor::default(),
+            has_map_cache,
+            notice_expiry: Deadlines::default(),
         };
         etr.reconfigure(settings, cx);
         etr.hosts.restore(stored, cx)?;
@@ -187,6 +196,9 @@ impl Etr {
         self.prefixes.timeout(cx.now);
         self.hosts.timeout(cx);
         self.solicitor.timeout(cx);
+        while let Some(prefix) = self.notice_expiry.pop_due(cx.now) {
+            self.update(prefix, cx);
+        }
         self.settle(cx);
     }
 
@@ -198,6 +210,7 @@ impl Etr {
             self.hosts.next_deadline(),
             self.solicitor.next_deadline(),
             self.database.next_deadline(),
+            self.notice_expiry.next_deadline(),
         ];
         registrations
             .map(Registration::next_deadline)
@@ -253,12 +266,29 @@ impl Etr {
     }
 
     fn update(&mut self, prefix: EidPrefix, cx: &mut Context) {
-        let standing = self.standing(prefix);
+        let mut standing = self.standing(prefix);
+        if let Some(Presence::Away(locators @ Some(_))) =
+            standing.as_mut().map(|it| &mut it.presence)
+            && let Some(left) = self.left(prefix).filter(|_| self.has_map_cache)
+        {
+            match left + NOTICE_LIFETIME {
+                expiry if expiry > cx.now => self.notice_expiry.set(prefix, expiry),
+                _ => *locators = None,
+            }
+        }
         let terms = standing.as_ref().and_then(|standing| standing.terms);
         if self.database.set(prefix, standing, cx) {
             for server in &mut self.registrations {
                 server.set(prefix, terms, cx.now);
             }
+        }
+    }
+
+    /// When a host or prefix that is away was last here.
+    fn left(&self, prefix: EidPrefix) -> Option<Moment> {
+        match self.prefixes.get(prefix) {
+            Some(configured) => configured.left,
+            None => Some(self.hosts.get(prefix.first())?.0.since),
         }
     }
 

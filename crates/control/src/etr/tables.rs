@@ -1,10 +1,12 @@
 //! Fills the ETR's tables for `show`. Each is `None` without the role.
 
-use waypost_map_cache::{LocalEid, Moment, Presence};
+use waypost_map_cache::{Moment, Presence};
 use waypost_wire::EidPrefix;
 
-use super::Etr;
 use super::registration::Status;
+use super::{Etr, NOTICE_LIFETIME};
+use crate::itr::Itr;
+use crate::reachability::{Mappings, locator_set};
 use crate::view::PAGE;
 use crate::{
     AwayRow, Cursor, DatabaseRow, DynamicEidRow, MappingLocator, Page, RegistrationRow, Router,
@@ -13,26 +15,23 @@ use crate::{
 impl Router {
     pub fn database(&self, from: Cursor, _now: Moment) -> Option<Page<DatabaseRow>> {
         let etr = self.etr.as_ref()?;
-        Some(etr.page(from, |prefix, _| etr.database_row(prefix)))
+        Some(etr.page(from, |prefix| etr.database_row(prefix)))
     }
 
     pub fn dynamic_eids(&self, from: Cursor, now: Moment) -> Option<Page<DynamicEidRow>> {
         let etr = self.etr.as_ref()?;
-        Some(etr.page(from, |prefix, _| etr.dynamic_eid_row(prefix, now)))
+        Some(etr.page(from, |prefix| etr.dynamic_eid_row(prefix, now)))
     }
 
     pub fn away(&self, from: Cursor, now: Moment) -> Option<Page<AwayRow>> {
         let etr = self.etr.as_ref()?;
-        Some(etr.page(from, |prefix, local| etr.away_row(prefix, local, now)))
+        let mappings = self.itr.as_ref().map(Itr::mappings);
+        Some(etr.page(from, |prefix| etr.away_row(prefix, mappings, now)))
     }
 }
 
 impl Etr {
-    fn page<Row>(
-        &self,
-        from: Cursor,
-        row: impl Fn(EidPrefix, &LocalEid) -> Option<Row>,
-    ) -> Page<Row> {
+    fn page<Row>(&self, from: Cursor, row: impl Fn(EidPrefix) -> Option<Row>) -> Page<Row> {
         let local = self.local();
         let start = from
             .prefix
@@ -41,7 +40,7 @@ impl Etr {
         let rows = entries
             .by_ref()
             .take(PAGE)
-            .filter_map(|(prefix, eid)| row(prefix, eid))
+            .filter_map(|(prefix, _)| row(prefix))
             .collect();
         let next = entries.next().map(|(prefix, _)| Cursor {
             prefix: Some(prefix),
@@ -121,14 +120,19 @@ impl Etr {
         })
     }
 
-    fn away_row(&self, prefix: EidPrefix, local: &LocalEid, now: Moment) -> Option<AwayRow> {
-        let Presence::Away(set) = &local.presence else {
+    fn away_row(
+        &self,
+        prefix: EidPrefix,
+        mappings: Option<&Mappings>,
+        now: Moment,
+    ) -> Option<AwayRow> {
+        let Presence::Away(noticed) = self.standing(prefix)?.presence else {
             return None;
         };
-        let left = match self.prefixes.get(prefix) {
-            Some(configured) => configured.left?,
-            None => self.hosts.get(prefix.first())?.0.since,
-        };
+        let left = self.left(prefix)?;
+        let cached = mappings.filter(|_| noticed.is_none() || now.since(left) >= NOTICE_LIFETIME);
+        let cached = cached.and_then(|mappings| locator_set(mappings.get(prefix)?));
+        let set = cached.or(noticed.as_ref());
         let locators = set.iter().flat_map(|set| set.locators());
         Some(AwayRow {
             prefix: prefix.net(),

@@ -51,7 +51,7 @@ pub struct DynamicEidRow {
 pub struct AwayRow {
     pub prefix: IpNet,
     pub instance_id: u32,
-    /// Where its packets are sent on to.
+    /// Where it was last known to be.
     pub locators: Vec<IpAddr>,
     pub away_seconds: u64,
 }
