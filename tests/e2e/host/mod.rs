@@ -1,6 +1,7 @@
 //! Living on a Linux host: its routing, its uplinks, its files, and those who watch the daemon.
 
 mod control_port;
+mod disk;
 mod reporting;
 mod routes;
 mod start;
