@@ -1,9 +1,12 @@
 //! What the running daemon says is wrong.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use waypost_control::{DatabaseRow, LocatorRow, SiteRow, SubscriptionRow};
+use waypost_control::{DatabaseRow, LocatorRow, RegistrationRow, SiteRow, SubscriptionRow};
 use waypost_datapath::DropReason;
 use waypost_wire::{CONTROL_PORT, EidPrefix, InstanceId};
 
@@ -13,6 +16,9 @@ use crate::cli::show::only_row;
 use crate::cli::table::clock;
 use crate::host::Problem;
 use crate::ipc::{Client, ClientError, Counters, Request, Status};
+
+/// A busy router always has a request on its way, which is pending and no problem.
+const SECOND_LOOK: Duration = Duration::from_millis(500);
 
 pub struct Running {
     socket: PathBuf,
@@ -97,10 +103,21 @@ impl Running {
         (noun, all_well): (&str, &str),
         findings: &mut Findings,
     ) -> Result {
-        let (mut client, mut rows, mut problems) = (self.ask(request)?, 0, Vec::new());
-        while let Some(row) = client.next_row()? {
-            rows += 1;
-            problems.extend(judge(row));
+        let read = || -> Result<_> {
+            let (mut client, mut rows, mut problems) = (self.ask(request)?, 0, Vec::new());
+            while let Some(row) = client.next_row()? {
+                rows += 1;
+                problems.extend(judge(row));
+            }
+            Ok((rows, problems))
+        };
+        let (rows, mut problems) = read()?;
+        if !problems.is_empty() {
+            thread::sleep(SECOND_LOOK);
+            // The reason, after the colon, counts retries and so changes.
+            let subject = |problem: &Problem| problem.what.split(": ").next().map(str::to_owned);
+            let lasting: HashSet<_> = read()?.1.iter().map(subject).collect();
+            problems.retain(|problem| lasting.contains(&subject(problem)));
         }
         findings.each(
             problems,
@@ -147,7 +164,7 @@ fn registration(row: DatabaseRow) -> Vec<Problem> {
         .map_servers
         .into_iter()
         .filter(|server| server.state != "registered");
-    let problem = |server: waypost_control::RegistrationRow| {
+    let problem = |server: RegistrationRow| {
         Problem {
         what: format!(
             "{prefix} is not registered at {}: {}",
