@@ -113,10 +113,13 @@ fn map_cache(table: &Table, itr: &mut ItrSettings) -> Result<()> {
     table.set("idle-timeout", &mut itr.idle_timeout)?;
     table.set("clear-at-start", &mut itr.clear_at_start)?;
     table.set("single-nonce", &mut itr.single_nonce)?;
-    let shares_one_key = matches!(&itr.resolvers[..], [only] if !only.pubsub_keys.is_empty() && only.lisp_sec_keys.is_empty());
-    if itr.single_nonce && !shares_one_key {
+    let is_pre_shared =
+        |only: &Resolver| !only.pubsub_keys.is_empty() && only.lisp_sec_keys.is_empty();
+    if itr.single_nonce && !matches!(&itr.resolvers[..], [only] if is_pre_shared(only)) {
+        let what = "`single-nonce` needs exactly one [[map-resolver]], with a `pubsub-key` and no \
+                    `lisp-sec-key`";
         return Err(table
-            .error_at("single-nonce", "`single-nonce` needs exactly one [[map-resolver]], with a `pubsub-key` and no `lisp-sec-key`")
+            .error_at("single-nonce", what)
             .fix("remove it, or change the Map-Resolvers"));
     }
     Ok(())

@@ -61,17 +61,27 @@ fn secret(table: &Table) -> Result<Zeroizing<String>> {
     table.finish()?;
     match (inline, file) {
         (Some(value), None) => {
-            let text = value.toml().as_str().filter(|text| (1..=MAX_SECRET_BYTES).contains(&text.len()));
+            let text = value
+                .toml()
+                .as_str()
+                .filter(|text| (1..=MAX_SECRET_BYTES).contains(&text.len()));
             text.map(|text| Zeroizing::new(text.to_owned()))
-                .ok_or_else(|| value.expected(&format!("text of 1 to {MAX_SECRET_BYTES} bytes"), "\"…\""))
+                .ok_or_else(|| {
+                    value.expected(&format!("text of 1 to {MAX_SECRET_BYTES} bytes"), "\"…\"")
+                })
         }
         // The path is left out of the error, in case it is the secret under the wrong key.
         (None, Some(value)) => read_secret_file(&PathBuf::read(value)?).map_err(|cause| {
             value
                 .error(format!("`secret-file`: {}", cause.message()))
-                .fix("name a file that holds the secret and that this user may read; a relative path starts beside the configuration")
+                .fix(
+                    "name a file that holds the secret and that this user may read; \
+                      a relative path starts beside the configuration",
+                )
         }),
-        _ => Err(table.error("a key needs exactly one of `secret` and `secret-file`").fix("write { secret = \"…\" }")),
+        _ => Err(table
+            .error("a key needs exactly one of `secret` and `secret-file`")
+            .fix("write { secret = \"…\" }")),
     }
 }
 

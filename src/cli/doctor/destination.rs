@@ -131,7 +131,8 @@ fn judge(
 ) {
     let what = format!("{eid} is in {}, which maps to {}", row.prefix, summary(row));
     if row.locators.is_empty() {
-        let fix = "if it is a LISP host, its site is not registered: run `waypost doctor` on that site's router, and compare instance IDs";
+        let fix = "if it is a LISP host, its site is not registered: run `waypost doctor` on \
+                   that site's router, and compare instance IDs";
         return match row.action.as_str() {
             "natively-forward" if expects_outsiders(config) => findings.warning(what, fix),
             "policy-denied" => findings.problem(

@@ -53,15 +53,28 @@ pub async fn check(
             "Map-Server"
         };
         match outcome?.map(|news| news.cause) {
-            Ok(Cause::Answer { round_trip_us, subscribed, .. }) => findings.ok(format_args!(
+            Ok(Cause::Answer {
+                round_trip_us,
+                subscribed,
+                ..
+            }) => findings.ok(format_args!(
                 "{role} {address} answers in {}{}",
                 milliseconds(round_trip_us),
-                if subscribed { ", and takes a subscription with this key" } else { "" }
+                if subscribed {
+                    ", and takes a subscription with this key"
+                } else {
+                    ""
+                }
             )),
-            Ok(Cause::NotSubscribed { reason, refused, .. }) => findings.warning(
+            Ok(Cause::NotSubscribed {
+                reason, refused, ..
+            }) => findings.warning(
                 format_args!("{role} {address} answers, but a trial subscription was {reason}"),
                 match refused {
-                    true => "add this router to its [[subscriber]], unless that names its xtr-id, which the trial does not use",
+                    true => {
+                        "add this router to its [[subscriber]], unless that names its \
+                             xtr-id, which the trial does not use"
+                    }
                     false => "none, if that is meant: the router falls back to plain requests",
                 },
             ),
