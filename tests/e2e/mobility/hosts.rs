@@ -145,6 +145,26 @@ fn the_old_etr_stops_registering_and_sends_packets_on() -> Result {
 }
 
 #[test]
+fn the_old_site_follows_a_host_whose_new_site_changes_its_rloc() -> Result {
+    let bed = testbed!();
+    let campus = Campus::with_range(&bed, Options::default(), "")?;
+    let (host, resident) = (
+        campus.settled_host(5, &campus.a)?,
+        campus.settled_host(6, &campus.a)?,
+    );
+    campus.relocate(&host, &campus.b)?;
+    campus.a.wait_away(host.prefix(), &campus.b)?;
+    let flows = Flows::start(&[&resident.node], &host.node, host.eid, 5 * MILLISECOND)?;
+    flows.wait_flowing()?;
+    let new = move_rloc(&campus.b.router, Family::V4, 2)?;
+    campus
+        .a
+        .daemon
+        .wait_for_row("away", |row| row["locators"][0] == new.to_string())?;
+    flows.wait_flowing()
+}
+
+#[test]
 fn a_host_may_go_there_and_straight_back() -> Result {
     let bed = testbed!();
     // No notice is repeated while the test lasts.
