@@ -86,3 +86,55 @@ fn hosts_that_never_speak_are_listed_searched_for_or_remembered() -> Result {
     campus.a.wait_registered(sought.prefix())?;
     campus.far.host.ping(&sought.node, sought.eid)
 }
+
+#[test]
+fn a_home_site_searches_for_a_host_that_others_ask_for() -> Result {
+    for family in FAMILIES {
+        let bed = testbed!();
+        let a = match family {
+            Family::V4 => "[[database]]\nprefix = '10.0.9.0/24'",
+            Family::V6 => "[[database]]\nprefix = 'fd00:0:9::/64'",
+        };
+        let campus = Campus::with_range(&bed, Options { a, ..over(family) }, "")?;
+        let host = campus.host(5, &campus.a)?;
+        assert!(campus.far.host.reaches(&host.node, host.eid, PATIENCE)?);
+        campus.a.wait_registered(host.prefix())?;
+
+        campus.relocate(&host, &campus.b)?;
+        wait_mapped(&campus.far, host.prefix(), campus.b.rloc)?;
+        campus.far.host.ping(&host.node, host.eid)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_host_passes_duplicate_address_detection_on_a_link_that_was_made_anew() -> Result {
+    let bed = testbed!();
+    let campus = Campus::with_range(&bed, over(Family::V6), "")?;
+    let (host, router) = (campus.settled_host(5, &campus.b)?, &campus.a.router);
+    campus.far.host.ping(&host.node, host.eid)?;
+    router.delete_link("lan")?;
+    host.node.delete_link("eth0")?;
+
+    host.node.connect("eth0", router, "lan")?;
+    router.add_address("lan", Family::V6.eid(ROAMING, 1))?;
+    wait_until("the ETR to listen", || {
+        Ok(router
+            .exec("ip -details link show lan")?
+            .contains("promiscuity 1"))
+    })?;
+    host.node.sysctl("net.ipv6.conf.eth0.accept_dad", 1)?;
+    host.node
+        .sysctl("net.ipv6.neigh.eth0.retrans_time_ms", 100)?;
+    host.node
+        .exec(&format!("ip address add {}/64 dev eth0", host.eid))?;
+    host.node.add_route("default", campus.gateway())?;
+    wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
+    wait_until("the address to pass its check", || {
+        Ok(host
+            .node
+            .exec("ip address show dev eth0 tentative")?
+            .is_empty())
+    })?;
+    campus.far.host.ping(&host.node, host.eid)
+}

@@ -263,3 +263,29 @@ fn itrs_with_and_without_pubsub_converge_in_one_network() -> Result {
     );
     Ok(())
 }
+
+#[test]
+fn a_tenants_host_moves_within_its_instance() -> Result {
+    let bed = testbed!();
+    let options = Options {
+        routers: "[database]\ninstance-id = 7
+            [[instance]]\nid = 7\ninterfaces = ['lan']\neid-space = ['10.0.0.0/16']",
+        map_server: "[site]\ninstance-id = 7",
+        ..Options::default()
+    };
+    let campus = Campus::with_range(&bed, options, "instance-id = 7")?;
+    let (host, resident) = (
+        campus.settled_host(5, &campus.a)?,
+        campus.settled_host(6, &campus.a)?,
+    );
+    let conversations = [
+        Conversation::start(&campus.far.host, &host.node, host.eid)?,
+        Conversation::start(&resident.node, &host.node, host.eid)?,
+    ];
+    campus.relocate(&host, &campus.b)?;
+    assert_eq!(
+        campus.a.wait_away(host.prefix(), &campus.b)?["instance_id"],
+        7
+    );
+    conversations.iter().try_for_each(Conversation::goes_on)
+}
