@@ -2,13 +2,16 @@
 
 mod support;
 
+mod admission;
 mod border;
 mod cli;
 mod doctor;
 mod faults;
+mod floods;
 mod forwarding;
 mod host;
 mod install;
+mod interop;
 mod lab;
 mod lig;
 mod marks;
@@ -22,3 +25,4 @@ mod roles;
 mod tenants;
 mod testbed;
 mod tutorial;
+mod wire_format;

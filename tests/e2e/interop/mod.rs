@@ -1,0 +1,71 @@
+//! Waypost beside other LISP implementations. `docs/interoperation.md` says how to run these.
+
+mod lispers;
+mod oor;
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::support::*;
+
+/// The path in an environment variable. Without it the test is reported as skipped, under CI too.
+fn peer_path(variable: &str) -> Option<PathBuf> {
+    let path = std::env::var_os(variable).and_then(|path| std::path::absolute(path).ok());
+    if path.is_none() {
+        skip(&format!("{variable} is not set"));
+    }
+    path
+}
+
+/// A node on the switch at RLOC `number`, with the switch as its gateway to `routed`.
+fn peer_node(bed: &Testbed, core: &Switch, number: u8, routed: &str) -> Result<Node> {
+    let node = bed.router(&format!("peer{number}"))?;
+    core.plug(&node, "wan")?;
+    node.add_address("wan", Family::V4.rloc(number))?;
+    let gateway = Family::V4.rloc(number + 128);
+    core.node.add_address("bridge", gateway)?;
+    core.node.sysctl("net.ipv4.ip_forward", 1)?;
+    node.add_route(routed, gateway.addr())?;
+    Ok(node)
+}
+
+/// Site 2, for a peer to be the xTR of.
+struct FarSite {
+    router: Node,
+    host: Node,
+    eid: IpAddr,
+}
+
+impl FarSite {
+    fn behind(router: Node, bed: &Testbed, eids: Family) -> Result<Self> {
+        let host = bed.host("far-host")?;
+        let (gateway, eid) = (eids.eid(2, 1), eids.eid(2, 2));
+        router.connect("lan", &host, "eth0")?;
+        router.add_address("lan", gateway)?;
+        host.add_address("eth0", eid)?;
+        host.add_route("default", gateway.addr())?;
+        Ok(Self {
+            router,
+            host,
+            eid: eid.addr(),
+        })
+    }
+
+    /// Both peers drop packets while they resolve, so TCP begins once each direction has worked.
+    fn exchange_traffic(&self, near: &Site) -> Result {
+        // They read raw packets, which between namespaces would be neither cut up nor summed.
+        self.host.exec("ethtool -K eth0 tx off")?;
+        near.router.exec("ethtool -K wan tx off")?;
+        let moment = Duration::from_millis(500);
+        wait_until("a packet to the far site", || {
+            near.host.reaches(&self.host, self.eid, moment)
+        })?;
+        wait_until("a packet from the far site", || {
+            self.host.reaches(&near.host, near.eid, moment)
+        })?;
+        near.host.transfer(&self.host, self.eid, 100_000)?;
+        self.host.transfer(&near.host, near.eid, 100_000)?;
+        Ok(())
+    }
+}
