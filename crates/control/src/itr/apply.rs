@@ -32,11 +32,7 @@ impl Itr {
         let (nonce, records) = (message.notify.nonce, &message.notify.records[..]);
         let earlier = self.holdings.stream(scope).map(|stream| stream.nonce);
         if earlier.is_none() && !self.adopt(scope, attempt, message, cx) {
-            match self
-                .holdings
-                .serving(scope)
-                .filter(|_| self.settings.single_nonce)
-            {
+            match self.enclosing(scope).filter(|_| self.settings.single_nonce) {
                 // The Map-Server has put this one in the place of the wider one.
                 Some(wider) => self.ask(wider, Kind::Resync, cx),
                 None => drop(self.send_unsubscribe(scope, attempt.resolver, nonce, cx)),
@@ -155,6 +151,17 @@ impl Itr {
         }
     }
 
+    /// The subscription that leaves no room for one to `scope`. Under a single nonce none overlap.
+    fn enclosing(&self, scope: EidPrefix) -> Option<EidPrefix> {
+        match self.settings.single_nonce {
+            true => self
+                .holdings
+                .subscription_around(scope)
+                .map(|(wider, _)| wider),
+            false => self.holdings.serving(scope),
+        }
+    }
+
     /// Takes up a new subscription. False if another one already serves its scope.
     fn adopt(
         &mut self,
@@ -169,7 +176,7 @@ impl Itr {
         {
             return false;
         }
-        if let Some(wider) = self.holdings.serving(scope) {
+        if let Some(wider) = self.enclosing(scope) {
             if !self.is_husk(wider) {
                 return false;
             }

@@ -87,7 +87,11 @@ impl Itr {
                 return false;
             }
             // Two requests were under way at once, and the Map-Server may have taken them in either order.
-            let in_order = attempt.sent_at >= stream.confirmed_at
+            let settled_at = match self.settings.single_nonce {
+                true => stream.heard_at,
+                false => stream.confirmed_at,
+            };
+            let in_order = attempt.sent_at >= settled_at
                 || (derived.is_none() && pubsub::follows(nonce, stream.nonce));
             if !nonce.is_after(stream.nonce)
                 || !(in_order || stream.records == message.notify.records)

@@ -95,10 +95,12 @@ impl MapServer {
             scope,
             outbox,
             delivery,
+            unswept,
             ..
         } = &mut self.subscriptions.all[id];
         let nonce = delivery.flights[index].nonce;
         outbox.acknowledged(&delivery.flights[index].contents, *scope);
+        *unswept &= !delivery.flights[index].contents.is_confirmation;
         (delivery.retransmissions, delivery.rlocs_tried) = (0, 0);
         let due = cx.now + self.settings.retransmit_interval;
         delivery.retransmit_at = Some(due);

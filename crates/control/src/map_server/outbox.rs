@@ -48,6 +48,8 @@ struct Transfer {
 /// What an ack of one message settles.
 #[derive(Default)]
 pub(super) struct Contents {
+    /// It states the scope in answer to a request.
+    pub is_confirmation: bool,
     versions: Vec<(EidPrefix, u64)>,
     /// The transfer, and the lowest prefix of it in this message; none for its opening.
     walked: Option<(u64, Option<EidPrefix>)>,

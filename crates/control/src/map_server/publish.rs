@@ -87,6 +87,7 @@ impl MapServer {
             scope,
             carved,
             outbox,
+            unswept,
             ..
         } = &mut self.subscriptions.all[id];
         let coverage = Coverage {
@@ -95,6 +96,7 @@ impl MapServer {
             carved,
         };
         outbox.state(coverage, cx.message_size - NOTIFY_OVERHEAD);
+        *unswept = !outbox.is_transferring();
         self.publish(id, cx);
     }
 

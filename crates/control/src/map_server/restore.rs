@@ -220,6 +220,7 @@ impl MapServer {
             if !std::mem::take(&mut subscription.unsure) {
                 continue;
             }
+            subscription.unswept = true;
             let Subscription {
                 scope,
                 carved,

@@ -270,6 +270,7 @@ impl MapServer {
             carved,
             outbox,
             unsure,
+            unswept,
             ..
         } = subscription;
         let (database, bytes) = (&self.database, cx.message_size - NOTIFY_OVERHEAD);
@@ -282,7 +283,7 @@ impl MapServer {
         let goes_on = if *unsure {
             held || (follows && database.is_unregistered(*scope))
         } else {
-            held && follows && large()
+            held && follows && !*unswept && large()
         };
         let nonce = subscription.guard.last;
         if goes_on {
@@ -295,7 +296,9 @@ impl MapServer {
         }
         *unsure = false;
         outbox.state(coverage, bytes);
-        let (records, contents) = self.compose(id, cx);
+        *unswept = !outbox.is_transferring();
+        let (records, mut contents) = self.compose(id, cx);
+        contents.is_confirmation = true;
         self.launch(id, nonce, records, contents, cx);
     }
 }

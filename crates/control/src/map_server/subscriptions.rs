@@ -96,6 +96,8 @@ pub(super) struct Subscription {
     pub negative: bool,
     /// The subscriber may hold mappings that this server does not know of.
     pub unsure: bool,
+    /// Withdrawals were only implied, by a confirmation that it has not been seen to take.
+    pub unswept: bool,
     pub xtr: usize,
     pub alarm: Alarm,
 }
@@ -141,6 +143,7 @@ impl Subscription {
             ending: false,
             negative: false,
             unsure: false,
+            unswept: false,
             xtr: 0,
             alarm: Alarm::default(),
         }
