@@ -24,6 +24,8 @@ fn peer_node(bed: &Testbed, core: &Switch, number: u8, routed: &str) -> Result<N
     core.plug(&node, "wan")?;
     node.add_address("wan", Family::V4.rloc(number))?;
     let gateway = Family::V4.rloc(number + 128);
+    // Left to itself, a bridge changes its MAC address as ports are added.
+    core.node.set_mac("bridge", [2, 0, 0, 0, 0, 1])?;
     core.node.add_address("bridge", gateway)?;
     core.node.sysctl("net.ipv4.ip_forward", 1)?;
     node.add_route(routed, gateway.addr())?;
