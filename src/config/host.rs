@@ -28,6 +28,7 @@ pub(super) fn read(
         return Ok(host);
     }
     host.rlocs = rlocs(root)?;
+    host.delivers = roles.any(&[Role::Etr, Role::Petr]);
     host.servers = servers(control);
     if let Some(etr) = &control.etr {
         host.database = etr

@@ -6,7 +6,8 @@ use caps::{CapSet, Capability};
 use ipnet::IpNet;
 
 use super::device::sysctl;
-use super::{Interfaces, RlocSource, Settings};
+use super::netlink::{Family, Netlink};
+use super::{Interface, Interfaces, RlocSource, Settings};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Problem {
@@ -53,16 +54,15 @@ pub fn problems(settings: &Settings, interfaces: &Interfaces) -> Vec<Problem> {
     if !settings.instances.is_empty() {
         forwarding(settings, interfaces, &mut found);
         reverse_path(settings, interfaces, &mut found);
+        found.extend(no_way_back(settings));
+        secondaries(settings, interfaces, &mut found);
         rlocs(settings, interfaces, &mut found);
     }
     found
 }
 
 fn forwarding(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
-    let own = settings.database.iter().map(|(prefix, _)| prefix.net());
-    let own: Vec<_> = own
-        .chain(settings.dynamic.iter().map(|(range, _)| range.net()))
-        .collect();
+    let own: Vec<_> = own_prefixes(settings).collect();
     // A mobile node forwards nothing: its EIDs are its own addresses.
     let is_local = |net: &IpNet| {
         interfaces
@@ -127,6 +127,54 @@ fn reverse_path(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Pr
             });
         }
     }
+}
+
+/// The filter on our own device cannot be lower than `all`, and even a loose one wants a route.
+fn no_way_back(settings: &Settings) -> Option<Problem> {
+    let is_ipv4 = |net: &IpNet| net.addr().is_ipv4();
+    let mut own = own_prefixes(settings).peekable();
+    let takes_ipv4 = own.peek().is_none() || own.any(|net| is_ipv4(&net));
+    let unrouted =
+        (settings.instances.iter()).any(|instance| !instance.eid_space.iter().any(is_ipv4));
+    if !(settings.delivers && takes_ipv4 && unrouted) || sysctl("ipv4", "all", "rp_filter")? == 0 {
+        return None;
+    }
+    let main = Netlink::open()
+        .and_then(|mut netlink| netlink.foreign_routes())
+        .ok()?;
+    (!main.iter().any(|route| route.is_default(Family::V4))).then(|| Problem {
+        what: "rp_filter is on for all interfaces, and drops decapsulated packets whose source has no route".into(),
+        fix: "add a default route, or run: sysctl -w net.ipv4.conf.all.rp_filter=0".into(),
+    })
+}
+
+fn secondaries(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
+    let uplinks = interfaces.uplinks(&settings.rlocs);
+    let promotes = |name| sysctl("ipv4", name, "promote_secondaries") != Some(0);
+    for Interface {
+        index,
+        name,
+        addresses,
+        ..
+    } in interfaces.iter()
+    {
+        let is_uplink = uplinks.iter().any(|uplink| uplink.interface == *index);
+        if is_uplink
+            && addresses.iter().any(|address| address.secondary)
+            && !promotes("all")
+            && !promotes(name)
+        {
+            found.push(Problem {
+                what: format!("{name} has two addresses in one subnet, and removing the older will remove both"),
+                fix: format!("run: sysctl -w net.ipv4.conf.{}.promote_secondaries=1", dotless(name)),
+            });
+        }
+    }
+}
+
+fn own_prefixes(settings: &Settings) -> impl Iterator<Item = IpNet> {
+    let database = settings.database.iter().map(|(prefix, _)| prefix.net());
+    database.chain(settings.dynamic.iter().map(|(range, _)| range.net()))
 }
 
 fn rlocs(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Problem>) {

@@ -45,6 +45,8 @@ pub struct InterfaceAddress {
     pub usable: bool,
     /// Deprecated, or an IPv6 privacy address: about to go, and so a locator of last resort.
     pub fleeting: bool,
+    /// IPv4: not the first in its subnet.
+    pub secondary: bool,
 }
 
 /// An RLOC that can be used now.
@@ -211,6 +213,7 @@ impl InterfaceAddress {
         Some(Self {
             net,
             usable: global && !checking && !has(AddressHeaderFlags::Dadfailed),
+            secondary: net.addr().is_ipv4() && has(AddressHeaderFlags::Secondary),
             fleeting: private || has(AddressHeaderFlags::Deprecated),
         })
     }

@@ -118,7 +118,7 @@ impl Keeper {
                 None => {}
             }
         }
-        if work.compare || (work.main_changed && planner.needs_main_table()) {
+        if work.compare || (work.main_changed && planner.follows_every_route()) {
             let began = Instant::now();
             report(self.compare(), "the routing rules");
             if let Some(done) = work.done {

@@ -59,6 +59,10 @@ impl Target {
 }
 
 impl Foreign {
+    pub fn is_default(&self, family: Family) -> bool {
+        self.destination.prefix_len() == 0 && Family::of(self.destination.addr()) == family
+    }
+
     pub fn target(&self) -> Target {
         Target::Link {
             interface: self.interface,

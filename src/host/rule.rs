@@ -36,6 +36,8 @@ pub enum Verdict {
     Lookup(u32),
     /// As `Lookup`, but a route into one of our TUN devices does not count.
     LookupOutsideTunnel(u32),
+    /// As `Lookup`, but the default route does not count.
+    LookupExceptDefault(u32),
     Goto(u32),
     /// Does nothing; it is there to be gone to.
     Label,
@@ -95,6 +97,10 @@ impl Rule {
             Verdict::LookupOutsideTunnel(table) => (
                 RuleAction::ToTable,
                 vec![Attribute::Table(table), Attribute::SuppressIfGroup(GROUP)],
+            ),
+            Verdict::LookupExceptDefault(table) => (
+                RuleAction::ToTable,
+                vec![Attribute::Table(table), Attribute::SuppressPrefixLen(0)],
             ),
             Verdict::Goto(priority) => (RuleAction::Goto, vec![Attribute::Goto(priority)]),
             Verdict::Label => (RuleAction::Nop, Vec::new()),

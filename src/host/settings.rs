@@ -15,6 +15,8 @@ pub struct Settings {
     pub rlocs: Vec<Rloc>,
     /// One for each TUN device. Empty on a router that only is a Map-Server.
     pub instances: Vec<Instance>,
+    /// Whether decapsulated packets are handed to the kernel, as by an ETR or a PETR.
+    pub delivers: bool,
     /// The database, each prefix with the interface that it follows, if any.
     pub database: Vec<(EidPrefix, Option<String>)>,
     /// The dynamic ranges and their interfaces.
@@ -32,6 +34,7 @@ impl Default for Settings {
         Self {
             rlocs: Vec::new(),
             instances: Vec::new(),
+            delivers: false,
             database: Vec::new(),
             dynamic: Vec::new(),
             servers: Vec::new(),

@@ -40,7 +40,7 @@ pub struct Changes {
     pub interfaces: bool,
     /// Somebody else's routes.
     pub routes: bool,
-    /// What the daemon installed, or a kernel setting that it depends on.
+    /// What the daemon installed, or a default route or kernel setting that it depends on.
     pub ours: bool,
 }
 
@@ -145,10 +145,10 @@ impl Changes {
         let field = |at: usize| u16::from_ne_bytes([message[at], message[at + 1]]);
         let (kind, flags) = (field(4), field(6));
         match (kind, &message[HEADER_BYTES..]) {
-            (libc::RTM_NEWROUTE | libc::RTM_DELROUTE, &[_, _, _, _, table, protocol, ..]) => {
+            (libc::RTM_NEWROUTE | libc::RTM_DELROUTE, &[_, length, _, _, table, protocol, ..]) => {
                 let may_replace_ours = flags & NLM_F_REPLACE != 0 && table != libc::RT_TABLE_MAIN;
                 self.routes = true;
-                self.ours |= protocol == PROTOCOL || may_replace_ours;
+                self.ours |= protocol == PROTOCOL || may_replace_ours || length == 0;
             }
             (libc::RTM_NEWRULE, _) => self.routes = true,
             (libc::RTM_DELRULE | libc::RTM_NEWNETCONF, _) => self.ours = true,

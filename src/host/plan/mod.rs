@@ -1,6 +1,8 @@
 //! The routes and rules that the settings call for, given the host as it is. Changes nothing.
 
+mod site;
 mod tenants;
+mod uplinks;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -30,11 +32,16 @@ enum Step {
     Beyond,
     /// Hides the tenants' routes, which the kernel also keeps in the main table.
     Shield,
+    /// What comes from the tunnel takes any route of the main table but the default one,
+    Routed,
+    /// and is otherwise refused if it is for the site.
+    Unused,
 }
 
 /// Offsets from the configured table, which itself holds `eid-space`.
 const SHIELD_TABLE: u32 = 1;
 const FIRST_UPLINK_TABLE: u32 = 2;
+const SITE_TABLE: u32 = super::TABLES - 1;
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -53,6 +60,11 @@ pub struct Planner<'a> {
 impl Planner<'_> {
     /// Whether `plan` depends on the main table, which is worth not reading: it can be huge.
     pub fn needs_main_table(self) -> bool {
+        self.follows_every_route() || !self.settings.database.is_empty()
+    }
+
+    /// Otherwise only the default routes matter.
+    pub fn follows_every_route(self) -> bool {
         self.settings.rlocs.len() > 1
             || self.settings.tenants().next().is_some()
             || self
@@ -71,7 +83,10 @@ impl Planner<'_> {
         for instance in &self.settings.instances {
             match &instance.tenant {
                 Some(tenant) => self.tenant(instance, tenant, main, &mut plan),
-                None => self.shared_instance(instance, &uplinks, &mut plan),
+                None => {
+                    self.shared_instance(instance, &uplinks, &mut plan);
+                    self.refuse_unused(instance, &uplinks, main, &mut plan);
+                }
             }
         }
         self.shield_tenants(main, &mut plan);
@@ -229,35 +244,6 @@ impl Planner<'_> {
                 // The gateway address of a dynamic range is the same at every site.
                 && !self.ranges(instance).any(|range| range.contains(address))
             })
-    }
-
-    /// A table for each uplink, with the main table's routes through it, whatever their metric.
-    fn route_by_source(self, uplinks: &[Uplink], main: &[Foreign], plan: &mut Plan) {
-        let mut links: Vec<u32> = uplinks.iter().map(|uplink| uplink.interface).collect();
-        links.sort_unstable();
-        links.dedup();
-        for (table, &link) in (self.settings.table + FIRST_UPLINK_TABLE..).zip(&links) {
-            let inside = self
-                .shared_links()
-                .filter(|other| !links.contains(&other.index));
-            for net in inside.flat_map(Interface::nets) {
-                plan.routes.insert(Place::new(table, net), Target::Throw);
-            }
-            for route in main.iter().rev().filter(|route| route.interface == link) {
-                plan.routes
-                    .insert(Place::new(table, route.destination), route.target());
-            }
-            for uplink in uplinks.iter().filter(|uplink| uplink.interface == link) {
-                let from = Selector::From(uplink.address);
-                self.rule(
-                    plan,
-                    Family::of(uplink.address),
-                    Step::Uplink,
-                    from,
-                    Verdict::Lookup(table),
-                );
-            }
-        }
     }
 
     fn bypass(self, uplinks: &[Uplink], plan: &mut Plan) {

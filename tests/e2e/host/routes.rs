@@ -1,6 +1,10 @@
 //! The routes and rules that the daemon adds, keeps and removes.
 
+use std::io::ErrorKind;
+use std::time::Duration;
+
 use ipnet::IpNet;
+use nix::sys::socket::{setsockopt, sockopt};
 
 use super::outsider;
 use crate::support::*;
@@ -173,5 +177,82 @@ fn harmful_settings_are_named_with_their_fix_and_left_alone() -> Result {
 
     // Tunnelled traffic passes a strict filter.
     router.sysctl("net.ipv4.ip_forward", 1)?;
-    net.a.ping(&net.b)
+    net.a.ping(&net.b)?;
+
+    for scope in ["all", "wan"] {
+        router.sysctl(&format!("net.ipv4.conf.{scope}.promote_secondaries"), 0)?;
+    }
+    router.add_address("wan", "192.0.2.11/24")?;
+    net.a
+        .daemon
+        .wait_for_log("sysctl -w net.ipv4.conf.wan.promote_secondaries=1")
+}
+
+#[test]
+fn a_plain_etr_says_when_rp_filter_drops_what_it_decapsulates_and_the_fix_works() -> Result {
+    let bed = testbed!();
+    let mut net = TwoSites::start(&bed, Options::default())?;
+    let (router, crosses) = (&net.b.router, |limit| {
+        net.a.host.reaches(&net.b.host, net.b.eid, limit)
+    });
+    net.b.daemon.stop()?;
+    router.sysctl("net.ipv4.conf.all.rp_filter", 2)?;
+    let mut config: toml::Table = merged(&net.b.config, "roles = ['etr']")?.parse()?;
+    config.retain(|key, _| !["eid-space", "map-resolver"].contains(&key));
+    let daemon = router.start(&config.to_string())?;
+    daemon.wait_for_log("add a default route, or run: sysctl -w net.ipv4.conf.all.rp_filter=0")?;
+    daemon.wait_for_row("database", |row| row["state"] == "registered")?;
+    assert!(!crosses(Duration::from_millis(200))?);
+    router.add_route("default", net.a.rloc)?;
+    assert!(crosses(PATIENCE)?);
+    Ok(())
+}
+
+#[test]
+fn a_packet_for_an_unused_address_of_the_site_is_refused_and_does_not_loop() -> Result {
+    for (family, wide, unused) in [
+        (Family::V4, "10.0.2.0/23", "10.0.3.9"),
+        (Family::V6, "fd00:0:2::/48", "fd00:0:2:1::9"),
+    ] {
+        let bed = testbed!();
+        let b = &format!("[database]\nprefix = '{wide}'");
+        let net = TwoSites::start(
+            &bed,
+            Options {
+                eids: family,
+                rlocs: family,
+                b,
+                ..Options::default()
+            },
+        )?;
+        // Router a tunnels whatever it is sent, as a PITR does.
+        net.b.router.add_route("default", net.a.rloc)?;
+        wait_until("the rules", || {
+            Ok(routing(&net.b.router)?
+                .iter()
+                .any(|line| line.starts_with("32009:")))
+        })?;
+        net.a.ping(&net.b)?;
+
+        let socket = net.a.host.udp(net.a.eid, 0)?;
+        setsockopt(&socket, sockopt::Ipv4RecvErr, &true)?;
+        if family == Family::V6 {
+            setsockopt(&socket, sockopt::Ipv6RecvErr, &true)?;
+        }
+        socket.connect((unused, 9))?;
+        socket.send(b"anybody?")?;
+        let refusal = socket
+            .recv(&mut [0; 8])
+            .expect_err("nobody is there")
+            .kind();
+        assert!(
+            matches!(
+                refusal,
+                ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable
+            ),
+            "{refusal}"
+        );
+        assert_eq!(counter(&net.b.daemon, "traffic/decapsulated-packets")?, 2);
+    }
+    Ok(())
 }
