@@ -2,6 +2,7 @@
 
 mod lispers;
 mod oor;
+mod oor_process;
 
 use std::net::IpAddr;
 use std::path::PathBuf;

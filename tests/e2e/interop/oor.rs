@@ -1,7 +1,6 @@
 //! Open Overlay Router, whose binary is named by `WAYPOST_OOR`.
 
 use std::path::Path;
-use std::process::Command;
 
 use super::{FarSite, peer_node, peer_path};
 use crate::support::*;
@@ -12,10 +11,6 @@ const ROUTED: &str = "default";
 /// It has no other MAC, and its Map-Register nonces are random.
 const SHA1_ROUTER: &str = "[map-server.key]\nalgorithm = 'hmac-sha1'";
 const SHA1_SERVER: &str = "[site]\nkey.algorithm = 'hmac-sha1'\nreplay-check = false";
-
-/// It writes to fixed names in /run and /tmp, so it gets its own. The binary may be under either.
-const LAUNCH: &str = r#"exec 3<"$0" && mount -t tmpfs none /run && mount -t tmpfs none /tmp &&
-    exec /proc/self/fd/3 -f oor.conf"#;
 
 #[test]
 fn as_map_server_it_answers_a_subscription_with_a_plain_reply() -> Result {
@@ -198,16 +193,5 @@ fn start_map_server(oor: &Path, node: &Node) -> Result<Process> {
 }
 
 fn start(oor: &Path, node: &Node, config: &str) -> Result<Process> {
-    std::fs::write(
-        node.directory().join("oor.conf"),
-        format!("debug = 1\n{config}\n"),
-    )?;
-    let mut command = Command::new("unshare");
-    command
-        .args(["--mount", "stdbuf", "-oL", "sh", "-c", LAUNCH])
-        .arg(oor)
-        .current_dir(node.directory());
-    let process = node.spawn(command)?;
-    process.wait_for_log("started...")?;
-    Ok(process)
+    super::oor_process::start(oor, node, &format!("debug = 1\n{config}\n"))
 }
