@@ -35,12 +35,7 @@ fn a_tunnel_router_comes_back_as_itself() -> Result {
 #[test]
 fn a_map_server_costs_no_packet_and_keeps_its_subscribers() -> Result {
     let bed = testbed!();
-    // Site a never refreshes, so only a subscription that was kept can tell it of a change.
-    let options = Options {
-        a: "map-cache.refresh-interval = '1h'",
-        ..BRISK
-    };
-    let mut sites = TwoSites::start(&bed, options)?;
+    let mut sites = TwoSites::start(&bed, PUBLICATIONS_ONLY)?;
     let flows = flow(&sites.a, &sites.b)?;
 
     let (a, b, server) = (&sites.a, &mut sites.b, &mut sites.map_server);

@@ -1,6 +1,7 @@
 //! What happens to traffic when something breaks, as docs/faults.md tells it.
 
 mod clock;
+mod earlier_versions;
 mod interfaces;
 mod kills;
 mod outages;
@@ -19,6 +20,12 @@ const BRISK: Options = Options {
     a: "",
     b: "",
     map_server: "",
+};
+
+/// Site a never asks again, so only a subscription that the Map-Server kept tells it of a change.
+const PUBLICATIONS_ONLY: Options = Options {
+    a: "map-cache.refresh-interval = '1h'\nsmr.accept = false\nprobing.enabled = false",
+    ..BRISK
 };
 
 /// A flow from one site's host to the other's that has begun to arrive.

@@ -45,11 +45,7 @@ fn a_full_or_read_only_directory_stops_the_start() -> Result {
 #[test]
 fn moves_are_followed_on_a_full_disk_and_saved_once_it_has_room() -> Result {
     with_private_mounts(|bed| {
-        let options = Options {
-            a: "map-cache.refresh-interval = '1h'",
-            ..BRISK
-        };
-        let mut sites = TwoSites::start(bed, options)?;
+        let mut sites = TwoSites::start(bed, PUBLICATIONS_ONLY)?;
         let server = &mut sites.map_server;
         server.daemon.kill()?;
         let disk = Disk::mount(&server.node)?;
