@@ -238,11 +238,12 @@ impl Router {
     }
 
     fn stop(&mut self) {
-        if let Some(etr) = &mut self.etr {
-            etr.stop(&mut self.cx);
-        }
+        // The other way round, the withdrawal's publication would use up the unsubscription's nonce.
         if let Some(itr) = &mut self.itr {
             itr.stop(&mut self.cx);
+        }
+        if let Some(etr) = &mut self.etr {
+            etr.stop(&mut self.cx);
         }
     }
 

@@ -13,6 +13,8 @@ use crate::{Event, Reject};
 /// The most queries that packets can start. Solicitations may have half.
 const MAX_QUERIES: usize = 8192;
 const SOLICITATIONS_PER_SECOND: u32 = 1000;
+/// What caused a doubt is usually being published too, and a refresh would cross that.
+const PUBLICATION_LEAD: Duration = Duration::from_millis(200);
 /// The waits between requests for a mapping whose locators are all down.
 const FIRST_RECHECK: Duration = Duration::from_secs(1);
 const LONGEST_RECHECK: Duration = Duration::from_secs(30);
@@ -83,7 +85,12 @@ impl Itr {
             .next()
             .is_some();
         if held && self.queries.prefixes.len() < MAX_QUERIES {
-            self.renew(self.prefix_to_ask(eid), None, cx);
+            let prefix = self.prefix_to_ask(eid);
+            if self.holdings.stream(prefix).is_some() && self.queries.kind(prefix).is_none() {
+                let query = self.queries.prefixes.get_or_default(prefix);
+                query.next = query.next.max(cx.now + PUBLICATION_LEAD);
+            }
+            self.renew(prefix, None, cx);
         }
     }
 

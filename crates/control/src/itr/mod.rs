@@ -25,7 +25,7 @@ use self::attempts::Attempts;
 use self::cache::Cache;
 use self::holding::Holdings;
 use self::nonces::Nonces;
-use self::queries::{Kind, Queries};
+use self::queries::{CLEARING_STEP, Kind, Queries};
 use self::resolvers::Resolvers;
 use self::unsolicited::Unsolicited;
 use self::wishes::Wishes;
@@ -148,6 +148,13 @@ impl Itr {
 
     pub fn stop(&mut self, cx: &mut Context) {
         for scope in self.holdings.subscribed_where(|_| true) {
+            // There is no second try, so it steps clear of publications that may be on their way.
+            if let Some(stream) = self.holdings.stream_mut(scope)
+                && stream.publications > 0
+                && cx.now.since(stream.heard_at) < self.settings.request_interval
+            {
+                stream.latest = stream.latest.plus(CLEARING_STEP);
+            }
             self.cancel_subscription(scope, cx);
         }
     }

@@ -23,8 +23,8 @@ const UNSUBSCRIBE_TRIES: u32 = 3;
 /// A refresh counts on from its subscription's nonce this many times. The Map-Server may be
 /// further on, and then drops them all silently, so the next one starts afresh.
 const COUNTING_TRIES: u32 = 2;
-/// Under LISP-SEC a refresh changes the key, so it steps clear of publications under the old one.
-const REKEYING_STEP: u64 = 1 << 16;
+/// Clear of any publications in flight. Under LISP-SEC a refresh needs that: it changes the key.
+pub(super) const CLEARING_STEP: u64 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -325,7 +325,7 @@ impl Itr {
             .settings
             .resolver(resolver)
             .is_some_and(|r| !r.lisp_sec_keys.is_empty());
-        let nonce = last.plus(if rekeys { REKEYING_STEP } else { 1 });
+        let nonce = last.plus(if rekeys { CLEARING_STEP } else { 1 });
         self.nonces.note(nonce, cx);
         nonce
     }

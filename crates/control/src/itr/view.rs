@@ -12,6 +12,8 @@ use super::wishes::Reason;
 use crate::view::PAGE;
 use crate::{Cursor, Page, Sizes, SubscriptionRow};
 
+const HOLES_SHOWN: usize = 16;
+
 type Status = (&'static str, Option<String>);
 
 impl Itr {
@@ -167,7 +169,18 @@ fn stream_status(stream: &Stream, overflowed: bool, query: Option<&Query>) -> St
             "the map-cache limit leaves no room for all of it".to_owned(),
         ),
         None if stream.transferring => ("transferring", "more records are on their way".to_owned()),
-        None => return ("active", None),
+        None => {
+            let holes: Vec<String> = stream
+                .holes
+                .keys()
+                .take(HOLES_SHOWN)
+                .map(ToString::to_string)
+                .collect();
+            return (
+                "active",
+                (!holes.is_empty()).then(|| format!("except {}", holes.join(", "))),
+            );
+        }
     };
     (state, Some(reason))
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, Key, MacLength, MapNotify, MapRegister, Record};
+use waypost_wire::{
+    Auth, CONTROL_PORT, EidPrefix, Identity, Key, MacLength, MapNotify, MapRegister, Record,
+};
 
 use super::MapServer;
 use super::notices::{Notice, Purpose};
@@ -13,6 +15,9 @@ use crate::context::{Context, Received};
 use crate::prefix_map::PrefixMap;
 use crate::view::minutes;
 use crate::{Counter, Reject, Site};
+
+/// How many sites' keys are tried on a Map-Register for nobody's prefix, to show whose it was.
+const SITES_SEARCHED: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Sites {
@@ -24,6 +29,8 @@ pub(super) struct Sites {
 pub(super) struct SiteState {
     pub settings: Site,
     pub last_refusal: Option<Reject>,
+    /// The last xTR whose Map-Register fitted this site better than any other.
+    xtr: Option<Identity>,
 }
 
 impl Sites {
@@ -39,6 +46,7 @@ impl Sites {
                 SiteState {
                     settings: site.clone(),
                     last_refusal: None,
+                    xtr: None,
                 },
             );
         }
@@ -77,17 +85,38 @@ impl Sites {
                 .for_each(|owner| *owned.entry(owner).or_default() += 1);
         }
         let mut candidates: Vec<(&Arc<str>, usize)> = owned.into_iter().collect();
-        candidates.sort_by_key(|(_, records)| std::cmp::Reverse(*records));
+        let is_stranger = |name: &str| {
+            self.by_name
+                .get(name)
+                .is_none_or(|site| site.xtr != register.identity)
+        };
+        candidates.sort_by_key(|(name, records)| (std::cmp::Reverse(*records), is_stranger(name)));
+        let clear = candidates
+            .get(1)
+            .is_none_or(|second| second.1 < candidates[0].1);
         let signer = candidates.iter().find_map(|(name, _)| {
             let key = from.signed_by(auth, &self.by_name.get(*name)?.settings.keys)?;
             Some(((*name).clone(), key.clone()))
         });
         if let Some(signer) = signer {
+            if let Some(site) = self.by_name.get_mut(&signer.0).filter(|_| clear) {
+                site.xtr = register.identity;
+            }
             return Ok(signer);
         }
-        let likeliest = candidates.first().ok_or(Reject::NotInSite)?.0.clone();
-        self.note(&likeliest, Some(Reject::AuthFailure));
-        Err(Reject::AuthFailure)
+        let (likeliest, reason) = match candidates.first() {
+            Some((name, _)) => (Some(*name), Reject::AuthFailure),
+            None => {
+                let mut sites = self.by_name.iter().take(SITES_SEARCHED);
+                let keyed =
+                    sites.find(|(_, site)| from.signed_by(auth, &site.settings.keys).is_some());
+                (keyed.map(|(name, _)| name), Reject::NotInSite)
+            }
+        };
+        if let Some(name) = likeliest.cloned() {
+            self.note(&name, Some(reason));
+        }
+        Err(reason)
     }
 
     fn note(&mut self, site: &str, refusal: Option<Reject>) {

@@ -283,3 +283,30 @@ fn an_smr_only_prompts_a_request_which_names_the_source_eid() {
     assert!(request.smr_invoked && request.source_eid.eid() == Some(own));
     assert_eq!(world.route(ITR, HOST), to(1));
 }
+
+#[test]
+fn the_server_shows_whose_a_map_register_was() {
+    let mut world = World::with(|server, _| {
+        let site = |name: &str, own| Site {
+            name: name.into(),
+            prefixes: vec![prefix(own), prefix("10.0.9.0/24")],
+            ..server.sites[0].clone()
+        };
+        server.sites = vec![site("a", SITE), site("b", "10.0.3.0/24")];
+    });
+    let second = world.add_etr(3, &["10.0.3.0/24"]);
+    world.set_database(second, &["10.0.3.0/24", "10.0.9.7"]);
+    world.add_etr(4, &["11.0.0.0/24"]);
+    let rows = world
+        .router(SERVER)
+        .sites(Cursor::default(), world.now)
+        .unwrap()
+        .rows;
+    let row = |text: &str| {
+        rows.iter()
+            .find(|row| row.prefix == prefix(text).net())
+            .unwrap()
+    };
+    assert_eq!(row("10.0.9.7").site, "b");
+    assert!(row(SITE).reason.as_ref().unwrap().ends_with("not-in-site"));
+}

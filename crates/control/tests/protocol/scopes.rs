@@ -280,3 +280,40 @@ fn doubt_about_a_mapping_does_not_start_a_transfer_again() {
     }
     assert_eq!(world.router(ITR).sizes().map_cache, 2002);
 }
+
+/// An ITR that is also an ETR, and subscribes to its own prefix.
+fn with_xtr() -> (World, usize) {
+    let mut world = World::new();
+    let mut settings = Settings {
+        etr: etr_settings(rloc(100), &["10.0.3.0/24", "10.0.3.7"]).etr,
+        ..itr_settings(rloc(100))
+    };
+    itr(&mut settings).subscribe = vec![prefix(WIDE)];
+    let xtr = world.add(rloc(3), settings);
+    world.run(5.0);
+    (world, xtr)
+}
+
+#[test]
+fn an_xtr_that_stops_is_not_crossed_by_its_own_withdrawal_or_by_a_burst() {
+    for busy in [false, true] {
+        let (mut world, xtr) = with_xtr();
+        if busy {
+            world.move_etr(ETR, 11);
+            world.set_addresses(ETR, vec![rloc(12)]);
+        }
+        world.input(xtr, Input::Stop);
+        world.kill(xtr);
+        world.run(MOMENT);
+        assert!(world.scopes().is_empty());
+    }
+}
+
+#[test]
+fn a_move_away_from_a_subscriber_raises_no_alarm() {
+    let (mut world, xtr) = with_xtr();
+    world.add_etr(4, &["10.0.3.7"]);
+    world.run(5.0);
+    assert_eq!(world.route(xtr, "10.0.3.7"), to(4));
+    assert_eq!(world.rejected(SERVER, Reject::Replay), 0);
+}
