@@ -1,7 +1,7 @@
 //! A wrong clock for one daemon, through libfaketime. The machine's own is never touched.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::*;
 
@@ -17,17 +17,14 @@ fn steps_of_the_wall_clock_change_nothing() -> Result {
         let draft = offset.with_extension("new");
         fs::write(&draft, text).and_then(|()| fs::rename(&draft, &offset))
     };
+    let settings = [
+        ("FAKETIME_TIMESTAMP_FILE", &*offset.to_string_lossy()),
+        ("FAKETIME_NO_CACHE", "1"),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+    ];
     let restart_all = |sites: &mut TwoSites| {
         for (node, daemon) in daemons(sites) {
-            let mut command = node.run_command();
-            command
-                .env("LD_PRELOAD", &library)
-                .env("FAKETIME_TIMESTAMP_FILE", &offset);
-            command
-                .env("FAKETIME_NO_CACHE", "1")
-                .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-            daemon.kill()?;
-            *daemon = node.start_command(command)?;
+            restart_with_clock(node, daemon, &library, &settings)?;
         }
         wait_for_traffic(&sites.a, &sites.b)
     };
@@ -62,4 +59,23 @@ pub fn libfaketime() -> Option<PathBuf> {
         "/usr/lib/{architecture}-linux-gnu/faketime/libfaketimeMT.so.1"
     ));
     installed(&path.to_string_lossy()).then_some(path)
+}
+
+pub fn restart_with_clock(
+    node: &Node,
+    daemon: &mut Daemon,
+    library: &Path,
+    settings: &[(&str, &str)],
+) -> Result {
+    let mut command = node.run_command();
+    command
+        .env("LD_PRELOAD", library)
+        .envs(settings.iter().copied());
+    daemon.kill()?;
+    *daemon = node.start_command(command)?;
+    // The library would leave these behind when the daemon is killed. Not all versions make both.
+    for name in ["faketime_shm", "sem.faketime_sem"] {
+        let _ = fs::remove_file(format!("/dev/shm/{name}_{}", daemon.pid()));
+    }
+    Ok(())
 }

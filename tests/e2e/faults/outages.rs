@@ -1,6 +1,6 @@
 //! A Map-Server that is gone, and partitions.
 
-use super::clock::libfaketime;
+use super::clock::{libfaketime, restart_with_clock};
 use super::*;
 
 /// The shortest TTL is a minute, so the routers' clocks run this many times too fast.
@@ -20,12 +20,12 @@ fn subscribers_outlast_a_map_server_that_is_gone_for_longer_than_every_ttl() -> 
     };
     let mut sites = TwoSites::start(&bed, options)?;
     for site in [&mut sites.a, &mut sites.b] {
-        let mut command = site.router.run_command();
-        command
-            .env("LD_PRELOAD", &library)
-            .env("FAKETIME", FAST_CLOCK);
-        site.daemon.kill()?;
-        site.daemon = site.router.start_command(command)?;
+        restart_with_clock(
+            &site.router,
+            &mut site.daemon,
+            &library,
+            &[("FAKETIME", FAST_CLOCK)],
+        )?;
     }
     wait_for_traffic(&sites.a, &sites.b)?;
     let subscribed = flow(&sites.a, &sites.b)?;
