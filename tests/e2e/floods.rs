@@ -172,7 +172,7 @@ fn a_host_scanning_a_slash_8_fills_no_table_and_does_not_stop_a_move() -> Result
 #[test]
 fn a_scan_that_nothing_answers_is_refused_past_the_limits() -> Result {
     let bed = testbed!();
-    let mut net = TwoSites::start(
+    let net = TwoSites::start(
         &bed,
         Options {
             a: "eid-space = ['10.0.0.0/8']",
@@ -180,7 +180,7 @@ fn a_scan_that_nothing_answers_is_refused_past_the_limits() -> Result {
         },
     )?;
     net.a.ping(&net.b)?;
-    net.map_server.daemon.signal(Signal::SIGSTOP)?;
+    net.map_server.node.set_down("wan")?;
     under_cap(&net, |flows| {
         during_flood(&net.a.host.udp(net.a.eid, 0)?, scan(), || {
             wait_for_count(&net.a.daemon, "drops/hold-full", 5000)?;
@@ -189,8 +189,7 @@ fn a_scan_that_nothing_answers_is_refused_past_the_limits() -> Result {
         assert!(
             size(&net.a.daemon, "pending_requests")? < counter(&net.a.daemon, "drops/hold-full")?
         );
-        let pid = nix::unistd::Pid::from_raw(net.map_server.daemon.pid().cast_signed());
-        nix::sys::signal::kill(pid, Signal::SIGCONT)?;
+        net.map_server.node.set_up("wan")?;
         move_converges(&net, flows)
     })
 }
