@@ -20,6 +20,9 @@ use crate::sys::{Message, Sender};
 use crate::{DropReason, Traffic, Uplink};
 
 const MAX_BYTES: usize = 320 << 10;
+/// Past this, the next new train sends the others off: none is cut short, and their bytes are
+/// still in the CPU's cache.
+const ENOUGH_BYTES: usize = 120 << 10;
 const MAX_DATAGRAMS: usize = 1024;
 /// A train must fit one IP packet of either family.
 const MAX_TRAIN_BYTES: usize = u16::MAX as usize - ip::IPV6_HEADER - UDP_HEADER;
@@ -87,16 +90,19 @@ impl Outbox {
     /// Returns the room for one more datagram.
     #[inline]
     pub fn push(&mut self, way: &Way, outer: &Outer, length: usize) -> &mut [u8] {
-        if self.store.used + length > MAX_BYTES || self.store.datagrams == MAX_DATAGRAMS {
+        let slot = (flow::mix(0, outer.destination) >> 32) as usize + usize::from(outer.port);
+        let (slot, used) = (slot % SLOTS, self.store.used);
+        let newest = self.trains.get(usize::from(self.newest[slot]));
+        let extends = newest.is_some_and(|train| train.takes(outer, length)) && way.gso.is_on();
+        let limit = if extends { MAX_BYTES } else { ENOUGH_BYTES };
+        if used + length > limit || self.store.datagrams == MAX_DATAGRAMS {
             self.flush(way);
         }
-        let store = &mut self.store;
+        let (store, newest) = (&mut self.store, &mut self.newest[slot]);
         let range = store.used..store.used + length;
         (store.used, store.datagrams) = (range.end, store.datagrams + 1);
-        let slot = (flow::mix(0, outer.destination) >> 32) as usize + usize::from(outer.port);
-        let newest = &mut self.newest[slot % SLOTS];
         match self.trains.get_mut(usize::from(*newest)) {
-            Some(train) if train.takes(outer, length) && way.gso.is_on() => {
+            Some(train) if extends => {
                 train.last = store.append(train.last, range.clone());
                 (train.datagrams, train.bytes) = (train.datagrams + 1, train.bytes + length);
             }

@@ -28,10 +28,11 @@ use crate::sys::{PollSet, Receiver};
 use crate::{DropReason, Error};
 
 const BURST_PACKETS: usize = 512;
-const BURST_BYTES: usize = 192 << 10;
+const BURST_BYTES: usize = 512 << 10;
 const RECEIVE_BATCH: usize = 32;
 /// Merged datagrams are taken a few at a time, so that they are still in the CPU's cache.
 const LARGE_RECEIVE_BATCH: usize = 4;
+const LARGE_DATAGRAM: usize = 6 << 10;
 /// How often held packets are looked after. With none, the thread sleeps until it is needed.
 const TEND_INTERVAL: Millis = 100;
 
@@ -246,7 +247,7 @@ fn receive(burst: &mut KernelBurst, listener: &Socket, receiver: &mut Receiver) 
         batch = RECEIVE_BATCH;
         for datagram in datagrams {
             let (outer, segment_size) = sockets::describe(&datagram);
-            if datagram.payload.len() > BURST_BYTES / RECEIVE_BATCH {
+            if datagram.payload.len() > LARGE_DATAGRAM {
                 batch = LARGE_RECEIVE_BATCH;
             }
             (packets, bytes) = (packets + 1, bytes + datagram.payload.len());

@@ -143,9 +143,8 @@ impl Run {
             && same::<5>(run, packet, at + tcp::ACKNOWLEDGMENT)
             && same::<2>(run, packet, at + tcp::WINDOW)
             && same::<2>(run, packet, at + tcp::URGENT)
-            && (at + tcp::MIN_HEADER..first.headers)
-                .step_by(4)
-                .all(|option| same::<4>(run, packet, option))
+            && (tcp::MIN_HEADER / 4..(first.headers - at) / 4)
+                .all(|word| same::<4>(run, packet, at + 4 * word))
     }
 
     fn flush(&mut self, sink: &mut impl Sink) {
