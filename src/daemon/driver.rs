@@ -175,8 +175,11 @@ impl Daemon {
         }
     }
 
-    /// Those that give up authentication for the sake of one peer.
+    /// Those that admit more than the operator may think.
     pub fn warn_of_weak_settings(&self) {
+        if self.config.datapath.relays_for_anyone() {
+            tracing::warn!("this RTR re-encapsulates for anyone; list its clients under [proxy]");
+        }
         let control = &self.config.control;
         let resolvers = control.itr.iter().flat_map(|itr| &itr.resolvers);
         for resolver in resolvers.filter(|resolver| resolver.accept_unauthenticated) {

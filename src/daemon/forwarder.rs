@@ -1,5 +1,6 @@
 //! What a daemon has only if it forwards: the datapath, and its place on the host.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,7 +14,7 @@ use waypost_wire::EidPrefix;
 
 use super::Error;
 use crate::config::Config;
-use crate::host::{self, Changes, Installed, Rloc, Routing, Uplink, Watcher};
+use crate::host::{self, Changes, Installed, Interfaces, Routing, Uplink, Watcher};
 use crate::roaming::Roaming;
 
 /// Past this the forwarding threads drop their reports, and repeat the ones that matter.
@@ -32,7 +33,7 @@ pub struct Forwarder {
     observations: Receiver<Observation>,
     observations_dropped: Arc<AtomicU64>,
     failures: Receiver<waypost_datapath::Error>,
-    rlocs: Vec<Rloc>,
+    settings: host::Settings,
     uplinks: Vec<Uplink>,
     /// `roaming` has yet to catch up with the interfaces. That can wait for the registration.
     links_changed: bool,
@@ -67,7 +68,6 @@ impl Forwarder {
         watcher.refresh().map_err(cannot_follow)?;
         let routing = Routing::start(&config.host, &watcher)
             .map_err(Error::trying_to("install the routes and rules"))?;
-        let rlocs = config.host.rlocs.clone();
         let mut forwarder = Self {
             datapath,
             routing,
@@ -76,7 +76,7 @@ impl Forwarder {
             observations,
             observations_dropped,
             failures,
-            rlocs,
+            settings: config.host.clone(),
             uplinks,
             links_changed: false,
         };
@@ -99,7 +99,7 @@ impl Forwarder {
         if let Err(error) = self.watcher.refresh() {
             tracing::warn!(%error, "cannot read the host's interfaces");
         }
-        self.rlocs.clone_from(&new.host.rlocs);
+        self.settings.clone_from(&new.host);
         self.follow_interfaces();
         let exports = move || {
             let located = snapshot
@@ -174,7 +174,14 @@ impl Forwarder {
     /// Says whether the uplinks changed.
     fn follow_interfaces(&mut self) -> bool {
         self.links_changed = true;
-        let uplinks = self.watcher.interfaces().uplinks(&self.rlocs);
+        let interfaces = self.watcher.interfaces();
+        if let Err(error) = self
+            .datapath
+            .set_underlay(underlay(&self.settings, interfaces))
+        {
+            tracing::error!(%error, "tenants can send LISP packets to this router");
+        }
+        let uplinks = interfaces.uplinks(&self.settings.rlocs);
         let changed = uplinks != self.uplinks;
         if changed {
             self.datapath.set_uplinks(for_datapath(&uplinks));
@@ -205,6 +212,20 @@ impl Forwarder {
 pub fn check_privileges(settings: &host::Settings) -> Result<(), Error> {
     let missing = host::missing_privileges(settings).into_iter().next();
     missing.map_or(Ok(()), |problem| Err(Error::Host(problem)))
+}
+
+/// On a router with tenants, the interfaces that are neither theirs nor a tunnel's end.
+fn underlay(settings: &host::Settings, interfaces: &Interfaces) -> Option<BTreeSet<u32>> {
+    settings.tenants().next()?;
+    let is_device = |name: &str| {
+        settings
+            .instances
+            .iter()
+            .any(|instance| instance.device == name)
+    };
+    let shared = (interfaces.iter())
+        .filter(|link| settings.tenant_of(&link.name).is_none() && !is_device(&link.name));
+    Some(shared.map(|link| link.index).collect())
 }
 
 /// No interface is named: routing rules send each source address out by its own uplink.

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use etherparse::icmpv4::DestUnreachableHeader::FragmentationNeeded;
 use etherparse::{Icmpv4Type, Icmpv6Type, Ipv4HeaderSlice, SlicedPacket, TransportSlice};
+use ipnet::IpNet;
 use waypost_wire::DATA_PORT;
 
 use crate::support::packets::*;
@@ -168,6 +169,49 @@ fn the_tunnel_follows_the_uplinks_mtu_down_and_up() -> Result {
     })
 }
 
+#[test]
+fn too_big_from_a_router_inside_the_far_site_comes_back_through_the_tunnel() -> Result {
+    for (eids, [outer, inner]) in [
+        (Family::V4, ["172.16.0.1/24", "172.16.0.2/24"]),
+        (Family::V6, ["fd16::1/64", "fd16::2/64"]),
+    ] {
+        let bed = testbed!();
+        let prefix = eids.eid(5, 0).trunc();
+        let b = &format!("[[database]]\nprefix = '{prefix}'");
+        let TwoSites { a, b, .. } = &TwoSites::start(
+            &bed,
+            Options {
+                eids,
+                b,
+                ..Options::default()
+            },
+        )?;
+        let (router, host) = (bed.router("inside")?, bed.host("deep")?);
+        let (outer, inner): (IpNet, IpNet) = (outer.parse()?, inner.parse()?);
+        router.connect("up", &b.router, "down")?;
+        b.router.add_address("down", outer)?;
+        router.add_address("up", inner)?;
+        b.router.add_route(prefix, inner.addr())?;
+        router.add_route("default", outer.addr())?;
+        host.connect("eth0", &router, "lan")?;
+        router.add_address("lan", eids.eid(5, 1))?;
+        host.add_address("eth0", eids.eid(5, 2))?;
+        router.set_mtu("lan", 1300)?;
+        b.daemon.wait_for_row("database", |row| {
+            row["prefix"] == prefix.to_string() && row["state"] == "registered"
+        })?;
+
+        let capture = a.host.capture("eth0")?;
+        send_raw(
+            &a.host,
+            &[sized(a, SocketAddr::new(eids.eid(5, 2).addr(), 9), 1400)],
+        )?;
+        let error = capture.wait_for(|packet| stated_mtu(packet) == Some(1300))?;
+        assert_eq!(addresses(&error.bytes), Some((inner.addr(), a.eid)));
+    }
+    Ok(())
+}
+
 /// Makes the packets of site A to site B, and only those, cross a link of `mtu` bytes.
 fn put_behind_link(bed: &Testbed, net: &TwoSites, family: Family, mtu: u32) -> Result<Node> {
     let (transit, address) = (bed.router("transit")?, family.rloc(50));
@@ -182,8 +226,8 @@ fn put_behind_link(bed: &Testbed, net: &TwoSites, family: Family, mtu: u32) -> R
         node.set_mtu("narrow", mtu)?;
         node.add_address("narrow", address)?;
     }
-    let locator = ipnet::IpNet::from(net.b.rloc);
-    transit.add_route(locator, far.parse::<ipnet::IpNet>()?.addr())?;
+    let locator = IpNet::from(net.b.rloc);
+    transit.add_route(locator, far.parse::<IpNet>()?.addr())?;
     net.a.router.add_route(locator, address.addr())?;
     Ok(transit)
 }

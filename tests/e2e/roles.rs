@@ -153,6 +153,7 @@ fn a_loop_between_two_rtrs_ends_when_the_ttl_does() -> Result {
         Proxy::start(&bed, core, Family::V4.rloc(own), &config)
     };
     let (first, second) = (rtr(10, 11)?, rtr(11, 10)?);
+    first.daemon.wait_for_log("re-encapsulates for anyone")?;
     let sender = a.host.udp(a.eid, 0)?;
     Marks { ttl: 22, class: 0 }.set_on(&sender)?;
     sender.send_to(b"round and round", "10.0.7.1:9")?;

@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use waypost_wire::{DATA_PORT, DataHeader, InstanceId};
+
+use crate::support::packets::{Marks, expect_drops, receive};
 use crate::support::*;
 
 const BRIEFLY: Duration = Duration::from_millis(200);
@@ -172,4 +175,48 @@ fn no_packet_crosses_between_a_tenant_and_another_or_the_underlay() -> Result {
     }
     assert!(!eight.reaches(&server.node, server.address, BRIEFLY)?);
     own.ping(&server.node, server.address)
+}
+
+#[test]
+fn a_tenant_cannot_enter_another_by_writing_the_lisp_header_itself() -> Result {
+    for family in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let (core, space) = (bed.switch("core")?, family.eid_space());
+        let map_server = &format!("[site]\nprefixes = ['{space}', '[7]{space}', '[8]{space}']");
+        let options = Options {
+            eids: family,
+            map_server,
+            ..Options::default()
+        };
+        let server = MapServer::start(&bed, &core, options)?;
+        let (mut near, _near_host) = Router::start(&bed, &core, 1, family)?;
+        let (mut far, _far_host) = Router::start(&bed, &core, 2, family)?;
+        let (neighbour, eight) = (near.add_tenant(&bed, 7)?, near.add_tenant(&bed, 8)?);
+        let remote = far.add_tenant(&bed, 7)?;
+
+        let (gateway, victim) = (
+            family.eid(1, 1).addr(),
+            eight.udp(family.eid(1, 2).addr(), 0)?,
+        );
+        let (source, target) = ((family.eid(2, 2).addr(), 9).into(), victim.local_addr()?);
+        let header = DataHeader::default()
+            .with_instance(InstanceId(8))
+            .to_bytes();
+        let datagram = |payload| {
+            [
+                &header[..],
+                &Marks::USUAL.udp_packet(source, target, 1, payload),
+            ]
+            .concat()
+        };
+        for (host, site) in [(&neighbour, 1), (&remote, 2)] {
+            let sender = host.udp(family.eid(site, 2).addr(), 0)?;
+            sender.send_to(&datagram(b"from tenant 7"), (gateway, DATA_PORT))?;
+        }
+        expect_drops(&near.daemon, &[("from-tenant", 2)])?;
+        let sender = server.node.udp(server.address, 0)?;
+        sender.send_to(&datagram(b"from the underlay"), ("192.0.2.1", DATA_PORT))?;
+        assert_eq!(receive(&victim)?, b"from the underlay");
+    }
+    Ok(())
 }

@@ -47,6 +47,7 @@ named_enum! {
         Malformed = "malformed", "Not a well-formed LISP data packet or IP packet";
         Encrypted = "encrypted", "Encrypted by the sender (RFC 8061), which is not supported";
         NotUnicast = "not-unicast", "An inner address is not a routable unicast address";
+        FromTenant = "from-tenant", "It came by a tenant's interface or out of a tunnel, not from the underlay";
         UnknownInstance = "unknown-instance", "The instance ID is not configured here";
         NotOurEid = "not-our-eid", "The inner destination is outside this site";
         SourceRefused = "source-refused", "The source is not one that this PETR or RTR serves";

@@ -34,6 +34,11 @@ pub struct Settings {
 impl Settings {
     pub const MAX_THREADS: usize = 64;
     pub const MAX_SOURCE_PORTS: usize = 256;
+
+    /// Whether this is an RTR that has not been told whom to serve.
+    pub fn relays_for_anyone(&self) -> bool {
+        self.roles.rtr && self.clients.is_empty()
+    }
 }
 
 impl Default for Settings {

@@ -44,6 +44,12 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         config.daemon.roles.join(", ")
     ));
     secrets::check(&path, &config, &mut findings);
+    if config.datapath.relays_for_anyone() {
+        findings.warning(
+            "this RTR re-encapsulates for anyone",
+            "list its clients in `allowed-rlocs` under [proxy]",
+        );
+    }
 
     let running = Running::find(arguments.setup.socket_path(&config), &mut findings);
     if running.is_none() {

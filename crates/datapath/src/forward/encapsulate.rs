@@ -54,7 +54,11 @@ impl<P: Ports> Burst<'_, P> {
         let roles = self.policy.settings.roles;
         if !(roles.itr || roles.pitr) {
             self.discard(DropReason::NotItr, frame.packets());
-        } else if roles.pitr || !roles.etr || self.is_of_this_site(inner.source()) {
+        } else if roles.pitr
+            || !roles.etr
+            || self.is_of_this_site(inner.source())
+            || self.is_error_of_this_site(&inner)
+        {
             self.forward(&inner, Arrival::Site);
         } else {
             // Encapsulating for strangers is a PITR's job (RFC 6832 §5).
@@ -143,6 +147,17 @@ impl<P: Ports> Burst<'_, P> {
             Arrival::Site => self.ports.hand_back(inner.instance, frame),
             _ => self.ports.deliver(inner.instance, &frame.ip, frame.bytes),
         }
+    }
+
+    /// Routers inside a site may have no EID, and path MTU discovery needs their errors.
+    fn is_error_of_this_site(&self, Inner { instance, frame }: &Inner) -> bool {
+        let instance = *instance;
+        icmp::quoted_destination(&frame.ip, frame.bytes).is_some_and(|address| {
+            self.snapshot
+                .local
+                .lookup(Eid { instance, address })
+                .is_some()
+        })
     }
 
     #[inline]

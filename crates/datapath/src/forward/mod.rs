@@ -112,6 +112,8 @@ pub struct Burst<'a, P> {
     now: Millis,
     /// The last packet taken out of the tunnel. The next is most often like it.
     admitted: Option<(Envelope, Option<Arrival>)>,
+    /// The locator of the last refused datagram, about which the kernel has been asked.
+    surveyed: Option<IpAddr>,
 }
 
 impl<'a, P: Ports> Burst<'a, P> {
@@ -129,6 +131,7 @@ impl<'a, P: Ports> Burst<'a, P> {
             ports,
             now,
             admitted: None,
+            surveyed: None,
         }
     }
 
@@ -136,7 +139,7 @@ impl<'a, P: Ports> Burst<'a, P> {
         self.state.tally.count(traffic, amount);
     }
 
-    fn discard(&self, reason: DropReason, packets: usize) {
+    pub fn discard(&self, reason: DropReason, packets: usize) {
         self.state.tally.discard(reason, packets);
     }
 

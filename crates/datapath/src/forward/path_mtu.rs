@@ -92,7 +92,7 @@ impl<'a, P: Ports> Burst<'a, P> {
         }
     }
 
-    /// Takes back a datagram that the kernel found too big for its path.
+    /// Takes back a datagram that the kernel found too big for its path, or one behind it.
     pub fn accept_refused(&mut self, outer: Outer, datagram: &[u8]) {
         let Some((header, packet)) = datagram.split_first_chunk() else {
             return;
@@ -108,8 +108,7 @@ impl<'a, P: Ports> Burst<'a, P> {
         let Some(path) = self.path_taken(&inner, outer.destination) else {
             return self.discard(DropReason::SendFailed, 1);
         };
-        let size = overhead(outer.destination) + packet.len();
-        if path.mtu().is_none_or(|known| size <= known.into()) {
+        if self.surveyed.replace(outer.destination) != Some(outer.destination) {
             self.survey(path);
         }
         let (uplink, mtu) = self.egress(path);

@@ -9,12 +9,13 @@ mod tests;
 mod tun;
 mod worker;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use waypost_map_cache::{Observation, Publisher, Snapshot};
 use waypost_wire::InstanceId;
 
@@ -53,6 +54,7 @@ impl Datapath {
         let publisher = Publisher::default();
         let shared = Arc::new(Shared {
             plan: ArcSwap::from_pointee(Plan::new(settings, uplinks, &stations, None)?),
+            underlay: ArcSwapOption::empty(),
             snapshots: publisher.reader(),
             stations,
             origin: Instant::now(),
@@ -101,6 +103,17 @@ impl Datapath {
     pub fn set_uplinks(&mut self, uplinks: Vec<Uplink>) {
         let plan = self.shared.plan.load().with_uplinks(uplinks);
         self.install(plan);
+    }
+
+    /// Takes LISP packets only from the interfaces with these indices, or with `None` from all.
+    /// The header names any instance that its sender likes, so no tenant may be a sender.
+    pub fn set_underlay(&mut self, interfaces: Option<BTreeSet<u32>>) -> Result<(), Error> {
+        let restricted = interfaces.is_some();
+        self.shared.underlay.store(interfaces.map(Arc::new));
+        (self.shared.stations.iter())
+            .flat_map(|station| &station.listeners)
+            .try_for_each(|listener| sockets::report_interfaces(listener, restricted))
+            .map_err(Error::trying_to("learn by which interface packets arrive"))
     }
 
     /// Swaps the snapshot. Each thread releases the packets that waited for it before it

@@ -44,7 +44,7 @@ pub struct Outbox {
     /// is ever extended, so a flow's datagrams stay in order. Entries may be out of date.
     newest: [u16; SLOTS],
     sender: Sender,
-    /// Datagrams that the kernel found too big for their path.
+    /// Datagrams that the kernel found too big for their path, and those that must not pass them.
     pub refused: Vec<(Outer, Vec<u8>)>,
 }
 
@@ -148,6 +148,18 @@ impl Outbox {
     fn send(&mut self, way: &Way, socket: &Socket, mut trains: &[Train]) {
         let mut at_once = trains.len();
         while let Some(first) = trains.first() {
+            if !self.refused.is_empty() {
+                at_once = 1;
+                let same_path =
+                    |(outer, _): &(Outer, _)| outer.destination == first.outer.destination;
+                if self.refused.iter().rev().any(same_path) {
+                    let datagrams = self.store.datagrams_of(first);
+                    self.refused
+                        .extend(datagrams.map(|datagram| (first.outer, datagram.to_vec())));
+                    trains = &trains[1..];
+                    continue;
+                }
+            }
             let messages = trains.iter().take(at_once).map(|train| {
                 let segment_size = (train.datagrams > 1).then_some(train.segment_size as u16);
                 way.message(&train.outer, segment_size, self.store.pieces(train))
@@ -182,11 +194,7 @@ impl Outbox {
             return way.lost(train.datagrams);
         }
         let mut sent = 0;
-        for datagram in self
-            .store
-            .pieces(train)
-            .flat_map(|piece| piece.chunks(train.segment_size))
-        {
+        for datagram in self.store.datagrams_of(train) {
             if !too_big {
                 let message = way.message(&train.outer, None, std::iter::once(datagram));
                 match self.sender.send(socket, std::iter::once(message)) {
@@ -234,6 +242,11 @@ impl Store {
         let added = self.add(range);
         self.pieces[last].next = Some(added);
         added
+    }
+
+    fn datagrams_of(&self, train: &Train) -> impl Iterator<Item = &[u8]> + use<'_> {
+        let size = train.segment_size;
+        self.pieces(train).flat_map(move |piece| piece.chunks(size))
     }
 
     fn pieces(&self, train: &Train) -> impl Iterator<Item = &[u8]> + use<'_> {

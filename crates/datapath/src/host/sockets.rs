@@ -44,6 +44,28 @@ pub fn set_gro(listener: &Socket, on: bool) -> bool {
     sys::set_option(listener, SOL_UDP, libc::UDP_GRO, on.into()).is_ok()
 }
 
+/// Has a listener say by which interface each datagram came, at a small cost for each.
+pub fn report_interfaces(listener: &Socket, on: bool) -> io::Result<()> {
+    let (level, name) = match listener.domain()? {
+        Domain::IPV4 => (IPPROTO_IP, libc::IP_PKTINFO),
+        _ => (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
+    };
+    sys::set_option(listener, level, name, on.into())
+}
+
+/// `None` for a datagram that arrived before [`report_interfaces`] asked.
+pub fn interface_of(datagram: &Datagram) -> Option<u32> {
+    let index = datagram
+        .ancillary
+        .iter()
+        .find_map(|(level, kind, data)| match (level, kind) {
+            (IPPROTO_IP, libc::IP_PKTINFO) => data.first_chunk(),
+            (IPPROTO_IPV6, libc::IPV6_PKTINFO) => data.last_chunk(),
+            _ => None,
+        });
+    Some(u32::from_ne_bytes(*index?)).filter(|index| *index != 0)
+}
+
 /// The datagrams that the kernel has dropped at a listener. A merged burst may count as one.
 pub fn dropped(listener: &Socket) -> u64 {
     const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;

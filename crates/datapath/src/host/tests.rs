@@ -50,18 +50,10 @@ impl Link {
 
     /// Sends datagrams of the given ports and lengths, and checks what arrives from each port.
     fn carry(&self, datagrams: &[(u8, usize)]) {
-        let (mut ports, destination) = (self.ports(), address(LOOPBACK));
+        let mut ports = self.ports();
         let mut expected = Vec::new();
         for (index, &(port, length)) in datagrams.iter().enumerate() {
-            let outer = Outer {
-                uplink: 0,
-                destination,
-                port,
-                ttl: 9,
-                traffic_class: 0,
-                may_fragment: false,
-            };
-            let room = ports.encapsulate(&outer, length);
+            let room = ports.encapsulate(&outer(LOOPBACK, port), length);
             room.fill(index as u8);
             room[0] = port;
             expected.push(room.to_vec());
@@ -82,6 +74,17 @@ impl Link {
         let mut counters = Counters::default();
         self.tally.add_to(&mut counters);
         counters
+    }
+}
+
+fn outer(destination: &str, port: u8) -> Outer {
+    Outer {
+        uplink: 0,
+        destination: address(destination),
+        port,
+        ttl: 9,
+        traffic_class: 0,
+        may_fragment: false,
     }
 }
 
@@ -117,6 +120,28 @@ fn a_refused_train_is_sent_again_singly_and_the_refusal_is_remembered() {
     link.carry(&[(0, 100); 10]);
     assert!(!link.plan.offloads().gso);
     assert_eq!(link.counters().dropped(DropReason::SendFailed), 0);
+}
+
+#[test]
+fn no_datagram_passes_one_that_is_too_big_for_the_same_path() {
+    let link = Link::new(Settings::default());
+    let mut ports = link.ports();
+    for (destination, length) in [
+        (LOOPBACK, 10),
+        (LOOPBACK, 65_530),
+        ("127.0.0.2", 20),
+        (LOOPBACK, 30),
+    ] {
+        ports.encapsulate(&outer(destination, 0), length);
+    }
+    ports.flush();
+    let refused = ports
+        .outbox
+        .refused
+        .iter()
+        .map(|(_, datagram)| datagram.len());
+    assert_eq!(refused.collect::<Vec<_>>(), [65_530, 30]);
+    assert_eq!(link.counters().count(Traffic::EncapsulatedPackets), 2);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! A burst is whatever already waits at one descriptor, up to a budget that keeps the others
 //! from starving. Nothing is ever kept back in the hope of more.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use socket2::Socket;
 use tun_rs::SyncDevice;
 use waypost_map_cache::{Observation, Reader};
@@ -38,6 +39,8 @@ const TEND_INTERVAL: Millis = 100;
 
 pub struct Shared {
     pub plan: ArcSwap<Plan>,
+    /// The only interfaces that LISP packets may arrive by.
+    pub underlay: ArcSwapOption<BTreeSet<u32>>,
     pub snapshots: Reader,
     pub stations: Vec<Station>,
     pub origin: Instant,
@@ -141,7 +144,11 @@ impl Worker<'_> {
             }
             for (index, listener) in station.listeners.iter().enumerate() {
                 if poll.is_ready(plan.tuns.len() + index) {
-                    self.burst(plan, &mut ports, |burst| receive(burst, listener, receiver));
+                    self.burst(plan, &mut ports, |burst| {
+                        // After the snapshot, so that a new tenant's EIDs are never known without it.
+                        let underlay = shared.underlay.load();
+                        receive(burst, listener, receiver, underlay.as_deref());
+                    });
                 }
             }
             for (index, tun) in plan.tuns.iter().enumerate() {
@@ -236,7 +243,12 @@ fn read(
     Ok(())
 }
 
-fn receive(burst: &mut KernelBurst, listener: &Socket, receiver: &mut Receiver) {
+fn receive(
+    burst: &mut KernelBurst,
+    listener: &Socket,
+    receiver: &mut Receiver,
+    underlay: Option<&BTreeSet<u32>>,
+) {
     let (mut packets, mut bytes, mut batch) = (0, 0, LARGE_RECEIVE_BATCH);
     while packets < BURST_PACKETS && bytes < BURST_BYTES {
         // An error on an unconnected UDP socket concerns one datagram at most.
@@ -251,6 +263,13 @@ fn receive(burst: &mut KernelBurst, listener: &Socket, receiver: &mut Receiver) 
                 batch = LARGE_RECEIVE_BATCH;
             }
             (packets, bytes) = (packets + 1, bytes + datagram.payload.len());
+            if let Some(underlay) = underlay
+                && sockets::interface_of(&datagram).is_some_and(|index| !underlay.contains(&index))
+            {
+                let parts = segment_size.map_or(1, |size| datagram.payload.len().div_ceil(size));
+                burst.discard(DropReason::FromTenant, parts);
+                continue;
+            }
             match segment_size {
                 Some(size) => {
                     datagram

@@ -4,7 +4,9 @@ use std::net::IpAddr;
 
 use etherparse::icmpv4::DestUnreachableHeader;
 use etherparse::icmpv6::DestUnreachableCode;
-use etherparse::{Icmpv4Type, Icmpv6Type, IpNumber, PacketBuilder};
+use etherparse::{
+    Icmpv4Type, Icmpv6Type, IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice, PacketBuilder,
+};
 
 use super::ip::{self, IPV4_HEADER, IPV6_HEADER, Ip};
 
@@ -61,6 +63,24 @@ pub fn error<'a>(
     .ok()?;
     let length = IPV6_MINIMUM - unused.len();
     Some(&buffer[..length])
+}
+
+/// Where the packet that an ICMP error quotes was going.
+pub fn quoted_destination(ip: &Ip, packet: &[u8]) -> Option<IpAddr> {
+    let quoted = packet.get(ip.transport + ICMP_HEADER..)?;
+    if !is_error(ip, packet) || ip.fragment.is_some() {
+        return None;
+    }
+    Some(match ip.source {
+        IpAddr::V4(_) => Ipv4HeaderSlice::from_slice(quoted)
+            .ok()?
+            .destination_addr()
+            .into(),
+        IpAddr::V6(_) => Ipv6HeaderSlice::from_slice(quoted)
+            .ok()?
+            .destination_addr()
+            .into(),
+    })
 }
 
 fn is_error(ip: &Ip, packet: &[u8]) -> bool {
