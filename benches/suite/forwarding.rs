@@ -12,12 +12,18 @@ use crate::report::{self, Target};
 use crate::traffic;
 
 const AGAINST_KERNEL: [Carrier; 3] = [Carrier::Waypost, Carrier::Vxlan, Carrier::Plain];
+const AGAINST_KERNEL_AND_BARE: [Carrier; 4] = [
+    Carrier::Waypost,
+    Carrier::Vxlan,
+    Carrier::Plain,
+    Carrier::Bare,
+];
 pub const TCP_UNITS: [&str; 2] = ["Gbit/s", "CPU ms/Gbit"];
 pub const UDP_UNITS: [&str; 2] = ["kpps", "CPU µs/packet"];
 const PING_UNITS: [&str; 2] = ["µs, median", "µs, p99"];
 
 pub fn tcp(plan: &Plan, family: Family) -> Result {
-    let networks = networks(plan, &AGAINST_KERNEL, family)?;
+    let networks = networks(plan, &AGAINST_KERNEL_AND_BARE, family)?;
     compare_tcp(plan, networks, Target::AtLeast(0.9, 1.0))
 }
 

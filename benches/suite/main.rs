@@ -1,5 +1,6 @@
 //! The benchmark suite. Every figure is measured in turns with its baseline, in the same run.
 
+mod bare;
 mod fan_out;
 mod forwarding;
 mod network;

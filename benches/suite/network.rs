@@ -3,6 +3,7 @@
 use waypost_lab::Result;
 use waypost_lab::testbed::{Family, Options, Process, Site, TwoSites};
 
+use crate::bare::{self, Bare};
 use crate::oor;
 use crate::plan::Plan;
 
@@ -14,6 +15,7 @@ pub enum Carrier {
     Waypost,
     Vxlan,
     Plain,
+    Bare,
     Oor,
 }
 
@@ -21,6 +23,7 @@ pub struct Network {
     pub sites: TwoSites,
     carrier: Carrier,
     _routers: Vec<Process>,
+    _bare: Vec<Bare>,
 }
 
 impl Network {
@@ -46,12 +49,13 @@ impl Network {
                 site.daemon.stop()?;
             }
         }
-        let mut routers = Vec::new();
+        let (mut routers, mut bare) = (Vec::new(), Vec::new());
         for (near, far) in [(&sites.a, &sites.b), (&sites.b, &sites.a)] {
             match carrier {
                 Carrier::Waypost => {}
                 Carrier::Vxlan => add_vxlan(near, far)?,
                 Carrier::Plain => near.router.add_route(far.prefix, far.rloc)?,
+                Carrier::Bare => bare.push(bare::start(near, far)?),
                 Carrier::Oor => routers.extend(
                     plan.oor
                         .as_deref()
@@ -66,6 +70,7 @@ impl Network {
             sites,
             carrier,
             _routers: routers,
+            _bare: bare,
         })
     }
 
@@ -74,6 +79,7 @@ impl Network {
             Carrier::Waypost => "Waypost",
             Carrier::Vxlan => "kernel VXLAN",
             Carrier::Plain => "plain routing",
+            Carrier::Bare => "bare TUN and UDP",
             Carrier::Oor => "Open Overlay Router",
         }
     }
