@@ -7,15 +7,15 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use libc::{
-    BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_DIV, BPF_H, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP,
-    BPF_JSET, BPF_LD, BPF_MISC, BPF_MUL, BPF_RET, BPF_TAX, BPF_W, BPF_X,
+    BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET,
+    BPF_LD, BPF_MISC, BPF_MUL, BPF_RET, BPF_TAX, BPF_W, BPF_X,
 };
 use socket2::SockFilter;
 
+use super::muted::{MAX_HOSTS, MAX_PAIRS, Muted};
+
 /// Enough for the headers that are read.
 pub const SNAP_LENGTH: usize = 128;
-/// Muted sources on one link. Two programs of this size fit the smallest `optmem_max`.
-pub const MAX_MUTED: usize = 512;
 
 const ETHER_TYPE: u32 = 12;
 const IPV4_SOURCE: u32 = 14 + 12;
@@ -25,56 +25,21 @@ const ICMPV6_TYPE: u32 = 14 + 40;
 const NEIGHBOUR_DISCOVERY: [u32; 2] = [135, 136];
 const MIXER: u32 = 0x9e37_79b1;
 
-/// A host's frames to this router, or its frames to other MACs. Each kind is muted by itself, so
-/// that working traffic does not hide a stale neighbour cache.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Source {
-    Heard(IpAddr),
-    Overheard(IpAddr),
-}
-
-impl Source {
-    fn address(self) -> IpAddr {
-        let (Self::Heard(address) | Self::Overheard(address)) = self;
-        address
-    }
-
-    fn fingerprint(self) -> u32 {
-        let overheard = matches!(self, Self::Overheard(_));
-        let words = words(self.address()).into_iter().chain([overheard.into()]);
-        words.fold(0, |sum, word| sum.wrapping_mul(MIXER).wrapping_add(word))
-    }
-}
-
 type Block = Vec<SockFilter>;
 
 pub fn nothing() -> Block {
     vec![op(BPF_RET, 0)]
 }
 
-pub fn program(ranges: &[IpNet], muted: &[Source]) -> Block {
-    // With more talkers than can be listed, one packet in 64 still finds each of them.
-    let unlisted = || match muted.len() {
-        ..MAX_MUTED => pass(),
-        _ => join([
-            vec![ancillary(libc::SKF_AD_RANDOM)],
-            when(BPF_JSET, 63, nothing()),
-            pass(),
-        ]),
-    };
+pub fn program(ranges: &[IpNet], muted: &Muted) -> Block {
     let sources = |ipv4: bool, offset: u32| {
         let ranges = ranges.iter().filter(|range| range.addr().is_ipv4() == ipv4);
-        let muted = muted
-            .iter()
-            .filter(|source| source.address().is_ipv4() == ipv4);
-        let mut muted: Vec<_> = muted.map(|source| source.fingerprint()).collect();
-        muted.sort_unstable();
-        let words = if ipv4 { 1 } else { 4 };
+        let overheard = unless_muted(muted.pairs(), MAX_PAIRS, ipv4, offset);
         join([
             unless_outside(ranges, offset),
-            load_fingerprint(offset, words),
-            drop_listed(&muted),
-            unlisted(),
+            vec![ancillary(libc::SKF_AD_PKTTYPE)],
+            when(BPF_JEQ, libc::PACKET_OTHERHOST.into(), overheard),
+            unless_muted(muted.hosts(), MAX_HOSTS, ipv4, offset),
         ])
     };
     let discovery = NEIGHBOUR_DISCOVERY.map(|kind| when(BPF_JEQ, kind, pass()));
@@ -98,6 +63,34 @@ pub fn program(ranges: &[IpNet], muted: &[Source]) -> Block {
         when(BPF_JEQ, libc::ETH_P_IPV6 as u32, ipv6),
         when(BPF_JEQ, libc::ETH_P_ARP as u32, pass()),
         nothing(),
+    ])
+}
+
+/// Passes a packet unless the `N` addresses at `offset` are among `muted`.
+fn unless_muted<const N: usize>(
+    muted: impl Iterator<Item = [IpAddr; N]>,
+    limit: usize,
+    ipv4: bool,
+    offset: u32,
+) -> Block {
+    let muted: Vec<_> = muted.collect();
+    let in_family = muted.iter().filter(|entry| entry[0].is_ipv4() == ipv4);
+    let mut listed: Vec<_> = in_family.map(|entry| fingerprint(entry)).collect();
+    listed.sort_unstable();
+    // With more talkers than can be listed, one packet in 64 still finds each of them.
+    let sample = match muted.len() < limit {
+        true => Vec::new(),
+        false => join([
+            vec![ancillary(libc::SKF_AD_RANDOM)],
+            when(BPF_JSET, 63, nothing()),
+        ]),
+    };
+    let words = N as u32 * if ipv4 { 1 } else { 4 };
+    join([
+        load_fingerprint(offset, words),
+        drop_listed(&listed),
+        sample,
+        pass(),
     ])
 }
 
@@ -137,23 +130,22 @@ fn drop_listed(sorted: &[u32]) -> Block {
     join([tests.collect(), vec![skip(&nothing())], nothing()])
 }
 
-/// Computes [`Source::fingerprint`] in the accumulator.
+fn fingerprint(addresses: &[IpAddr]) -> u32 {
+    let words = addresses.iter().copied().flat_map(words);
+    words.fold(0, |sum, word| sum.wrapping_mul(MIXER).wrapping_add(word))
+}
+
+/// Computes [`fingerprint`] in the accumulator.
 fn load_fingerprint(offset: u32, words: u32) -> Block {
-    let mix_in = |word: Block| {
-        let shift = vec![op(BPF_ALU | BPF_MUL, MIXER), op(BPF_MISC | BPF_TAX, 0)];
-        join([shift, word, vec![op(BPF_ALU | BPF_ADD | BPF_X, 0)]])
-    };
-    let further = (1..words).flat_map(|index| mix_in(vec![load(BPF_W, offset + 4 * index)]));
-    // Of the types of incoming packets, this one has the highest number.
-    let overheard = vec![
-        ancillary(libc::SKF_AD_PKTTYPE),
-        op(BPF_ALU | BPF_DIV, libc::PACKET_OTHERHOST.into()),
-    ];
-    join([
-        vec![load(BPF_W, offset)],
-        further.collect(),
-        mix_in(overheard),
-    ])
+    let further = (1..words).flat_map(|index| {
+        [
+            op(BPF_ALU | BPF_MUL, MIXER),
+            op(BPF_MISC | BPF_TAX, 0),
+            load(BPF_W, offset + 4 * index),
+            op(BPF_ALU | BPF_ADD | BPF_X, 0),
+        ]
+    });
+    join([vec![load(BPF_W, offset)], further.collect()])
 }
 
 fn words(address: IpAddr) -> Vec<u32> {
@@ -211,9 +203,10 @@ mod tests {
     use crate::roaming::frames::{self, tests::data};
 
     /// Has the kernel run the program, on a socket pair that carries the frames as they are.
-    fn passes(ranges: &[&str], muted: &[IpAddr]) -> impl Fn(&[u8]) -> bool + use<> {
+    fn passes(ranges: &[&str], hosts: &[IpAddr]) -> impl Fn(&[u8]) -> bool + use<> {
         let ranges: Vec<_> = ranges.iter().map(|range| range.parse().unwrap()).collect();
-        let muted: Vec<_> = muted.iter().copied().map(Source::Heard).collect();
+        let mut muted = Muted::default();
+        hosts.iter().for_each(|&host| _ = muted.add_host(host));
         let (sender, receiver) = UnixDatagram::pair().unwrap();
         receiver.set_nonblocking(true).unwrap();
         SockRef::from(&receiver)
@@ -253,7 +246,7 @@ mod tests {
         let address = |n: u8| {
             [format!("10.0.9.{n}"), format!("fd00:9::{n}")].map(|text| text.parse().unwrap())
         };
-        let muted: Vec<_> = (0..=255).filter(|n| n % 5 != 0).flat_map(address).collect();
+        let muted: Vec<_> = (0..=255).filter(|n| n % 3 != 0).flat_map(address).collect();
         let passes = passes(&["10.0.9.0/24", "fd00:9::/64"], &muted);
         for source in (0..=255).flat_map(address) {
             assert_eq!(passes(&from(source)), !muted.contains(&source), "{source}");
@@ -262,7 +255,7 @@ mod tests {
 
     #[test]
     fn a_full_list_samples_the_other_sources() {
-        let muted: Vec<_> = (0..MAX_MUTED as u16)
+        let muted: Vec<_> = (0..MAX_HOSTS as u16)
             .map(|n| IpAddr::from([0xfd00, 9, 0, 0, 0, 0, 1, n]))
             .collect();
         let passes = passes(&["fd00:9::/64"], &muted);

@@ -16,8 +16,7 @@ use crate::host::NeighbourCache;
 /// 20,000 frames a second. The kernel drops the rest.
 const FRAMES_PER_WINDOW: u32 = 200;
 const WINDOW: Duration = Duration::from_millis(10);
-/// How often each host's data is let through again, as a sign of life.
-const UNMUTE_INTERVAL: Duration = Duration::from_secs(10);
+const TICK: Duration = Duration::from_secs(1);
 
 pub struct Link {
     socket: PacketSocket,
@@ -27,7 +26,7 @@ pub struct Link {
     neighbours: Neighbours,
     budget: u32,
     window: Pin<Box<Sleep>>,
-    unmute: Pin<Box<Sleep>>,
+    tick: Pin<Box<Sleep>>,
 }
 
 impl Link {
@@ -39,7 +38,7 @@ impl Link {
             neighbours: Neighbours::default(),
             budget: FRAMES_PER_WINDOW,
             window: Box::pin(sleep(WINDOW)),
-            unmute: Box::pin(sleep(UNMUTE_INTERVAL)),
+            tick: Box::pin(sleep(TICK)),
         })
     }
 
@@ -56,7 +55,7 @@ impl Link {
         if self.index != Some(interface.link.ifindex()) {
             self.socket.bind(&interface)?;
             self.index = Some(interface.link.ifindex());
-            self.neighbours.unmute_all();
+            self.neighbours.muted.clear();
         }
         self.neighbours
             .set_interface(interface.mac, interface.addresses);
@@ -72,9 +71,11 @@ impl Link {
     pub fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<HostEvent> {
         let mut frame = [0; SNAP_LENGTH];
         while let Some(index) = self.index {
-            if self.neighbours.has_muted() && self.unmute.as_mut().poll(cx).is_ready() {
-                self.unmute.as_mut().reset(Instant::now() + UNMUTE_INTERVAL);
-                self.neighbours.unmute_all();
+            if !self.neighbours.muted.is_empty() && self.tick.as_mut().poll(cx).is_ready() {
+                self.tick.as_mut().reset(Instant::now() + TICK);
+                self.neighbours.muted.tick();
+                // Polled again, or the next tick would not wake us.
+                continue;
             }
             // Not done on hearing a host, where it would delay the registration.
             self.teach_kernel(index);

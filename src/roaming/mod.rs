@@ -4,6 +4,7 @@
 mod filter;
 mod frames;
 mod link;
+mod muted;
 mod neighbours;
 mod socket;
 

@@ -12,8 +12,9 @@ use tokio::time::Instant;
 use waypost_control::{DynamicEidRange, Evidence, HostAction, HostEvent};
 use waypost_wire::Eid;
 
-use super::filter::{self, MAX_MUTED, Source};
+use super::filter;
 use super::frames::{Content, Frame, Mac, Station};
+use super::muted::Muted;
 
 /// How long duplicate address detection is taken to last (RFC 4862 §5.4).
 const DUPLICATE_CHECK: Duration = Duration::from_secs(2);
@@ -24,23 +25,19 @@ pub struct Neighbours {
     station: Station,
     own: Vec<IpAddr>,
     here: BTreeSet<IpAddr>,
-    /// What the filter keeps from us.
-    muted: BTreeSet<Source>,
-    /// Hosts that were given our MAC for a peer, and that peer. Once is enough.
-    corrected: BTreeSet<(IpAddr, IpAddr)>,
+    pub muted: Muted,
     /// The address whose duplicate check was seen last.
     tentative: Option<(IpAddr, Instant)>,
     /// The host that was reported last, and those that have arrived since `take_arrivals`.
     reported: Option<(IpAddr, Mac)>,
     arrivals: Vec<(IpAddr, Mac)>,
-    filter_changed: bool,
     frames: Vec<Vec<u8>>,
 }
 
 impl Neighbours {
     pub fn set_ranges(&mut self, ranges: Vec<DynamicEidRange>) {
         self.ranges = ranges;
-        self.unmute_all();
+        self.muted.clear();
     }
 
     pub fn set_interface(&mut self, mac: Mac, addresses: Vec<IpAddr>) {
@@ -48,20 +45,10 @@ impl Neighbours {
         self.own = addresses;
     }
 
-    pub fn has_muted(&self) -> bool {
-        !self.muted.is_empty()
-    }
-
-    pub fn unmute_all(&mut self) {
-        self.muted.clear();
-        self.corrected.clear();
-        self.filter_changed = true;
-    }
-
     pub fn take_filter(&mut self) -> Option<Vec<SockFilter>> {
-        std::mem::take(&mut self.filter_changed).then(|| {
+        self.muted.take_changed().then(|| {
             let ranges: Vec<_> = self.ranges.iter().map(|range| range.prefix.net()).collect();
-            filter::program(&ranges, &self.muted.iter().copied().collect::<Vec<_>>())
+            filter::program(&ranges, &self.muted)
         })
     }
 
@@ -78,10 +65,9 @@ impl Neighbours {
         let for_us = to == self.station.mac || to[0] & 1 == 1;
         let (address, evidence) = match content {
             Content::Data { source, .. } if for_us => {
-                if self.muted.contains(&Source::Heard(source)) {
+                if !self.muted.add_host(source) {
                     return None;
                 }
-                self.mute(Source::Heard(source));
                 (source, Evidence::Packet)
             }
             Content::Data {
@@ -135,8 +121,7 @@ impl Neighbours {
                 self.here.insert(address);
                 let heard = self.reported.take_if(|(heard, _)| *heard == address);
                 self.arrivals.extend(heard);
-                self.unmute(Source::Overheard(address));
-                self.corrected.retain(|&(host, _)| host != address);
+                self.muted.remove_pairs_with(address);
                 // It may still have the MAC of its last site's gateway.
                 let gateways = self
                     .own
@@ -147,8 +132,8 @@ impl Neighbours {
             }
             HostAction::Left { moved, .. } => {
                 self.here.remove(&address);
-                self.unmute(Source::Heard(address));
-                self.unmute(Source::Overheard(address));
+                self.muted.remove_host(address);
+                self.muted.remove_pairs_with(address);
                 let checking = |(checked, at)| checked == address && now - at < DUPLICATE_CHECK;
                 // Its neighbours still have its own MAC.
                 if moved && self.stands_in_for(address) && !self.tentative.is_some_and(checking) {
@@ -157,7 +142,7 @@ impl Neighbours {
                 }
             }
             HostAction::Probe(_) => {
-                self.unmute(Source::Heard(address));
+                self.muted.remove_host(address);
                 self.frames.push(self.station.probe(address));
             }
         }
@@ -166,21 +151,14 @@ impl Neighbours {
     /// A packet for another MAC comes from a host whose neighbour cache is out of date, or from
     /// another of the site's routers, on behalf of a host elsewhere.
     fn overheard(&mut self, source: IpAddr, source_mac: Mac, destination: IpAddr) {
-        if self.muted.contains(&Source::Overheard(source)) {
-            return;
-        }
-        if !self.here.contains(&source) {
-            self.frames
-                .extend(self.range(source).map(|_| self.station.probe(source)));
-            self.mute(Source::Overheard(source));
-        } else if self.stands_in_for(destination)
-            && self.corrected.len() < MAX_MUTED
-            && self.corrected.insert((source, destination))
-        {
-            self.frames
-                .push(self.station.announce(destination, false, Some(source_mac)));
+        let frame = if !self.here.contains(&source) {
+            self.range(source).map(|_| self.station.probe(source))
         } else {
-            self.mute(Source::Overheard(source));
+            let correction = || self.station.announce(destination, false, Some(source_mac));
+            self.stands_in_for(destination).then(correction)
+        };
+        if self.muted.add_pair([source, destination], frame.is_some()) {
+            self.frames.extend(frame);
         }
     }
 
@@ -198,16 +176,5 @@ impl Neighbours {
 
     fn stands_in_for(&self, address: IpAddr) -> bool {
         self.range(address).is_some_and(|range| range.proxy) && !self.here.contains(&address)
-    }
-
-    fn mute(&mut self, source: Source) {
-        if self.muted.len() < MAX_MUTED {
-            self.muted.insert(source);
-            self.filter_changed = true;
-        }
-    }
-
-    fn unmute(&mut self, source: Source) {
-        self.filter_changed |= self.muted.remove(&source);
     }
 }

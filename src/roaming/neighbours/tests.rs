@@ -96,3 +96,29 @@ fn a_packet_for_another_mac_only_leads_to_a_probe_and_a_correction() {
         );
     }
 }
+
+#[test]
+fn each_stale_peer_is_corrected_and_a_lost_probe_or_correction_is_repeated() {
+    for (mut link, [gateway, host, other]) in links() {
+        let now = Instant::now();
+        let third = format!("{other}7").parse().unwrap();
+        let talk = |link: &mut Neighbours| {
+            for peer in [gateway, other, other, third] {
+                link.receive(&data([2; 6], host, peer), now);
+            }
+            link.take_frames()
+        };
+        assert!(talk(&mut link).contains(&link.station.probe(host)));
+        assert!(talk(&mut link).is_empty());
+        link.muted.tick();
+        assert!(talk(&mut link).contains(&link.station.probe(host)));
+
+        link.act(HostAction::Arrived(eid(host)), now);
+        link.take_frames();
+        let corrections =
+            [other, third].map(|peer| link.station.announce(peer, false, Some(HOST_MAC)));
+        assert_eq!(talk(&mut link), corrections);
+        link.muted.tick();
+        assert_eq!(talk(&mut link), corrections);
+    }
+}

@@ -60,15 +60,21 @@ fn a_host_that_still_sends_to_the_macs_of_its_old_link_is_found_and_corrected() 
                 600_000,
             )?;
         }
-        let neighbour = campus.settled_host(6, &campus.a)?;
+        let neighbours = [
+            campus.settled_host(6, &campus.a)?,
+            campus.settled_host(7, &campus.a)?,
+        ];
         let flow = |to: &Node, eid| Flows::start(&[&host.node], to, eid, 5 * MILLISECOND);
         let flows = flow(&campus.far.host, campus.far.eid)?;
         flows.wait_flowing()?;
-        host.node.ping(&neighbour.node, neighbour.eid)?;
+        let busy = flow(&neighbours[0].node, neighbours[0].eid)?;
+        busy.wait_flowing()?;
+        host.node.ping(&neighbours[1].node, neighbours[1].eid)?;
         campus.plug(&host, &campus.b)?;
         campus.b.wait_registered(host.prefix())?;
         flows.wait_flowing()?;
-        flow(&neighbour.node, neighbour.eid)?.wait_flowing()?;
+        busy.wait_flowing()?;
+        flow(&neighbours[1].node, neighbours[1].eid)?.wait_flowing()?;
     }
     Ok(())
 }

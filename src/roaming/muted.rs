@@ -1,0 +1,88 @@
+//! The data that has told all it can for now, and that the filter keeps in the kernel.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+/// Two programs that list this many of both fit the smallest `optmem_max`.
+pub const MAX_HOSTS: usize = 384;
+pub const MAX_PAIRS: usize = 128;
+/// After this many ticks each host's data is let through again, as a sign of life.
+const TICKS_MUTED: u32 = 10;
+
+#[derive(Default)]
+pub struct Muted {
+    /// The sources of frames to this router.
+    hosts: BTreeSet<IpAddr>,
+    /// The source and destination of frames to other MACs, so that one working flow does not hide
+    /// a stale neighbour entry. `true` if we sent a frame about them, which may have been lost.
+    pairs: BTreeMap<[IpAddr; 2], bool>,
+    ticks: u32,
+    changed: bool,
+}
+
+impl Muted {
+    pub fn hosts(&self) -> impl Iterator<Item = [IpAddr; 1]> {
+        self.hosts.iter().map(|&host| [host])
+    }
+
+    pub fn pairs(&self) -> impl Iterator<Item = [IpAddr; 2]> {
+        self.pairs.keys().copied()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.hosts.is_empty() && self.pairs.is_empty()
+    }
+
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Returns whether it is news. Frames that were queued before it was muted are not.
+    pub fn add_host(&mut self, host: IpAddr) -> bool {
+        let news = !self.hosts.contains(&host);
+        if news && self.hosts.len() < MAX_HOSTS {
+            self.changed |= self.hosts.insert(host);
+        }
+        news
+    }
+
+    /// Like [`Self::add_host`]. With `retry`, the pair is muted only until the next tick.
+    pub fn add_pair(&mut self, pair: [IpAddr; 2], retry: bool) -> bool {
+        let news = !self.pairs.contains_key(&pair);
+        if news && self.pairs.len() < MAX_PAIRS {
+            self.pairs.insert(pair, retry);
+            self.changed = true;
+        }
+        news
+    }
+
+    pub fn remove_host(&mut self, host: IpAddr) {
+        self.changed |= self.hosts.remove(&host);
+    }
+
+    pub fn remove_pairs_with(&mut self, host: IpAddr) {
+        self.remove_pairs(|pair, _| pair.contains(&host));
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self {
+            changed: true,
+            ..Self::default()
+        };
+    }
+
+    /// Due each second, unless nothing is muted.
+    pub fn tick(&mut self) {
+        self.ticks += 1;
+        match self.ticks {
+            TICKS_MUTED.. => self.clear(),
+            _ => self.remove_pairs(|_, retry| retry),
+        }
+    }
+
+    fn remove_pairs(&mut self, remove: impl Fn(&[IpAddr; 2], bool) -> bool) {
+        let before = self.pairs.len();
+        self.pairs.retain(|pair, retry| !remove(pair, *retry));
+        self.changed |= self.pairs.len() != before;
+    }
+}
