@@ -50,9 +50,14 @@ fn a_silent_host_is_probed_and_ages_out_only_when_it_is_gone() -> Result {
         // The other host has been silent for longer, so it would have been the first to go.
         let departure = monitor.wait_for(|event| event["event"] == "departed")?;
         assert_eq!(departure["prefix"], goes.prefix().to_string());
+        monitor.wait_for(|event| event["event"] == "smr-sent")?;
         wait_until("the withdrawal to reach the ITR", || {
             let cache = campus.far.daemon.show("map-cache")?;
-            Ok(!cache.to_string().contains(&goes.prefix().to_string()))
+            let mut rows = cache.as_array().into_iter().flatten();
+            // A negative entry may take its place.
+            Ok(!rows.any(|row| {
+                row["prefix"] == goes.prefix().to_string() && row["locators"][0].is_object()
+            }))
         })?;
         campus.far.host.ping(&stays.node, stays.eid)?;
     }

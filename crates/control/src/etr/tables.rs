@@ -55,7 +55,8 @@ impl Etr {
             Some(configured) => ("configuration", configured.entry.ttl_minutes),
             None => ("dynamic", terms?.ttl_minutes),
         };
-        let servers = self.registrations.iter().filter(|_| terms.is_some());
+        let sendable = terms.is_some() && !self.database.locators().is_empty();
+        let servers = self.registrations.iter().filter(|_| sendable);
         let statuses: Vec<_> = servers
             .filter_map(|server| Some((server.settings().address, server.status(prefix)?)))
             .collect();

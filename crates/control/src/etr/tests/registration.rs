@@ -239,3 +239,15 @@ fn a_record_lists_the_sites_locators_in_address_order() {
         .collect();
     assert_eq!(flags, [(false, 2), (true, 1), (false, 2)]);
 }
+
+#[test]
+fn without_an_rloc_no_map_server_is_said_to_be_awaited() {
+    let mut bench = Bench::new(site());
+    bench.set_rlocs(&[]);
+    let row = bench.row(0);
+    assert_eq!(
+        row.reason.as_deref(),
+        Some("this router has no usable RLOC")
+    );
+    assert!(row.map_servers.is_empty());
+}
