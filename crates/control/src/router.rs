@@ -258,6 +258,7 @@ impl Router {
                 self.reachability.mapped(*prefix, mapping, &self.cx);
             }
         }
+        self.reachability.probe_mapped(&mut self.cx);
     }
 
     /// Has the ITR ask again about EIDs whose mapping the other roles found reason to doubt.

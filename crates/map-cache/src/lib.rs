@@ -16,7 +16,7 @@ pub use locator::{Families, LocatorSet, RemoteLocator};
 pub use mapping::{Forwarding, LocalEid, Mapping, Origin, Presence, UseFlag};
 pub use moment::Moment;
 pub use observation::Observation;
-pub use path::Path;
+pub use path::{Hearing, Path};
 pub use pool::LocatorPool;
 pub use snapshot::{Publisher, Reader, Snapshot, SnapshotGuard};
 pub use trie::PrefixTrie;

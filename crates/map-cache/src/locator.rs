@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::Path;
+use crate::{Hearing, Path};
 
 /// A locator with this priority must not be used for unicast.
 const UNUSABLE_PRIORITY: u8 = 255;
@@ -61,9 +61,24 @@ impl LocatorSet {
     /// move are the ones that leave it or go to it.
     #[inline]
     pub fn choose(&self, flow_hash: u32, families: Families) -> Option<&RemoteLocator> {
+        let best = self.best(flow_hash, |locator| locator.is_usable(families))?;
+        if !best.path.is(Hearing::Silent) {
+            return Some(best);
+        }
+        let answers =
+            |other: &RemoteLocator| other.is_usable(families) && other.path.is(Hearing::Answering);
+        self.best(flow_hash, answers).or(Some(best))
+    }
+
+    #[inline]
+    fn best(
+        &self,
+        flow_hash: u32,
+        eligible: impl Fn(&RemoteLocator) -> bool,
+    ) -> Option<&RemoteLocator> {
         self.locators
             .iter()
-            .filter(|locator| locator.is_usable(families) && self.is_up(locator))
+            .filter(|locator| eligible(locator) && self.is_up(locator))
             .reduce(|best, other| {
                 if other.beats(best, flow_hash) {
                     other

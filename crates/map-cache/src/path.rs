@@ -1,10 +1,19 @@
 //! What is known about the way to one remote RLOC.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
 use crate::{EchoNonce, UseFlag};
+
+/// What probing has shown of a locator that is not down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hearing {
+    Unknown,
+    Answering,
+    /// Used only by locator-sets in which no other answers. Its router may not know how to.
+    Silent,
+}
 
 /// Shared by every locator-set that lists the RLOC. It changes in place, so a failed locator
 /// costs one store however many prefixes use it.
@@ -12,6 +21,7 @@ use crate::{EchoNonce, UseFlag};
 pub struct Path {
     address: IpAddr,
     reachable: AtomicBool,
+    hearing: AtomicU8,
     used: UseFlag,
     echo: EchoNonce,
     /// Zero until one is learned.
@@ -26,6 +36,7 @@ impl Path {
         Self {
             address,
             reachable: AtomicBool::new(true),
+            hearing: AtomicU8::new(Hearing::Unknown as u8),
             used: UseFlag::default(),
             echo: EchoNonce::default(),
             mtu: AtomicU16::new(0),
@@ -46,6 +57,15 @@ impl Path {
 
     pub fn set_reachable(&self, reachable: bool) {
         self.reachable.store(reachable, Relaxed);
+    }
+
+    #[inline]
+    pub fn is(&self, hearing: Hearing) -> bool {
+        self.hearing.load(Relaxed) == hearing as u8
+    }
+
+    pub fn set_hearing(&self, hearing: Hearing) {
+        self.hearing.store(hearing as u8, Relaxed);
     }
 
     #[inline]

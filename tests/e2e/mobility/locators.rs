@@ -119,6 +119,29 @@ fn an_itr_that_is_given_a_dead_locator_keeps_asking() -> Result {
 }
 
 #[test]
+fn a_subscriber_does_not_poll_about_a_locator_that_never_answered() -> Result {
+    let bed = testbed!();
+    let options = Options {
+        a: "[probing]\ninterval = '20ms'\n[map-cache]\nrequest-interval = '10ms'",
+        ..Options::default()
+    };
+    let mut sites = TwoSites::start(&bed, options)?;
+    let TwoSites { a, b, .. } = &mut sites;
+    b.daemon.kill()?;
+    let capture = a.router.capture("wan")?;
+    let _flows = Flows::start(&[&a.host], &b.host, b.eid, 5 * MILLISECOND)?;
+    wait_for_count(&a.daemon, "control/probes-sent", 10)?;
+
+    let messages = control_messages(&capture)
+        .into_iter()
+        .map(|(.., message)| message);
+    let mut since_probing = messages.skip_while(|message| !matches!(message, Message::Request(_)));
+    assert!(since_probing.next().is_some());
+    assert!(!since_probing.any(|message| matches!(message, Message::Ecm(_))));
+    Ok(())
+}
+
+#[test]
 fn tcp_survives_a_mobile_node_changing_its_uplink() -> Result {
     for family in FAMILIES {
         let bed = testbed!();

@@ -18,7 +18,8 @@ use std::sync::{Arc, Weak};
 
 use rand::Rng;
 use waypost_map_cache::{
-    Forwarding, LocatorSet, Mapping, Moment, Observation, PrefixTrie, RemoteLocator,
+    Forwarding, Hearing, LocatorSet, Mapping, Moment, Observation, Origin, PrefixTrie,
+    RemoteLocator,
 };
 use waypost_wire::{Eid, EidPrefix, MapReply, MapRequest, Record};
 
@@ -56,6 +57,8 @@ pub(crate) struct Reachability {
     peers: BTreeMap<IpAddr, Peer>,
     probes: Probes,
     next_round: Option<Moment>,
+    /// Probes out of turn that have yet to be sent: from where, to where and about what.
+    hurried: Vec<(Option<IpAddr>, IpAddr, EidPrefix)>,
 }
 
 impl Reachability {
@@ -65,6 +68,7 @@ impl Reachability {
             peers: BTreeMap::new(),
             probes: Probes::new(cx),
             next_round: Some(cx.now),
+            hurried: Vec::new(),
         }
     }
 
@@ -88,6 +92,25 @@ impl Reachability {
                 .insert(Arc::as_ptr(set).addr(), Watched::new(prefix, set));
             self.next_round
                 .get_or_insert(cx.now + cx.reachability.interval);
+            let paths = set.locators().iter().map(|locator| &locator.path);
+            for to in paths
+                .filter(|path| path.is(Hearing::Silent))
+                .map(|path| path.address())
+            {
+                let sources = self
+                    .peers
+                    .get_mut(&to)
+                    .into_iter()
+                    .flat_map(|peer| peer.hurry(cx));
+                self.hurried.extend(sources.map(|from| (from, to, prefix)));
+            }
+        }
+    }
+
+    /// Probes the failed locators that new mappings name: a site that registers one has it back.
+    pub fn probe_mapped(&mut self, cx: &mut Context) {
+        for (from, to, prefix) in self.hurried.drain(..) {
+            self.probes.send(from, to, prefix, cx);
         }
     }
 
@@ -151,7 +174,7 @@ impl Reachability {
             .retain(|_, watched| watched.set.strong_count() > 1);
         self.track_peers(siblings.as_ref(), cx.now);
         self.renew_prefixes(mappings, cx.now);
-        self.assign_roles(siblings.as_ref(), cx);
+        self.assign_roles(mappings, siblings.as_ref(), cx);
         self.probes.expire(cx);
         for (&address, peer) in &mut self.peers {
             if let Some((prefix, sources)) = peer.round(cx) {
@@ -214,7 +237,7 @@ impl Reachability {
         }
     }
 
-    fn assign_roles(&mut self, siblings: Option<&Watched>, cx: &Context) {
+    fn assign_roles(&mut self, mappings: &Mappings, siblings: Option<&Watched>, cx: &Context) {
         let sets = self.watched.values().map(|watched| (watched, false));
         for (watched, sibling) in sets.chain(siblings.map(|watched| (watched, true))) {
             let Some(set) = watched.set.upgrade() else {
@@ -238,6 +261,8 @@ impl Reachability {
                     .filter_map(|address| self.peers.get(&address))
             };
             let active = sibling || peers().any(|peer| peer.is_in_use(cx.now));
+            let mapping = mappings.get(watched.prefix);
+            let unwatched = mapping.is_some_and(|mapping| mapping.origin == Origin::Reply);
             let answering = peers()
                 .filter(|peer| peer.is_answering(&cx.reachability))
                 .count();
@@ -251,6 +276,8 @@ impl Reachability {
                         prefix: watched.prefix,
                         active,
                         replaceable,
+                        rivalled: replaceable,
+                        unwatched,
                     });
                 }
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rand::Rng;
-use waypost_map_cache::{Moment, Path};
+use waypost_map_cache::{Hearing, Moment, Path};
 use waypost_wire::EidPrefix;
 
 use super::detour::Detour;
@@ -32,6 +32,10 @@ pub(super) struct Role {
     pub active: bool,
     /// Each that does has another locator that answers.
     pub replaceable: bool,
+    /// At least one has.
+    pub rivalled: bool,
+    /// The mapping of `prefix` came from a Map-Reply, so nobody tells us when it changes.
+    pub unwatched: bool,
 }
 
 #[derive(Default)]
@@ -54,7 +58,11 @@ pub(super) struct Peer {
     /// When it last answered, and after how long.
     answer: Option<(Moment, Duration)>,
     unanswered: u32,
+    /// Too many are unanswered, whether or not that puts it out of use.
+    overdue: bool,
     probes_failed: bool,
+    /// It has had a probe out of turn in this round.
+    hurried: bool,
     echoes: Echoes,
     detour: Detour,
 }
@@ -69,7 +77,9 @@ impl Peer {
             doubted: None,
             answer: None,
             unanswered: 0,
+            overdue: false,
             probes_failed: false,
+            hurried: false,
             echoes: Echoes::default(),
             detour: Detour::default(),
         }
@@ -94,7 +104,7 @@ impl Peer {
     }
 
     pub fn start_round(&mut self, now: Moment) {
-        self.role = None;
+        (self.role, self.hurried) = (None, false);
         if self.path.take_used() {
             self.used = Some(now);
         }
@@ -104,9 +114,10 @@ impl Peer {
     pub fn add_role(&mut self, new: Role) {
         self.role = Some(match self.role {
             Some(old) if old.active == new.active => Role {
-                prefix: old.prefix.min(new.prefix),
-                active: old.active,
-                replaceable: old.replaceable && new.replaceable,
+                rivalled: old.rivalled || new.rivalled,
+                ..std::cmp::min_by_key(old, new, |role| {
+                    (role.replaceable, !role.unwatched, role.prefix)
+                })
             },
             Some(old) if old.active => old,
             _ => new,
@@ -120,7 +131,7 @@ impl Peer {
         let probe = match self.role.filter(|_| cx.reachability.probing) {
             Some(role) => self.judge_probes(role, cx).then_some(role.prefix),
             None => {
-                (self.unanswered, self.probes_failed) = (0, false);
+                (self.unanswered, self.overdue, self.probes_failed) = (0, false, false);
                 self.path.set_detour(None);
                 None
             }
@@ -129,19 +140,27 @@ impl Peer {
         probe.map(|prefix| (prefix, self.detour.sources(&self.path, silent, cx)))
     }
 
+    /// A new mapping names it. If it is out of use, returns the sources to probe it from now.
+    pub fn hurry(&mut self, cx: &Context) -> Vec<Option<IpAddr>> {
+        if !self.overdue || std::mem::replace(&mut self.hurried, true) {
+            return Vec::new();
+        }
+        self.detour.sources(&self.path, true, cx)
+    }
+
     pub fn answered(&mut self, probe: &Probe, cx: &mut Context) {
         self.detour
             .answered(probe.from, self.unanswered > 1, &self.path, cx);
         self.answer = Some((cx.now, cx.now.since(probe.sent)));
         self.doubted = None;
-        (self.unanswered, self.probes_failed) = (0, false);
+        (self.unanswered, self.overdue, self.probes_failed) = (0, false, false);
         self.publish(cx);
     }
 
-    pub fn row(&self, settings: &ReachabilitySettings, now: Moment) -> LocatorRow {
+    pub fn row(&self, now: Moment) -> LocatorRow {
         let state = match self.answer {
             _ if !self.path.is_reachable() => "down",
-            _ if self.unanswered > settings.failures => "silent",
+            _ if self.overdue => "silent",
             Some(_) => "up",
             None => "unprobed",
         };
@@ -156,19 +175,19 @@ impl Peer {
     /// Returns whether to send another.
     fn judge_probes(&mut self, role: Role, cx: &mut Context) -> bool {
         let failures = cx.reachability.failures;
-        let overdue = self.unanswered >= failures;
-        if overdue && role.active {
+        self.overdue = self.unanswered >= failures;
+        if self.overdue && role.active {
             let given_up = self.unanswered >= failures.saturating_mul(LAST_LOCATOR_PATIENCE);
             // One that has never answered may simply not know how, and is better than none.
             self.probes_failed =
                 role.replaceable || (self.has_answered() && (given_up || self.probes_failed));
         }
-        if overdue && role.active && !role.replaceable && !self.probes_failed {
+        let surprising = self.has_answered() || role.unwatched;
+        if self.overdue && surprising && role.active && !role.replaceable && !self.probes_failed {
             self.doubt(role.prefix, cx);
         }
-        let mute = !self.has_answered()
-            && !self.probes_failed
-            && self.unanswered >= QUICK_PROBES.max(failures);
+        let mute =
+            !self.has_answered() && !role.rivalled && self.unanswered >= QUICK_PROBES.max(failures);
         let slow_turn = self
             .probed
             .is_none_or(|at| cx.now.since(at) >= SLOW_INTERVAL);
@@ -216,6 +235,11 @@ impl Peer {
     }
 
     fn publish(&self, cx: &mut Context) {
+        self.path.set_hearing(match self.answer {
+            _ if self.overdue => Hearing::Silent,
+            Some(_) => Hearing::Answering,
+            None => Hearing::Unknown,
+        });
         let reachable = !self.probes_failed && self.echoes.hold_rounds == 0;
         if reachable != self.path.is_reachable() {
             self.path.set_reachable(reachable);
@@ -232,6 +256,7 @@ impl Drop for Peer {
     /// The path can be used again by a later mapping, and nobody would then mark it up.
     fn drop(&mut self) {
         self.path.set_reachable(true);
+        self.path.set_hearing(Hearing::Unknown);
         self.path.set_detour(None);
     }
 }

@@ -7,7 +7,9 @@ use waypost_wire::{Action, Locator, MapReply};
 
 use super::{is_newer, locator_set};
 use crate::etr::tests::{Bench, PEER, RLOC, eid, prefix, site, underlay};
-use crate::{EtrSettings, ItrSettings, ReachabilitySettings, Reject, Settings, StaticMapping};
+use crate::{
+    EtrSettings, Input, ItrSettings, ReachabilitySettings, Reject, Settings, StaticMapping,
+};
 
 const BACKUP: IpAddr = underlay(3);
 
@@ -15,6 +17,29 @@ fn quick() -> ReachabilitySettings {
     ReachabilitySettings {
         interval: Duration::from_millis(100),
         ..Default::default()
+    }
+}
+
+fn settings(static_mappings: Vec<StaticMapping>, reachability: ReachabilitySettings) -> Settings {
+    Settings {
+        itr: Some(ItrSettings {
+            static_mappings,
+            ..ItrSettings::default()
+        }),
+        reachability,
+        ..Settings::default()
+    }
+}
+
+/// To these locators, in order of priority.
+fn mapping(text: &str, locators: &[IpAddr]) -> StaticMapping {
+    let ranked = locators.iter().zip(1..);
+    StaticMapping {
+        prefix: prefix(text),
+        locators: ranked
+            .map(|(&address, rank)| Locator::new(address, rank, 1))
+            .collect(),
+        action: Action::NoAction,
     }
 }
 
@@ -26,25 +51,9 @@ struct Sender {
 
 impl Sender {
     fn new(locators: &[IpAddr], reachability: ReachabilitySettings) -> Self {
-        let mappings = (0..50).map(|n| StaticMapping {
-            prefix: prefix(&format!("10.2.{n}.0/24")),
-            locators: locators
-                .iter()
-                .zip(1..)
-                .map(|(&address, rank)| Locator::new(address, rank, 1))
-                .collect(),
-            action: Action::NoAction,
-        });
-        let itr = Some(ItrSettings {
-            static_mappings: mappings.collect(),
-            ..ItrSettings::default()
-        });
+        let mappings = (0..50).map(|n| mapping(&format!("10.2.{n}.0/24"), locators));
         let bench = Bench::start(
-            Settings {
-                itr,
-                reachability,
-                ..Settings::default()
-            },
+            settings(mappings.collect(), reachability),
             Default::default(),
         );
         let snapshot = bench.router.snapshot();
@@ -52,6 +61,26 @@ impl Sender {
             .unwrap()
             .clone();
         Self { bench, set }
+    }
+
+    /// Keeps one of the fifty, and adds 10.3.0.0/16 behind `locator` alone.
+    fn add_lone_mapping(&mut self, locator: IpAddr) -> Arc<LocatorSet> {
+        let shared: Vec<_> = self
+            .set
+            .locators()
+            .iter()
+            .map(|it| it.path.address())
+            .collect();
+        let mappings = vec![
+            mapping("10.2.0.0/24", &shared),
+            mapping("10.3.0.0/16", &[locator]),
+        ];
+        self.bench
+            .handle(Input::Reconfigure(Box::new(settings(mappings, quick()))));
+        let mappings = self.bench.router.snapshot().mappings;
+        locator_set(mappings.lookup(eid("10.3.0.1")).unwrap())
+            .unwrap()
+            .clone()
     }
 
     fn chosen(&self) -> Option<IpAddr> {
@@ -139,6 +168,33 @@ fn the_last_locator_is_given_longer_and_is_probed_while_down() {
         destination: eid("10.2.0.1"),
     });
     sender.run(100, &[PEER]);
+    assert_eq!(sender.chosen(), Some(PEER));
+}
+
+#[test]
+fn a_dead_locator_is_left_although_another_mapping_has_no_other() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    let lone = sender.add_lone_mapping(PEER);
+    sender.run(400, &[BACKUP]);
+    assert_eq!(sender.chosen(), Some(BACKUP));
+    sender.run(5000, &[BACKUP]);
+    assert!(
+        lone.choose(0, Families::BOTH).is_some(),
+        "it may just not answer probes"
+    );
+    sender.run(100, &[PEER, BACKUP]);
+    assert_eq!(sender.chosen(), Some(PEER));
+
+    sender.run(400, &[BACKUP]);
+    assert_eq!(sender.chosen(), Some(BACKUP));
+}
+
+#[test]
+fn a_new_mapping_has_its_failed_locator_probed_at_once() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    sender.run(1000, &[BACKUP]);
+    sender.add_lone_mapping(PEER);
+    assert_eq!(reply_to_probes(&mut sender.bench, &[PEER]), 1);
     assert_eq!(sender.chosen(), Some(PEER));
 }
 

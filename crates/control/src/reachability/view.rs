@@ -11,7 +11,7 @@ use crate::Router;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LocatorRow {
     pub address: IpAddr,
-    /// `local`, `up`, `down`, `silent` (not answering, but used for want of another) or `unprobed`.
+    /// `local`, `up`, `down`, `silent` (not answering, and used only for want of another) or `unprobed`.
     pub state: String,
     pub round_trip_us: Option<u64>,
     /// Since it last answered.
@@ -31,7 +31,6 @@ impl Router {
             .peers
             .iter()
             .filter(|&(&address, _)| !self.cx.is_own(address));
-        ours.chain(paths.map(|(_, peer)| peer.row(&self.cx.reachability, now)))
-            .collect()
+        ours.chain(paths.map(|(_, peer)| peer.row(now))).collect()
     }
 }
