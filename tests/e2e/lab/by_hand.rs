@@ -51,6 +51,8 @@ fn two_testbeds_are_up_at_once_and_each_is_driven_by_hand() -> Result {
         one.ask(0, "exec", " host1 /bin/ping -c 1 -w 30 10.0.0.2")?;
         assert!(one.map_cache()?.contains("198.18.2.1"));
     }
+    let answer = one.ask(0, "exec", " router1 waypost lig 10.0.0.2")?;
+    assert!(answer.contains("198.18.2.1"), "{answer}");
 
     let moved = one.ask(0, "move", "")?;
     assert!(

@@ -42,18 +42,27 @@ pub fn up(name: &str) -> Result<ExitCode> {
 /// Becomes the command, inside the node.
 pub fn exec(name: &str, node: String, command: &[OsString]) -> Result {
     let Answer::Node {
-        user_namespace,
-        namespace,
+        users,
+        mounts,
+        network,
         control_socket,
     } = ask(name, &Request::Enter(node))?
     else {
         bail!("the testbed was started by another version");
     };
     let enter = || -> Result {
-        let (users, network) = (File::open(user_namespace)?, File::open(namespace)?);
+        let directory = std::env::current_dir()?;
+        let (users, mounts, network) = (
+            File::open(users)?,
+            File::open(mounts)?,
+            File::open(network)?,
+        );
         if users.metadata()?.ino() != fs::metadata("/proc/self/ns/user")?.ino() {
             setns(users, CloneFlags::CLONE_NEWUSER)?;
         }
+        // The daemons' sockets and configurations are mounted only there.
+        setns(mounts, CloneFlags::CLONE_NEWNS)?;
+        std::env::set_current_dir(directory)?;
         Ok(setns(network, CloneFlags::CLONE_NEWNET)?)
     };
     enter().context("cannot enter the node")?;

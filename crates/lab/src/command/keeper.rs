@@ -39,10 +39,11 @@ pub enum Answer {
         text: String,
         success: bool,
     },
-    /// Paths under `/proc`.
+    /// The namespaces are paths under `/proc`.
     Node {
-        user_namespace: PathBuf,
-        namespace: PathBuf,
+        users: PathBuf,
+        mounts: PathBuf,
+        network: PathBuf,
         control_socket: PathBuf,
     },
     Refused(String),
@@ -147,11 +148,10 @@ fn locate(network: &Network, name: &str) -> Result<Answer> {
     // This thread, unlike the process, sees the testbed's private files.
     let thread = PathBuf::from(format!("/proc/{}", gettid()));
     Ok(Answer::Node {
-        user_namespace: thread.join("ns/user"),
-        namespace: thread.join(format!("fd/{}", node.namespace().as_raw_fd())),
-        control_socket: thread
-            .join("root")
-            .join(node.control_socket().strip_prefix("/")?),
+        users: thread.join("ns/user"),
+        mounts: thread.join("ns/mnt"),
+        network: thread.join(format!("fd/{}", node.namespace().as_raw_fd())),
+        control_socket: node.control_socket(),
     })
 }
 

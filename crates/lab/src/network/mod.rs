@@ -12,7 +12,9 @@ mod cache_watch;
 mod configuration;
 mod moves;
 
+use std::fs::{self, Permissions};
 use std::net::IpAddr;
+use std::os::unix::fs::PermissionsExt;
 use std::thread;
 
 use ipnet::IpNet;
@@ -244,8 +246,9 @@ impl Builder<'_> {
 
 impl Wired {
     fn start(&self, file: &str) -> Result<Station> {
+        fs::set_permissions(self.node.write_config(file)?, Permissions::from_mode(0o600))?;
         Ok(Station {
-            daemon: self.node.start(file)?,
+            daemon: self.node.start_command(self.node.run_command())?,
             node: self.node.clone(),
             port: self.port,
             rloc: self.rloc,
