@@ -1,8 +1,5 @@
 //! What every end-to-end test starts from: `use crate::support::*;`.
 
-// While the test modules are being written.
-#![allow(dead_code, unused_imports)]
-
 mod checks;
 mod commands;
 pub mod packets;

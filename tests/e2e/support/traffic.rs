@@ -56,7 +56,6 @@ impl Conversation {
 
 /// A LISP data packet.
 pub struct Tunnelled {
-    pub at: Duration,
     pub from: IpAddr,
     pub to: IpAddr,
     pub header: DataHeader,
@@ -75,7 +74,6 @@ impl Tunnelled {
             .filter(|udp| udp.destination.port() == DATA_PORT)?;
         let (header, inner) = outer.payload.split_first_chunk()?;
         Some(Self {
-            at: packet.at,
             from: outer.source.ip(),
             to: outer.destination.ip(),
             header: DataHeader::from_bytes(*header),
