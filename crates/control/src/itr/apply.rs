@@ -57,6 +57,11 @@ impl Itr {
                 || (self.settings.single_nonce && attempt.kind == Kind::Refresh)
         });
         let complete = self.is_complete(scope, message, attempt);
+        if let Some(stream) = self.holdings.stream_mut(scope) {
+            // The answer to a refresh lists no mappings if the scope has grown large.
+            let is_bare = records.iter().all(is_referral);
+            stream.large = is_bare || (stream.large && !complete);
+        }
         if complete && !maybe_publication {
             self.start_afresh(scope, false);
             self.apply(scope, records, cx);
@@ -203,7 +208,7 @@ impl Itr {
         let covers = |record: &&Record| record.prefix.eid_prefix().is_some_and(|p| p.covers(scope));
         match records.iter().find(covers) {
             Some(record) => !is_referral(record),
-            None if !attempt.held => true,
+            None if attempt.kind == Kind::Subscribe => true,
             None => {
                 self.holdings
                     .stream(scope)

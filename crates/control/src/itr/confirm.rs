@@ -20,7 +20,11 @@ impl Itr {
             Kind::Unsubscribe => message.is_within(asked) || !is_publication(),
             _ if !self.settings.single_nonce => true,
             _ if attempt.held => message.is_within(asked),
-            _ => message.prefixes().any(|prefix| prefix.covers(asked)) || !is_publication(),
+            _ => self.subscription_of(message).is_none_or(|(scope, _)| {
+                message
+                    .prefixes()
+                    .any(|prefix| prefix.covers(asked) && prefix.covers(scope))
+            }),
         }
     }
 

@@ -153,8 +153,10 @@ impl Itr {
             .stream(prefix)
             .is_some_and(|stream| stream.large);
         if attempt.kind == Kind::Unsubscribe || (large && !failure.is_refusal()) {
-            // One reply cannot replace a large scope; the next refresh tries again.
-            self.finish_query(prefix, cx);
+            // One reply cannot replace a large scope. What a refresh would not mend is asked again.
+            if attempt.kind != Kind::Resync {
+                self.finish_query(prefix, cx);
+            }
             return false;
         }
         self.wishes.failed(prefix, failure);

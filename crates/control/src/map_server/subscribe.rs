@@ -29,11 +29,15 @@ impl MapServer {
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
         let (xtr_id, nonce) = (endpoint.identity.xtr_id, inquiry.request.nonce);
-        if !self.is_new(inquiry, xtr_id, requested, cx)? {
+        let held = pubsub::is_held(inquiry.request, requested);
+        let is_new = self.is_new(inquiry, xtr_id, requested, cx);
+        if is_new.is_err() && self.settings.single_nonce && !held {
+            self.note_crossing(xtr_id, requested);
+        }
+        if !is_new? {
             return Ok(OTK_REUSED);
         }
         let table = &self.subscriptions;
-        let held = pubsub::is_held(inquiry.request, requested);
         let joined = self
             .joined_scope(xtr_id, requested, nonce)
             .filter(|_| !held);
