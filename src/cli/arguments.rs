@@ -43,7 +43,7 @@ pub enum Command {
 
     /// Check the configuration, the host and the servers, and print the fix for each problem
     ///
-    /// It changes nothing, and exits with status 1 if it finds a problem.
+    /// It changes nothing on this host, and exits with status 1 if it finds a problem.
     #[command(after_help = "Examples:
   waypost doctor
   waypost doctor 10.0.2.7                  why does a packet for it not arrive?")]

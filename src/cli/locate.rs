@@ -1,4 +1,4 @@
-//! Finding the daemon's control socket when no `--socket` names it.
+//! Finding the daemon's control socket and configuration when no option names them.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -8,6 +8,8 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 
 use super::arguments::{Arguments, Command};
 use crate::config::Config;
@@ -22,6 +24,19 @@ pub fn control_socket() -> PathBuf {
     let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
     let mut sockets = processes.filter_map(|process| socket_of(&process.path()));
     sockets.next().unwrap_or(default)
+}
+
+/// A path of the daemon at `socket` as it is seen from here, should that have mounts of its own.
+pub fn file_of(socket: &Path, path: PathBuf) -> PathBuf {
+    let through_root = || {
+        let daemon = getsockopt(&UnixStream::connect(socket).ok()?, PeerCredentials).ok()?;
+        let root = PathBuf::from(format!("/proc/{}/root", daemon.pid()));
+        Some(root.join(path.strip_prefix("/").ok()?)).filter(|seen| seen.exists())
+    };
+    (!path.exists())
+        .then(through_root)
+        .flatten()
+        .unwrap_or(path)
 }
 
 /// The `control-socket` of `process`, if that is a `waypost run` beside this process.

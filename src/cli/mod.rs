@@ -1,5 +1,6 @@
 //! The command line.
 
+mod advice;
 mod arguments;
 mod doctor;
 mod init;
@@ -19,7 +20,9 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
+use waypost_control::SubscriptionRow;
 use waypost_toml_file::printable;
+use waypost_wire::{EidPrefix, InstanceId};
 
 use self::arguments::{Arguments, Clear, Command};
 use self::options::Socket;
@@ -48,8 +51,8 @@ pub fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Run(file) => crate::daemon::run(&file.config)?,
-        Command::Check(file) => check(&file.config)?,
+        Command::Run(file) => crate::daemon::run(file.path()?)?,
+        Command::Check(file) => check(file.path()?)?,
         Command::Init(arguments) => init::run(&arguments)?,
         Command::Doctor(arguments) => return doctor::run(&arguments),
         Command::Show(arguments) => show::run(&arguments)?,
@@ -61,14 +64,7 @@ fn execute(command: Command) -> Result<ExitCode> {
                 format!("subscribing to {prefix}; `waypost show subscriptions` has the result");
             tell(&socket, Request::Subscribe(prefix), &done)?;
         }
-        Command::Unsubscribe { target, socket } => {
-            let prefix = target.prefix()?;
-            tell(
-                &socket,
-                Request::Unsubscribe(prefix),
-                &format!("unsubscribing from {prefix}"),
-            )?;
-        }
+        Command::Unsubscribe { target, socket } => unsubscribe(&socket, target.prefix()?)?,
         Command::Clear(Clear::MapCache { filter, socket }) => {
             tell(&socket, Request::Clear(filter.prefix()?), "cleared")?;
         }
@@ -81,9 +77,27 @@ fn execute(command: Command) -> Result<ExitCode> {
 }
 
 fn check(path: &Path) -> Result {
-    let roles = Config::load(path)?.daemon.roles.join(", ");
+    let config = Config::load(path)?;
+    advice::doubts(&config)
+        .into_iter()
+        .for_each(|doubt| warn(failure(doubt)));
+    let roles = config.daemon.roles.join(", ");
     let name = printable(&path.to_string_lossy());
     Ok(writeln!(io::stdout(), "{name} is valid ({roles})")?)
+}
+
+fn unsubscribe(socket: &Socket, prefix: EidPrefix) -> Result {
+    let mut subscriptions = socket.ask(Request::Subscriptions)?;
+    while let Some(row) = subscriptions.next_row::<SubscriptionRow>()? {
+        if EidPrefix::new(InstanceId(row.instance_id), row.prefix).covers(prefix) {
+            let done = format!("unsubscribing from {prefix}");
+            return tell(socket, Request::Unsubscribe(prefix), &done);
+        }
+    }
+    Ok(writeln!(
+        io::stdout(),
+        "no subscription covers {prefix}, so nothing was done"
+    )?)
 }
 
 /// Gives the daemon a command, and says `done` once it has taken it.
@@ -94,6 +108,10 @@ fn tell(socket: &Socket, request: Request, done: &str) -> Result {
 
 fn failure(Problem { what, fix }: Problem) -> Box<dyn Error> {
     format!("{what}\n  fix: {fix}").into()
+}
+
+fn warn(message: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "warning: {message}");
 }
 
 fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {

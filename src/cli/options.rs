@@ -1,12 +1,13 @@
 //! The arguments that several commands share.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
 use waypost_wire::{EidPrefix, InstanceId};
 
 use super::show::only_row;
-use super::{Result, failure, locate};
+use super::{Result, failure, locate, warn};
 use crate::config::{Config, parse_prefix};
 use crate::daemon::paths::default_control_socket;
 use crate::host::Problem;
@@ -19,6 +20,29 @@ pub struct ConfigFile {
     /// The configuration file
     #[arg(short, long, value_name = "FILE", default_value = DEFAULT_CONFIG, value_hint = ValueHint::FilePath)]
     pub config: PathBuf,
+    // Only here to turn `waypost check FILE` into a hint.
+    #[arg(hide = true, value_name = "FILE", value_parser = |_: &str| Err::<bool, _>("put --config before it"))]
+    misplaced: Option<bool>,
+}
+
+impl ConfigFile {
+    pub fn path(&self) -> Result<&Path> {
+        match self.config == Path::new(DEFAULT_CONFIG) {
+            true => default_config(),
+            false => Ok(&self.config),
+        }
+    }
+}
+
+fn default_config() -> Result<&'static Path> {
+    let path = Path::new(DEFAULT_CONFIG);
+    match path.try_exists() {
+        Ok(false) => Err(failure(Problem {
+            what: format!("there is no {DEFAULT_CONFIG}"),
+            fix: "name a file with --config, or write one with `waypost init`".into(),
+        })),
+        _ => Ok(path),
+    }
 }
 
 #[derive(Args)]
@@ -30,8 +54,11 @@ pub struct Socket {
 
 impl Socket {
     pub fn ask(&self, request: Request) -> Result<Client> {
-        let path = self.socket.clone().unwrap_or_else(locate::control_socket);
-        Ok(Client::ask(&path, &request)?)
+        Ok(Client::ask(&self.path(), &request)?)
+    }
+
+    fn path(&self) -> PathBuf {
+        self.socket.clone().unwrap_or_else(locate::control_socket)
     }
 }
 
@@ -50,22 +77,38 @@ impl Setup {
         self.config.is_some()
     }
 
-    pub fn config_path(&self) -> PathBuf {
-        let of_daemon = || only_row::<Status>(self.socket.ask(Request::Status).ok()?).ok();
-        (self.config.clone())
-            .or_else(|| of_daemon().map(|status| status.config))
-            .unwrap_or_else(|| DEFAULT_CONFIG.into())
+    pub fn status(&self) -> Option<Status> {
+        only_row(self.socket.ask(Request::Status).ok()?).ok()
+    }
+
+    pub fn config_path(&self) -> Result<PathBuf> {
+        let of_daemon = || Some(locate::file_of(&self.socket.path(), self.status()?.config));
+        match self.config.clone().or_else(of_daemon) {
+            Some(path) => Ok(path),
+            None => default_config().map(Path::to_owned),
+        }
     }
 
     /// Only a file that the user named has to be readable and valid.
     pub fn optional_config(&self) -> Result<Option<Config>> {
-        match Config::load(&self.config_path()) {
+        let Ok(path) = self.config_path() else {
+            return Ok(None);
+        };
+        match Config::load(&path) {
             Err(error) if self.names_config() => Err(error.into()),
+            Err(error) if File::open(&path).is_ok() => {
+                warn(format_args!("no key is taken from {error}"));
+                Ok(None)
+            }
             loaded => Ok(loaded.ok()),
         }
     }
 
     pub fn socket_path(&self, config: &Config) -> PathBuf {
+        // A file that came from a daemon may name its socket by a path that only it can see.
+        if !self.names_config() && self.status().is_some() {
+            return self.socket.path();
+        }
         let named = self
             .socket
             .socket

@@ -38,7 +38,9 @@ pub(super) struct Value<'a> {
 }
 
 /// Top-level keys that are easily written below a header, where TOML gives them to that table.
-const TOP_LEVEL: [&str; 6] = [
+const TOP_LEVEL: [&str; 8] = [
+    "device",
+    "listen",
     "roles",
     "eid-space",
     "xtr-id",
@@ -69,6 +71,15 @@ impl<'a> Table<'a> {
 
     pub fn required_value(&self, key: &'static str) -> Result<Value<'a>> {
         self.value(key).ok_or_else(|| {
+            // Other routers have longer names, such as `authentication-key` and `eid-prefix`.
+            let longer = self
+                .unknown_keys()
+                .find(|found| found.get_ref().ends_with(&format!("-{key}")));
+            if let Some(found) = longer {
+                return self
+                    .unknown(found.get_ref(), found.span())
+                    .fix(format!("did you mean `{key}`?"));
+            }
             let misspelt = self
                 .unknown_keys()
                 .find(|found| suggest(found.get_ref(), [key]).is_some());
@@ -201,6 +212,9 @@ impl<'a> Table<'a> {
         };
         let fix = match meant {
             _ if TOP_LEVEL.contains(&key) => "move it above the first [header]".to_owned(),
+            _ if self.name == "database" && ["priority", "weight"].contains(&key) => {
+                "move it to [[rloc]]: every prefix is registered with all of the RLOCs".to_owned()
+            }
             Some(meant) => format!("did you mean `{meant}`?"),
             None => format!("the keys here are {}", known.join(", ")),
         };

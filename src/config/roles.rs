@@ -59,7 +59,7 @@ impl Roles {
     pub fn read(root: &Table) -> Result<Self> {
         root.required_value("roles").map_err(|error| {
             error.fix(
-                "start the file with roles = [\"itr\", \"etr\"], or let `waypost init` write one",
+                "put roles = [\"itr\", \"etr\"] above the first [header], or use `waypost init`",
             )
         })?;
         let mut roles = root.filled_list("roles", role)?;

@@ -115,7 +115,8 @@ pub(super) fn duration_from(least: Duration) -> impl Fn(Value) -> Result<Duratio
 
 /// A record's TTL, which travels as whole minutes (RFC 9301 §5.4).
 pub(super) fn minutes(value: Value) -> Result<u32> {
-    let duration = duration_from(Duration::from_secs(60))(value)?;
+    let duration = duration_from(Duration::from_secs(60))(value)
+        .map_err(|error| error.fix(format!("write it like {} = \"15m\" or \"24h\"", value.key)))?;
     match u32::try_from(duration.as_secs() / 60) {
         Ok(minutes) if Duration::from_secs(u64::from(minutes) * 60) == duration => Ok(minutes),
         _ => Err(value.expected("a whole number of minutes", "\"15m\"")),

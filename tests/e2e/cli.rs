@@ -91,6 +91,26 @@ fn check_names_the_line_in_a_file_saved_on_windows() -> Result {
 }
 
 #[test]
+fn check_warns_of_an_eid_space_that_is_missing_or_covers_a_server() -> Result {
+    let file = tempfile::NamedTempFile::new()?;
+    let path = file.path().display().to_string();
+    let example = include_str!("../../examples/xtr.toml");
+    for (from, to, warning) in [
+        ("\neid-space", "\n#", "no `eid-space`"),
+        (
+            "10.0.0.0/16",
+            "192.0.0.0/16",
+            "covers the server 192.0.2.100",
+        ),
+    ] {
+        fs::write(&path, example.replace(from, to))?;
+        assert_says(&waypost(&["check", "--config", &path])?, true, &[warning]);
+    }
+    assert!(printed(&waypost(&["check", &path])?).contains("put --config before it"));
+    Ok(())
+}
+
+#[test]
 fn show_prints_every_table_aligned_and_as_json() -> Result {
     let bed = testbed!();
     let roaming = "[[dynamic-eid]]\nprefix = '10.0.1.128/25'\ninterface = 'lan'\nstatic-hosts = ['10.0.1.200']";
@@ -197,6 +217,15 @@ fn commands_act_on_the_daemon_and_monitor_shows_the_effect() -> Result {
         &[", line ", "host bits"],
     );
     assert!(daemon.cli(&["show", "status"])?.contains("Reload refused"));
+    let doctor = node.output(beside(node, &["doctor"]))?;
+    assert_says(&doctor, false, &["host bits", "still runs"]);
+    let lig = node.output(beside(node, &["lig", "10.0.2.7"]))?;
+    assert_says(&lig, true, &["host bits", "answer from 192.0.2.100"]);
+    assert!(
+        daemon
+            .cli(&["unsubscribe", "10.0.7.0/24"])?
+            .contains("nothing was done")
+    );
     Ok(())
 }
 

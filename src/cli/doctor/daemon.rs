@@ -85,7 +85,7 @@ impl Running {
             self.table(
                 Request::Sites,
                 site,
-                ("site prefix", "known, and no Map-Register refused"),
+                ("prefix", "in `show sites`, and none refused"),
                 findings,
             )?;
         }

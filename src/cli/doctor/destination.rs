@@ -10,6 +10,7 @@ use waypost_wire::{Eid, EidPrefix};
 use super::daemon::Running;
 use super::{Findings, servers};
 use crate::cli::Result;
+use crate::cli::inquiry::Cause;
 use crate::cli::table::joined;
 use crate::config::Config;
 use crate::host::Interfaces;
@@ -44,11 +45,19 @@ pub async fn check(
         .iter()
         .filter(|_| cached.as_ref().is_none_or(|row| row.origin != "static"))
     {
-        let plain = Resolver {
-            pubsub: false,
-            ..resolver.clone()
-        };
-        if let Ok(news) = servers::ask(config, interfaces, plain, eid).await? {
+        // Asked as the router asks, so that a wrong key fails here as it does there.
+        let mut outcome = servers::ask(config, interfaces, resolver.clone(), eid).await?;
+        if outcome
+            .as_ref()
+            .is_ok_and(|news| matches!(news.cause, Cause::NotSubscribed { .. }))
+        {
+            let plain = Resolver {
+                pubsub: false,
+                ..resolver.clone()
+            };
+            outcome = servers::ask(config, interfaces, plain, eid).await?;
+        }
+        if let Ok(news) = outcome {
             // The longest of the prefixes around an address sorts last.
             let (prefix, mapping) = news
                 .changes

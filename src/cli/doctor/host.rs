@@ -72,17 +72,6 @@ pub fn check(
             );
         }
     }
-    let diverts = settings
-        .instances
-        .iter()
-        .any(|instance| !instance.eid_space.is_empty() || instance.export_table.is_some());
-    let roles = config.datapath.roles;
-    if (roles.itr || roles.pitr) && !diverts && settings.dynamic.is_empty() {
-        findings.warning(
-            "there is no `eid-space`, so nothing is routed into the tunnel",
-            "list the other sites' EIDs in `eid-space`, or add routes to the TUN device yourself",
-        );
-    }
     mtu(config, interfaces, findings);
     offloads(config, status, findings);
 }

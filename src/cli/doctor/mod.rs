@@ -15,7 +15,7 @@ use waypost_wire::InstanceId;
 use self::daemon::Running;
 use self::findings::Findings;
 use super::options::{Setup, prefix};
-use super::{Result, block_on};
+use super::{Result, advice, block_on};
 use crate::config::Config;
 use crate::host::Interfaces;
 
@@ -34,8 +34,13 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let destination = (arguments.destination.as_ref())
         .map(|text| prefix(text, arguments.instance_id))
         .transpose()?;
-    let path = arguments.setup.config_path();
-    let config = Config::load(&path)?;
+    let path = arguments.setup.config_path()?;
+    let config = Config::load(&path).map_err(|error| match arguments.setup.status() {
+        Some(_) => {
+            format!("{error}\nThe daemon still runs, on the configuration that it last accepted.")
+        }
+        None => error.to_string(),
+    })?;
     let interfaces = Interfaces::read()?;
     let mut findings = Findings::default();
     findings.ok(format!(
@@ -43,6 +48,9 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         path.display(),
         config.daemon.roles.join(", ")
     ));
+    for doubt in advice::doubts(&config) {
+        findings.warning(doubt.what, doubt.fix);
+    }
     secrets::check(&path, &config, &mut findings);
     if config.datapath.relays_for_anyone() {
         findings.warning(
@@ -57,6 +65,10 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     }
     let status = running.as_ref().map(|running| &running.status);
     host::check(&config, &interfaces, status, &mut findings);
+    // Without an RLOC everything below would fail too, and hide the cause.
+    if !config.host.rlocs.is_empty() && interfaces.uplinks(&config.host.rlocs).is_empty() {
+        return Ok(findings.conclude()?);
+    }
     block_on(servers::check(
         &config,
         &interfaces,

@@ -3,7 +3,7 @@
 mod credentials;
 mod report;
 
-use std::io::{self, Write};
+use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use self::credentials::Credentials;
 use self::report::Report;
 use super::inquiry::{Cause, Inquiry, Question, source_towards};
 use super::options::{Setup, Target};
-use super::{Result, block_on, failure};
+use super::{Result, block_on, failure, warn};
 
 /// RFC 9301 §5.3 allows one request a second.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -86,7 +86,8 @@ fn question(arguments: &Arguments) -> Result<Question> {
     let configured = itr
         .and_then(|itr| itr.resolvers.first())
         .map(|first| first.address);
-    let address = (arguments.map_resolver.or(configured))
+    let of_daemon = || Some(arguments.setup.status()?.map_resolvers.first()?.address);
+    let address = (arguments.map_resolver.or(configured).or_else(of_daemon))
         .ok_or("no Map-Resolver is configured here\n  fix: name one with --map-resolver")?
         .to_canonical();
     let source = match arguments.source {
@@ -143,7 +144,7 @@ async fn follow(inquiry: &mut Inquiry, prefix: EidPrefix, arguments: &Arguments)
         );
         let widest = news.changes.keys().next().filter(|_| first && is_plain);
         if widest.is_some_and(|widest| !widest.covers(prefix)) {
-            warn(&format!(
+            warn(format!(
                 "this is only part of {prefix}; a subscription lists all of it"
             ));
         }
@@ -189,8 +190,4 @@ fn interruption() -> io::Result<impl Future<Output = ()>> {
             _ = hangup.recv() => {}
         }
     })
-}
-
-fn warn(message: &str) {
-    let _ = writeln!(io::stderr(), "warning: {message}");
 }
