@@ -208,7 +208,7 @@ impl Itr {
         let covers = |record: &&Record| record.prefix.eid_prefix().is_some_and(|p| p.covers(scope));
         match records.iter().find(covers) {
             Some(record) => !is_referral(record),
-            None if attempt.kind == Kind::Subscribe => true,
+            None if attempt.kind == Kind::Subscribe && !attempt.held => true,
             None => {
                 self.holdings
                     .stream(scope)

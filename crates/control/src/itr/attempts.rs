@@ -81,14 +81,6 @@ impl Attempts {
         }
     }
 
-    /// Whether `nonce` is a permitted step after a request that is still unanswered.
-    pub fn precede(&self, nonce: Nonce) -> bool {
-        let before = self.by_nonce.range(..nonce).next_back();
-        before.is_some_and(|(&sent, attempt)| {
-            attempt.kind != Kind::Plain && !attempt.answered && pubsub::follows(nonce, sent)
-        })
-    }
-
     fn insert(&mut self, nonce: Nonce, attempt: Attempt) {
         while let Some(&(sent_at, oldest)) = self.by_age.front()
             && (attempt.sent_at.since(sent_at) >= LIFETIME || self.by_age.len() >= MAX_ATTEMPTS)

@@ -128,8 +128,7 @@ impl Itr {
             return self.holdings.reaching(nonce).find_map(signed);
         }
         let last = self.nonces.single?;
-        let in_turn =
-            pubsub::follows(nonce, last) || (nonce.is_after(last) && self.attempts.precede(nonce));
+        let in_turn = pubsub::follows(nonce, last);
         let scope = match message.prefixes().next() {
             Some(first) if message.is_removal() => first,
             Some(first) => self.holdings.subscription_around(first)?.0,

@@ -51,6 +51,15 @@ impl MapServer {
         (xtr_id, (!self.settings.single_nonce).then_some(prefix))
     }
 
+    /// The prefix whose nonces a request about `prefix` uses.
+    pub(super) fn counted_under(&self, prefix: EidPrefix) -> EidPrefix {
+        if self.settings.single_nonce {
+            crate::pubsub::everything()
+        } else {
+            prefix
+        }
+    }
+
     /// Remembers the nonce of a request that has no subscription of its own.
     pub(super) fn remember_request(
         &mut self,

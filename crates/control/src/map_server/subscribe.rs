@@ -123,7 +123,9 @@ impl MapServer {
         if self
             .guard(xtr_id, prefix)
             .is_some_and(|guard| !guard.admits(nonce))
-            || self.memories.is_spent(xtr_id, prefix, nonce)
+            || self
+                .memories
+                .is_spent(xtr_id, self.counted_under(prefix), nonce)
         {
             return Err(Reject::Replay);
         }
@@ -133,7 +135,7 @@ impl MapServer {
 
     /// Remembers the unproven requests that a new one overwrites. Their replay would bring back
     /// nonces that the xTR may have seen.
-    fn spend_unproven(
+    pub(super) fn spend_unproven(
         &mut self,
         xtr_id: XtrId,
         requested: EidPrefix,
@@ -148,9 +150,8 @@ impl MapServer {
             .map(|guard| (requested, guard));
         for (prefix, guard) in of_scope.into_iter().chain(of_request) {
             if !guard.is_proven() {
-                self.memories
-                    .spent
-                    .set((xtr_id, prefix, guard.first), (), cx);
+                let request = (xtr_id, self.counted_under(prefix), guard.first);
+                self.memories.spent.set(request, (), cx);
             }
         }
     }

@@ -54,6 +54,9 @@ impl MapServer {
         {
             return Ok(DENIED);
         }
+        if inquiry.otk.is_none() {
+            self.spend_unproven(xtr_id, prefix, named, cx);
+        }
         if let Some(id) = named {
             self.configured
                 .end(xtr_id, self.subscriptions.all[id].scope);
