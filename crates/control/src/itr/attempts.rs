@@ -29,6 +29,8 @@ pub(super) struct Attempt {
     pub held: bool,
     /// Its nonce follows one that others may have seen.
     pub counted: bool,
+    /// An earlier try may still reach the Map-Server after it.
+    pub retried: bool,
     pub otk: Option<Otk>,
     pub sent_at: Moment,
     pub answered: bool,
@@ -156,6 +158,7 @@ impl Itr {
             resolver,
             held,
             counted: kind == Kind::Refresh || counts_on,
+            retried: request.tries > 0,
             otk,
             sent_at: cx.now,
             answered: false,

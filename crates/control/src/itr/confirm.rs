@@ -91,16 +91,14 @@ impl Itr {
                 return false;
             }
             // Two requests were under way at once, and the Map-Server may have taken them in either order.
-            let settled_at = match self.settings.single_nonce {
+            let settled_at = match self.settings.single_nonce || attempt.retried {
                 true => stream.heard_at,
                 false => stream.confirmed_at,
             };
             let in_order = attempt.sent_at >= settled_at
                 || (derived.is_none() && pubsub::follows(nonce, stream.nonce));
-            if !nonce.is_after(stream.nonce)
-                || !(in_order || stream.records == message.notify.records)
-            {
-                message.acknowledge(proof, cx);
+            let harmless = nonce.is_after(stream.nonce) && stream.records == message.notify.records;
+            if !in_order && !harmless {
                 self.ask(scope, Kind::Resync, cx);
                 return true;
             }

@@ -8,8 +8,8 @@ use waypost_wire::EidPrefix;
 use super::Itr;
 use super::holding::{Holding, Source};
 use super::queries::Kind;
-use crate::Counter;
 use crate::context::Context;
+use crate::{Counter, Resolver};
 
 /// The most holdings: each may be a subscription, with state at a Map-Server.
 const MAX_HOLDINGS: usize = 100_000;
@@ -37,7 +37,7 @@ impl Itr {
     /// a subscription is a chance to try for that again.
     pub(super) fn schedule_reply_review(&mut self, scope: EidPrefix, cx: &Context) {
         let Some(Holding {
-            source: Source::Reply { expires, instead },
+            source: Source::Reply { expires, .. },
             ..
         }) = self.holdings.scopes.get(&scope)
         else {
@@ -46,7 +46,7 @@ impl Itr {
         const LEAD: Duration = Duration::from_secs(5);
         let left = expires.since(cx.now);
         let mut wait = if left > LEAD { left - LEAD } else { left };
-        if instead.is_some() {
+        if self.settings.resolvers.iter().any(Resolver::subscribes) {
             wait = wait.min(self.settings.refresh_interval);
         }
         self.holdings.review_at(scope, cx.now + wait);

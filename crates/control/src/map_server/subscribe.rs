@@ -1,5 +1,6 @@
 //! Subscription requests: new ones and refreshes (RFC 9437 §5).
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use waypost_wire::{Action, EidPrefix, MapNotify, Nonce, Record, XtrId};
@@ -142,17 +143,23 @@ impl MapServer {
         existing: Option<Id>,
         cx: &mut Context,
     ) {
-        let of_scope = existing
-            .map(|id| &self.subscriptions.all[id])
-            .map(|old| (old.requested, old.guard));
+        let old = existing.map(|id| &self.subscriptions.all[id]);
+        let of_scope = old
+            .into_iter()
+            .flat_map(|old| [(old.requested, old.guard), (old.scope, old.guard)]);
         let of_request = self
             .guard(xtr_id, requested)
             .map(|guard| (requested, guard));
-        for (prefix, guard) in of_scope.into_iter().chain(of_request) {
-            if !guard.is_proven() {
-                let request = (xtr_id, self.counted_under(prefix), guard.first);
-                self.memories.spent.set(request, (), cx);
-            }
+        let unproven = of_scope
+            .chain(of_request)
+            .filter(|(_, guard)| !guard.is_proven());
+        let spent: BTreeSet<(EidPrefix, Nonce)> = unproven
+            .flat_map(|(prefix, guard)| {
+                [guard.first, guard.last].map(|nonce| (self.counted_under(prefix), nonce))
+            })
+            .collect();
+        for (prefix, nonce) in spent {
+            self.memories.spent.set((xtr_id, prefix, nonce), (), cx);
         }
     }
 
