@@ -8,6 +8,7 @@ use waypost_wire::{EidPrefix, Key, Nonce, Otk, XtrId};
 
 use super::registry::Registrant;
 use crate::context::Context;
+use crate::pubsub::MAX_STEP;
 use crate::stored::{Stored, Table, Tag};
 use crate::{Counter, RestoreError};
 
@@ -171,11 +172,11 @@ impl Memories {
         unused
     }
 
-    /// Whether this request, or a later try of it, has been overwritten.
+    /// Whether the count that `nonce` belongs to had got this far when it was overwritten.
     pub fn is_spent(&self, xtr_id: XtrId, prefix: EidPrefix, nonce: Nonce) -> bool {
         let next = self.spent.entries.range((xtr_id, prefix, nonce)..).next();
         next.is_some_and(|(&(xtr, about, spent), _)| {
-            (xtr, about) == (xtr_id, prefix) && spent.steps_after(nonce) <= Guard::RETRIES
+            (xtr, about) == (xtr_id, prefix) && spent.steps_after(nonce) <= MAX_STEP
         })
     }
 
