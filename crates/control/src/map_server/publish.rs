@@ -83,37 +83,17 @@ impl MapServer {
 
     /// Tells a subscriber all of its scope again.
     pub(super) fn restate(&mut self, id: Id, cx: &mut Context) {
-        let Subscription {
-            scope,
-            carved,
-            outbox,
-            unswept,
-            ..
-        } = &mut self.subscriptions.all[id];
-        let coverage = Coverage {
-            database: &self.database,
-            scope: *scope,
-            carved,
-        };
+        let subscription = &mut self.subscriptions.all[id];
+        let (outbox, coverage) = subscription.outbox_over(&self.database);
         outbox.state(coverage, cx.message_size - NOTIFY_OVERHEAD);
-        *unswept = !outbox.is_transferring();
+        subscription.unswept = !outbox.is_transferring();
         self.publish(id, cx);
     }
 
     /// Tells a subscriber that its scope's record is gone, or what covers it.
     pub(super) fn publish_cover(&mut self, id: Id, cx: &mut Context) {
-        let Subscription {
-            scope,
-            carved,
-            outbox,
-            ..
-        } = &mut self.subscriptions.all[id];
-        let coverage = Coverage {
-            database: &self.database,
-            scope: *scope,
-            carved,
-        };
-        if outbox.changed(*scope, Kind::Cover, coverage) {
+        let (outbox, coverage) = self.subscriptions.all[id].outbox_over(&self.database);
+        if outbox.changed(coverage.scope, Kind::Cover, coverage) {
             self.publish(id, cx);
         }
     }
@@ -140,17 +120,7 @@ impl MapServer {
     }
 
     pub(super) fn compose(&mut self, id: Id, cx: &Context) -> (Vec<Record>, Contents) {
-        let Subscription {
-            scope,
-            carved,
-            outbox,
-            ..
-        } = &mut self.subscriptions.all[id];
-        let coverage = Coverage {
-            database: &self.database,
-            scope: *scope,
-            carved,
-        };
+        let (outbox, coverage) = self.subscriptions.all[id].outbox_over(&self.database);
         outbox.compose(coverage, cx.message_size - NOTIFY_OVERHEAD)
     }
 

@@ -7,7 +7,8 @@ use slab::Slab;
 use waypost_map_cache::Moment;
 use waypost_wire::{EidPrefix, Identity, Key, MacLength, MapNotify, Nonce, XtrId};
 
-use super::outbox::{Contents, Outbox};
+use super::answer::Database;
+use super::outbox::{Contents, Coverage, Outbox};
 use super::replay::Guard;
 use crate::prefix_map::PrefixMap;
 use crate::rate::Pace;
@@ -151,6 +152,15 @@ impl Subscription {
 
     pub fn xtr_id(&self) -> XtrId {
         self.endpoint.identity.xtr_id
+    }
+
+    pub fn outbox_over<'a>(&'a mut self, database: &'a Database) -> (&'a mut Outbox, Coverage<'a>) {
+        let coverage = Coverage {
+            database,
+            scope: self.scope,
+            carved: &self.carved,
+        };
+        (&mut self.outbox, coverage)
     }
 
     pub fn is_locked(&self) -> bool {
