@@ -1,7 +1,7 @@
 //! What the two ends of a subscription agree on beyond the letter of RFC 9437.
 //! `docs/conformance.md` gives the reasons.
 
-use waypost_wire::{Action, Address, EidPrefix, InstanceId, MapRequest, Nonce, Record};
+use waypost_wire::{Action, Eid, EidPrefix, InstanceId, Nonce, Record};
 
 /// The furthest that one nonce of a subscription may be ahead of the last. Without a bound, a
 /// Map-Notify meant for another subscription would pass for newer half of the time.
@@ -16,14 +16,32 @@ pub(crate) fn everything() -> EidPrefix {
     EidPrefix::new(InstanceId(0), ipnet::IpNet::default())
 }
 
-/// The source EID by which an ITR says that it holds all of `scope` and only wants to go on. No
-/// packet causes it, since that packet's source would be its destination.
-pub(crate) fn holding_mark(scope: EidPrefix) -> Address {
-    scope.first().into()
+/// What an ITR says that it holds of the prefix that it asks for. It says so in the source EID,
+/// with one of the prefix's own addresses, which no packet that missed would have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Held {
+    Nothing,
+    /// It only wants to go on.
+    All,
+    /// It forwards by what it has, but wants to be told all of it again.
+    InDoubt,
 }
 
-pub(crate) fn is_held(request: &MapRequest, scope: EidPrefix) -> bool {
-    request.source_eid.eid() == Some(scope.first())
+impl Held {
+    pub fn read(source: Option<Eid>, scope: EidPrefix) -> Self {
+        let mut marked = [Self::All, Self::InDoubt].into_iter();
+        marked
+            .find(|held| held.mark(scope) == source)
+            .unwrap_or(Self::Nothing)
+    }
+
+    pub fn mark(self, scope: EidPrefix) -> Option<Eid> {
+        match self {
+            Self::Nothing => None,
+            Self::All => Some(scope.first()),
+            Self::InDoubt => Some(scope.last()),
+        }
+    }
 }
 
 /// A record that says "ask about what is in here". For the scope itself it opens a transfer; for

@@ -51,11 +51,11 @@ impl Itr {
             .mul_f64(cx.rng.random_range(0.9..1.0));
         self.holdings.review_at(scope, cx.now + refresh);
 
-        // A refresh shares its nonce with the publication that may have crossed it.
-        let maybe_publication = earlier.is_some_and(|earlier| {
-            pubsub::follows(nonce, earlier)
-                || (self.settings.single_nonce && attempt.kind == Kind::Refresh)
-        });
+        // A request that counts on shares its nonce with the publication that may have crossed it.
+        // Under a single nonce that can be one of a subscription that only the Map-Server has.
+        let shares_count = self.settings.single_nonce && attempt.counted;
+        let maybe_publication =
+            earlier.is_some_and(|earlier| shares_count || pubsub::follows(nonce, earlier));
         let complete = self.is_complete(scope, message, attempt);
         if let Some(stream) = self.holdings.stream_mut(scope) {
             // The answer to a refresh lists no mappings if the scope has grown large.
@@ -71,6 +71,9 @@ impl Itr {
             if complete && self.holds_more_than(scope, message) {
                 self.ask(scope, Kind::Resync, cx);
             }
+        }
+        if let Some(stream) = self.holdings.stream_mut(scope) {
+            stream.in_doubt |= shares_count && earlier.is_none() && !stream.transferring;
         }
         self.restore_carves(scope, message, cx);
         self.finish_misses(scope, cx);
@@ -257,6 +260,7 @@ impl Itr {
         (holding.tag, holding.overflowed) = (tag, false);
         if let Some(stream) = holding.stream_mut() {
             (stream.transferring, stream.large) = (transfer, transfer);
+            stream.in_doubt = false;
         }
     }
 

@@ -13,8 +13,9 @@ use waypost_wire::{
 
 use super::Itr;
 use super::queries::Kind;
+use crate::Counter;
 use crate::context::Context;
-use crate::{Counter, pubsub};
+use crate::pubsub::Held;
 
 /// Outlasts a Map-Server's retransmissions of a confirmation (RFC 9301 §5.7).
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -43,7 +44,7 @@ pub(super) struct Request {
     pub resolver: IpAddr,
     pub nonce: Nonce,
     pub source: Option<Eid>,
-    pub held: bool,
+    pub held: Held,
     pub smr_invoked: bool,
     /// How many were sent before it.
     pub tries: u32,
@@ -57,7 +58,7 @@ impl Request {
             resolver,
             nonce,
             source: None,
-            held: false,
+            held: Held::Nothing,
             smr_invoked: false,
             tries: 0,
         }
@@ -112,11 +113,9 @@ impl Itr {
         ) else {
             return;
         };
-        let source_eid = match request.source {
-            _ if held => pubsub::holding_mark(prefix),
-            Some(source) if source != prefix.first() => source.into(),
-            _ => Address::None,
-        };
+        let unlike_a_mark = |source: &Eid| Held::read(Some(*source), prefix) == Held::Nothing;
+        let source_eid = (held.mark(prefix).or(request.source.filter(unlike_a_mark)))
+            .map_or(Address::None, Address::from);
         let message = MapRequest {
             pitr: self.settings.proxy,
             smr_invoked: request.smr_invoked,
@@ -156,7 +155,7 @@ impl Itr {
             prefix,
             kind,
             resolver,
-            held,
+            held: held != Held::Nothing,
             counted: kind == Kind::Refresh || counts_on,
             retried: request.tries > 0,
             otk,

@@ -58,6 +58,9 @@ pub(super) struct Stream {
     pub transferring: bool,
     /// It took a transfer, which a refresh must not repeat.
     pub large: bool,
+    /// Entries may be missing or left over. Only a statement of the whole scope that cannot be a
+    /// mere publication ends the doubt; an answer to the request that it caused may not be one.
+    pub in_doubt: bool,
     /// The record for the scope was withdrawn, after which other Map-Servers may go silent.
     pub withdrawn: bool,
     /// The Map-Server has said that it removed the subscription.
@@ -140,6 +143,7 @@ impl Stream {
             confirmed_at: now,
             transferring: false,
             large: false,
+            in_doubt: false,
             withdrawn: false,
             removed: false,
             holes: BTreeMap::new(),

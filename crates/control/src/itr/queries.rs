@@ -13,6 +13,7 @@ use super::attempts::Request;
 use super::holding::Failure;
 use crate::context::Context;
 use crate::prefix_map::PrefixMap;
+use crate::pubsub::Held;
 use crate::timers::{Alarm, Timers};
 
 /// RFC 9301 §5.3: ten retransmissions, then thirty intervals of silence.
@@ -81,6 +82,9 @@ impl Queries {
 impl Itr {
     /// Asks about `prefix`, now or as soon as the rate limit allows.
     pub(super) fn ask(&mut self, prefix: EidPrefix, kind: Kind, cx: &mut Context) {
+        if let Some(stream) = self.holdings.stream_mut(prefix) {
+            stream.in_doubt |= kind == Kind::Resync;
+        }
         let query = self.queries.prefixes.get_or_default(prefix);
         match (query.kind, kind) {
             (None | Some(Kind::Unsubscribe), _) | (_, Kind::Unsubscribe) => {
@@ -287,13 +291,13 @@ impl Itr {
             ));
         }
         let counting = kind == Kind::Refresh && tries < COUNTING_TRIES;
-        let held = stream.is_some_and(|stream| {
-            // A large scope is sent again only to an ITR that does not claim to hold it.
-            let wants_all = !self.cache.contains(prefix)
-                || (self.settings.single_nonce && kind == Kind::Resync);
-            let incomplete = stream.transferring || (stream.large && wants_all);
-            !incomplete && kind != Kind::Unsubscribe
-        });
+        let held = match stream.filter(|_| kind != Kind::Unsubscribe) {
+            None => Held::Nothing,
+            Some(stream) if stream.transferring => Held::Nothing,
+            Some(stream) if stream.large && !self.cache.contains(prefix) => Held::Nothing,
+            Some(stream) if stream.in_doubt => Held::InDoubt,
+            Some(_) => Held::All,
+        };
         let last = match (stream, retried) {
             (Some(stream), _) if counting && stream.resolver == resolver => Some(stream.latest),
             (_, Some((_, _, last))) if kind == Kind::Unsubscribe => Some(last),

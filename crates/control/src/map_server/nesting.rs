@@ -60,18 +60,6 @@ impl MapServer {
         }
     }
 
-    /// A publication had the nonce of a request about `prefix`, and may be taken for its answer.
-    pub(super) fn note_crossing(&mut self, xtr_id: XtrId, prefix: EidPrefix) {
-        let table = &mut self.subscriptions;
-        for id in table
-            .around(xtr_id, prefix)
-            .into_iter()
-            .chain(table.find(xtr_id, prefix))
-        {
-            table.all[id].unswept = true;
-        }
-    }
-
     /// The xTR's subscriptions that have a hole around `prefix`.
     pub(super) fn carved_from(&self, xtr_id: XtrId, prefix: EidPrefix) -> Vec<Id> {
         let table = &self.subscriptions;

@@ -13,7 +13,8 @@ use super::replay::Guard;
 use super::request::{DENIED, Inquiry, Outcome};
 use super::subscriptions::{Endpoint, Id, Origin, Subscription};
 use crate::context::Context;
-use crate::{Event, Reject, pubsub};
+use crate::pubsub::{self, Held};
+use crate::{Event, Reject};
 
 /// Requests this close together are taken for misses that raced, when they share a scope.
 const RACE: Duration = Duration::from_secs(5);
@@ -30,12 +31,9 @@ impl MapServer {
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
         let (xtr_id, nonce) = (endpoint.identity.xtr_id, inquiry.request.nonce);
-        let held = pubsub::is_held(inquiry.request, requested);
-        let is_new = self.is_new(inquiry, xtr_id, requested, cx);
-        if is_new.is_err() && self.settings.single_nonce && !held {
-            self.note_crossing(xtr_id, requested);
-        }
-        if !is_new? {
+        let claim = Held::read(inquiry.request.source_eid.eid(), requested);
+        let held = claim != Held::Nothing;
+        if !self.is_new(inquiry, xtr_id, requested, cx)? {
             return Ok(OTK_REUSED);
         }
         let table = &self.subscriptions;
@@ -89,8 +87,9 @@ impl MapServer {
         }
         let follows = existing.filter(|_| scope == requested).is_some_and(|id| {
             let subscription = &self.subscriptions.all[id];
-            self.settings.single_nonce && held && !subscription.ending
-                || pubsub::follows(nonce, subscription.guard.last)
+            claim != Held::InDoubt
+                && (self.settings.single_nonce && held && !subscription.ending
+                    || pubsub::follows(nonce, subscription.guard.last))
         });
         let id = self.accept(existing, scope, requested, endpoint, nonce, cx);
         let in_grace = self.grace_ends.is_some();

@@ -11,6 +11,7 @@ mod policy;
 mod races;
 mod scopes;
 mod simulation;
+mod single_nonce;
 mod world;
 
 #[test]

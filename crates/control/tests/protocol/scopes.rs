@@ -244,28 +244,6 @@ fn a_clean_stop_unsubscribes_and_an_unchanged_reload_is_silent() {
 }
 
 #[test]
-fn a_single_nonce_counts_across_all_prefixes() {
-    let mut world =
-        World::with(|server, itr| (server.single_nonce, itr.single_nonce) = (true, true));
-    let other = world.add_etr(3, &["10.0.3.0/24"]);
-    world.send(HOST);
-    world.send("10.0.3.1");
-    world.move_etr(ETR, 11);
-    world.move_etr(other, 13);
-    world.move_etr(ETR, 12);
-    let nonces: Vec<Nonce> = world
-        .log(Packet::notify)
-        .iter()
-        .map(|(_, notify)| notify.nonce)
-        .collect();
-    assert_eq!(nonces, [0, 1, 2, 3, 4].map(|step| nonces[0].plus(step)));
-    assert_eq!(
-        (world.route(ITR, HOST), world.route(ITR, "10.0.3.1")),
-        (to(12), to(13))
-    );
-}
-
-#[test]
 fn doubt_about_a_mapping_does_not_start_a_transfer_again() {
     let mut world = World::with(|server, _| server.notify_rate_per_xtr = 5);
     world.add_hosts(3, 2000);
