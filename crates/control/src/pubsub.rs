@@ -1,11 +1,17 @@
 //! What the two ends of a subscription agree on beyond the letter of RFC 9437.
 //! `docs/conformance.md` gives the reasons.
 
+use std::time::Duration;
+
 use waypost_wire::{Action, Eid, EidPrefix, InstanceId, Nonce, Record};
 
 /// The furthest that one nonce of a subscription may be ahead of the last. Without a bound, a
 /// Map-Notify meant for another subscription would pass for newer half of the time.
 pub(crate) const MAX_STEP: u64 = 1 << 24;
+
+/// How long an ITR takes an answer to a request. It outlasts a Map-Server's retransmissions of a
+/// confirmation (RFC 9301 §5.7).
+pub(crate) const REQUEST_LIFETIME: Duration = Duration::from_secs(60);
 
 pub(crate) fn follows(nonce: Nonce, last: Nonce) -> bool {
     (1..=MAX_STEP).contains(&nonce.steps_after(last))

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
 
 use rand::Rng;
 use waypost_map_cache::Moment;
@@ -15,10 +14,8 @@ use super::Itr;
 use super::queries::Kind;
 use crate::Counter;
 use crate::context::Context;
-use crate::pubsub::Held;
+use crate::pubsub::{Held, REQUEST_LIFETIME};
 
-/// Outlasts a Map-Server's retransmissions of a confirmation (RFC 9301 §5.7).
-const LIFETIME: Duration = Duration::from_secs(60);
 const MAX_ATTEMPTS: usize = 1 << 16;
 
 #[derive(Clone)]
@@ -75,7 +72,7 @@ impl Attempts {
     pub fn get(&self, nonce: Nonce, now: Moment) -> Option<&Attempt> {
         self.by_nonce
             .get(&nonce)
-            .filter(|attempt| now.since(attempt.sent_at) < LIFETIME)
+            .filter(|attempt| now.since(attempt.sent_at) < REQUEST_LIFETIME)
     }
 
     pub fn answered(&mut self, nonce: Nonce) {
@@ -86,7 +83,8 @@ impl Attempts {
 
     fn insert(&mut self, nonce: Nonce, attempt: Attempt) {
         while let Some(&(sent_at, oldest)) = self.by_age.front()
-            && (attempt.sent_at.since(sent_at) >= LIFETIME || self.by_age.len() >= MAX_ATTEMPTS)
+            && (attempt.sent_at.since(sent_at) >= REQUEST_LIFETIME
+                || self.by_age.len() >= MAX_ATTEMPTS)
         {
             self.by_age.pop_front();
             self.by_nonce.remove(&oldest);

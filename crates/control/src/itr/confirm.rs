@@ -17,7 +17,11 @@ impl Itr {
         match attempt.kind {
             Kind::Reset => true,
             _ if !message.concerns(asked) => false,
-            Kind::Unsubscribe => message.is_within(asked) || !is_publication(),
+            // The answer is acked without being applied, so it must have nothing that is wanted.
+            Kind::Unsubscribe => {
+                let is_wanted = |prefix| self.holdings.serving(prefix).is_some();
+                message.is_within(asked) || !(is_publication() || message.prefixes().any(is_wanted))
+            }
             _ if !self.settings.single_nonce => true,
             _ if attempt.held => message.is_within(asked),
             _ => self.subscription_of(message).is_none_or(|(scope, _)| {

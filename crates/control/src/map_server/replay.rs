@@ -1,14 +1,15 @@
 //! What the Map-Server remembers, across restarts, in order to know a replay.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use waypost_map_cache::Moment;
 use waypost_wire::{EidPrefix, Key, Nonce, Otk, XtrId};
 
 use super::registry::Registrant;
 use crate::context::Context;
-use crate::pubsub::MAX_STEP;
+use crate::pubsub::{MAX_STEP, REQUEST_LIFETIME};
 use crate::stored::{Stored, Table, Tag};
 use crate::{Counter, RestoreError};
 
@@ -68,6 +69,31 @@ impl Guard {
 
     pub fn prove(&mut self) {
         self.proven = Some(self.last);
+    }
+}
+
+/// The requests from which an xTR's single nonce has lately counted, proven or not.
+///
+/// An earlier request that arrives after them must not take the count back. The xTR may yet get
+/// their answers, and would then take the publications that followed those for the newer ones.
+#[derive(Default)]
+pub(super) struct LatestRequests(VecDeque<(Nonce, Moment)>);
+
+impl LatestRequests {
+    const KEPT: usize = 8;
+    /// Some 500 requests. Only a forger who has seen a nonce can come this close to it.
+    const NEAR: u64 = 1 << 40;
+
+    pub fn note(&mut self, nonce: Nonce, now: Moment) {
+        self.0.retain(|(known, _)| *known != nonce);
+        self.0.truncate(Self::KEPT - 1);
+        self.0.push_front((nonce, now));
+    }
+
+    pub fn have_overtaken(&self, nonce: Nonce, now: Moment) -> bool {
+        self.0.iter().any(|&(later, at)| {
+            later.steps_after(nonce) < Self::NEAR && now.since(at) < REQUEST_LIFETIME
+        })
     }
 }
 

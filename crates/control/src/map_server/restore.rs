@@ -78,6 +78,7 @@ impl MapServer {
             .filter(|xtr| xtr.guard.is_some())
         {
             xtr.guard = Some(guard);
+            xtr.requests.note(nonce, cx.now);
         }
     }
 
@@ -106,7 +107,8 @@ impl MapServer {
         if let Some(shared) = shared.filter(|shared| shared.spans(nonce)) {
             shared.prove();
         }
-        if subscription.guard.is_proven() {
+        // Under a single nonce, it may have gone on to another request's count since.
+        if subscription.guard.is_proven() || !subscription.guard.spans(nonce) {
             return;
         }
         subscription.guard.prove();

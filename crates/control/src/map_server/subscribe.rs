@@ -119,13 +119,14 @@ impl MapServer {
             inquiry.fresh = self.memories.spend(otk, cx);
             return Ok(inquiry.fresh);
         }
-        let nonce = inquiry.request.nonce;
+        let (nonce, xtr) = (inquiry.request.nonce, self.subscriptions.xtr(xtr_id));
         if self
             .guard(xtr_id, prefix)
             .is_some_and(|guard| !guard.admits(nonce))
             || self
                 .memories
                 .is_spent(xtr_id, self.counted_under(prefix), nonce)
+            || xtr.is_some_and(|xtr| xtr.requests.have_overtaken(nonce, cx.now))
         {
             return Err(Reject::Replay);
         }
@@ -229,9 +230,10 @@ impl MapServer {
         cx: &mut Context,
     ) -> Id {
         let xtr_id = endpoint.identity.xtr_id;
+        // Under a single nonce, the guard may already have taken this very request.
         let previous = self
             .guard(xtr_id, scope)
-            .filter(|guard| guard.admits(nonce));
+            .filter(|guard| guard.admits(nonce) || guard.first == nonce);
         let guard = Guard::after(previous, nonce);
         let id = match existing {
             Some(id) => {
@@ -265,6 +267,9 @@ impl MapServer {
         );
         xtr.pace.spend(cx.now, self.settings.notify_rate_per_xtr);
         xtr.guard = self.settings.single_nonce.then_some(guard);
+        if self.settings.single_nonce {
+            xtr.requests.note(nonce, cx.now);
+        }
         self.subscriptions.wake_by(id, expires);
         self.save(id, cx);
         id

@@ -9,7 +9,7 @@ use waypost_wire::{EidPrefix, Identity, Key, MacLength, MapNotify, Nonce, XtrId}
 
 use super::answer::Database;
 use super::outbox::{Contents, Coverage, Outbox};
-use super::replay::Guard;
+use super::replay::{Guard, LatestRequests};
 use crate::prefix_map::PrefixMap;
 use crate::rate::Pace;
 use crate::timers::{Alarm, Timers};
@@ -111,6 +111,7 @@ pub(super) struct Xtr {
     /// With a single nonce per xTR: that nonce, and the subscriptions that await an ack.
     pub guard: Option<Guard>,
     pub unacknowledged: BTreeSet<Id>,
+    pub requests: LatestRequests,
 }
 
 #[derive(Default)]

@@ -72,3 +72,68 @@ fn an_entry_left_over_goes_even_if_the_scope_grows_large_before_it_is_asked_for_
     world.run(5.0);
     assert_eq!(world.route(ITR, HOST), to(1));
 }
+
+#[test]
+fn an_overtaken_publication_with_the_nonce_of_an_unsubscription_is_not_acked() {
+    let mut world = with_single_nonce();
+    world.set_database(ETR, &[WIDE]);
+    world.command(Command::Subscribe(prefix(WIDE)));
+    world.lose(|packet| is_notify_to_itr(packet) || packet.request().is_some());
+    world.command(Command::Unsubscribe(prefix(SITE)));
+    world.move_etr(ETR, 11);
+    let publication = world.last_packet(Packet::notify);
+    world.lose(is_ack);
+    assert_eq!(world.send("172.16.0.1"), NATIVE);
+
+    world.heal();
+    world.inject(publication);
+    world.run(10.0);
+    assert_eq!(world.route(ITR, "10.0.3.1"), to(11));
+}
+
+/// A request in the ITR's name for a host outside its subscriptions, with a huge nonce.
+fn forge_request(world: &mut World) {
+    let huge = world.last(Packet::notify).nonce.plus(1 << 62);
+    let forged = subscription(world.nodes[ITR].identity, rloc(66), huge, &["10.0.3.1"]);
+    assert_eq!(world.ask(rloc(66), &forged).len(), 1);
+}
+
+#[test]
+fn a_forged_request_does_not_let_in_a_replay() {
+    let mut world = with_single_nonce();
+    world.send(HOST);
+    let request = world.last_packet(Packet::request);
+    forge_request(&mut world);
+    world.inject(request);
+    assert_eq!(world.rejected(SERVER, Reject::Replay), 1);
+}
+
+#[test]
+fn a_late_ack_does_not_vouch_for_a_forged_request() {
+    let mut world = with_single_nonce();
+    world.send(HOST);
+    world.lose(is_ack);
+    world.move_etr(ETR, 11);
+    let ack = world.last_packet(Packet::ack);
+    forge_request(&mut world);
+    world.lose(|packet| packet.request().is_some());
+    world.move_etr(ETR, 12);
+    world.inject(ack);
+
+    world.start(SERVER);
+    world.heal();
+    world.keep_sending(HOST, 130);
+    assert_eq!(world.route(ITR, HOST), to(12));
+}
+
+#[test]
+fn a_late_request_does_not_take_the_count_back_but_a_forgery_holds_it_for_a_minute_at_most() {
+    let mut world = with_single_nonce();
+    let identity = world.nodes[ITR].identity;
+    let request = |nonce| subscription(identity, rloc(50), Nonce(nonce), &[SITE]);
+    assert_eq!(world.ask(rloc(50), &request(1 << 34)).len(), 1);
+    world.run(30.0);
+    assert!(world.ask(rloc(50), &request(1 << 33)).is_empty());
+    world.run(31.0);
+    assert_eq!(world.ask(rloc(50), &request(1 << 33)).len(), 1);
+}

@@ -86,8 +86,10 @@ impl Life {
 
     fn populate(&mut self) {
         let rng = &mut self.rng;
-        let (two_servers, paced) = (rng.random_bool(0.25), rng.random_bool(0.2));
-        let single_nonce = !two_servers && rng.random_bool(0.15);
+        let always_single = std::env::var_os("WAYPOST_SINGLE_NONCE").is_some();
+        let two_servers = rng.random_bool(0.25) && !always_single;
+        let paced = rng.random_bool(0.2);
+        let single_nonce = always_single || (!two_servers && rng.random_bool(0.15));
         let addresses = &[rloc(100), rloc(101)][..1 + usize::from(two_servers)];
         for &address in addresses {
             let mut settings = Settings {

@@ -1,6 +1,7 @@
 //! Random lives of a small mapping system, each made from one seed.
 //!
 //! `WAYPOST_SEEDS` chooses them: `0..100000`, or `17` to replay one and print all that happens.
+//! With `WAYPOST_SINGLE_NONCE` set, every life has a single nonce per xTR, and not one in nine.
 
 mod chaos;
 mod oracle;
