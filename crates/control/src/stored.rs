@@ -20,8 +20,9 @@ pub(crate) enum Tag {
     Subscription = 5,
     RequestNonce = 6,
     OneTimeKey = 7,
-    SpentRequest = 8,
+    SpentReset = 8,
     ConfiguredNonce = 9,
+    SpentCount = 10,
     DynamicHost = 32,
 }
 

@@ -14,14 +14,13 @@ impl Itr {
     pub(super) fn may_answer(&self, message: Notification<'_>, attempt: &Attempt) -> bool {
         let asked = attempt.prefix;
         let is_publication = || self.subscription_of(message).is_some();
+        let is_wanted = || (message.prefixes()).any(|p| self.holdings.serving(p).is_some());
         match attempt.kind {
             Kind::Reset => true,
             _ if !message.concerns(asked) => false,
-            // The answer is acked without being applied, so it must have nothing that is wanted.
-            Kind::Unsubscribe => {
-                let is_wanted = |prefix| self.holdings.serving(prefix).is_some();
-                message.is_within(asked) || !(is_publication() || message.prefixes().any(is_wanted))
-            }
+            // Its answer is acked without being applied, so that must have nothing that is wanted.
+            Kind::Unsubscribe if self.settings.single_nonce && is_wanted() => false,
+            Kind::Unsubscribe => message.is_within(asked) || !is_publication(),
             _ if !self.settings.single_nonce => true,
             _ if attempt.held => message.is_within(asked),
             _ => self.subscription_of(message).is_none_or(|(scope, _)| {

@@ -15,12 +15,12 @@ impl MapServer {
     pub(super) fn delegate(
         &mut self,
         inquiry: &Inquiry<'_>,
-        prefix: EidPrefix,
+        prefixes: &[EidPrefix],
         index: usize,
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
         let delegation = &self.settings.delegations[index];
-        let (server, mut ecm) = (delegation.map_server, inquiry.passed_on(prefix)?);
+        let (server, mut ecm) = (delegation.map_server, inquiry.passed_on(prefixes)?);
         // One hop only, so that servers which delegate to each other make no loop.
         if inquiry.resolver.is_some() || server == inquiry.from.remote.ip() {
             return Ok(Outcome::Done);

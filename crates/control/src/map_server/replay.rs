@@ -9,7 +9,7 @@ use waypost_wire::{EidPrefix, Key, Nonce, Otk, XtrId};
 
 use super::registry::Registrant;
 use crate::context::Context;
-use crate::pubsub::{MAX_STEP, REQUEST_LIFETIME};
+use crate::pubsub::REQUEST_LIFETIME;
 use crate::stored::{Stored, Table, Tag};
 use crate::{Counter, RestoreError};
 
@@ -167,8 +167,9 @@ pub(super) struct Memories {
     /// For requests that have no subscription of their own, or no longer.
     pub guards: Memory<GuardKey, Guard>,
     one_time_keys: Memory<[u8; 16], ()>,
-    /// Requests that no guard stands for: resets, and those overwritten before they were proven.
-    pub spent: Memory<(XtrId, EidPrefix, Nonce), ()>,
+    pub resets: Memory<(XtrId, EidPrefix, Nonce), ()>,
+    /// Counts that were overwritten before they were proven: the last nonce, and the first.
+    spent: Memory<(XtrId, EidPrefix, Nonce), Nonce>,
 }
 
 impl Memories {
@@ -177,7 +178,8 @@ impl Memories {
             registers: Memory::restore(Tag::RegisterNonce, MAX_REGISTRANTS, stored)?,
             guards: Memory::restore(Tag::RequestNonce, MAX_GUARDS, stored)?,
             one_time_keys: Memory::restore(Tag::OneTimeKey, MAX_ONE_TIME_KEYS, stored)?,
-            spent: Memory::restore(Tag::SpentRequest, MAX_SPENT_REQUESTS, stored)?,
+            resets: Memory::restore(Tag::SpentReset, MAX_SPENT_REQUESTS, stored)?,
+            spent: Memory::restore(Tag::SpentCount, MAX_SPENT_REQUESTS, stored)?,
         })
     }
 
@@ -198,11 +200,23 @@ impl Memories {
         unused
     }
 
-    /// Whether the count that `nonce` belongs to had got this far when it was overwritten.
+    pub fn spend_count(&mut self, xtr_id: XtrId, prefix: EidPrefix, old: Guard, cx: &mut Context) {
+        self.spent.set((xtr_id, prefix, old.last), old.first, cx);
+    }
+
+    /// Whether the next overwritten count to end had used `nonce`. Nothing wider is refused, or one
+    /// forged request would shut out an xTR that only ever adds one.
     pub fn is_spent(&self, xtr_id: XtrId, prefix: EidPrefix, nonce: Nonce) -> bool {
         let next = self.spent.entries.range((xtr_id, prefix, nonce)..).next();
-        next.is_some_and(|(&(xtr, about, spent), _)| {
-            (xtr, about) == (xtr_id, prefix) && spent.steps_after(nonce) <= MAX_STEP
+        next.is_some_and(|(&(xtr, about, last), &(_, first))| {
+            let proven = None;
+            (xtr, about) == (xtr_id, prefix)
+                && Guard {
+                    proven,
+                    first,
+                    last,
+                }
+                .spans(nonce)
         })
     }
 

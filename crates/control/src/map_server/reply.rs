@@ -30,7 +30,7 @@ impl MapServer {
                     etr_cant_sign,
                 });
             };
-            let mut ecm = inquiry.passed_on(prefix)?;
+            let mut ecm = inquiry.passed_on(&[prefix])?;
             if let (Some(security), Some(otk)) = (&mut ecm.security, &inquiry.otk) {
                 let key = self.sites.key(etr).ok_or(Reject::AuthFailure)?;
                 *security = security.for_etr(

@@ -1,5 +1,6 @@
 //! Map-Requests: checking one, then answering it, passing it on, or subscribing its sender.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use waypost_wire::{
@@ -38,6 +39,8 @@ pub(super) enum Outcome {
     /// To be answered as if it had not asked for a subscription.
     Plain,
     Refused(Action, Reject),
+    /// For the Map-Server of the delegation with this index.
+    Delegated(usize),
     Reply {
         records: Vec<Record>,
         etr_cant_sign: bool,
@@ -56,14 +59,17 @@ impl Inquiry<'_> {
         }
     }
 
-    /// The request to pass on about `prefix`. Its other records may belong elsewhere, or be denied.
-    pub fn passed_on(&self, prefix: EidPrefix) -> Result<Ecm, Reject> {
+    /// The request to pass on about `prefixes`. Its other records may belong elsewhere, or be denied.
+    pub fn passed_on(&self, prefixes: &[EidPrefix]) -> Result<Ecm, Reject> {
         let mut ecm = self.ecm.ok_or(Reject::WrongRole)?.clone();
         if self.request.records.len() > 1 {
             let mut request = self.request.clone();
-            request
-                .records
-                .retain(|record| record.prefix.eid_prefix() == Some(prefix));
+            request.records.retain(|record| {
+                record
+                    .prefix
+                    .eid_prefix()
+                    .is_some_and(|p| prefixes.contains(&p))
+            });
             ecm.payload = request.encode();
         }
         Ok(ecm)
@@ -91,6 +97,7 @@ impl MapServer {
             return Err(Reject::Malformed);
         }
         let mut answers = Vec::new();
+        let mut delegated: BTreeMap<usize, Vec<EidPrefix>> = BTreeMap::new();
         for record in &request.records {
             let Some(prefix) = record.prefix.eid_prefix() else {
                 cx.reject(from.remote.ip(), Reject::UnsupportedAddress);
@@ -105,15 +112,39 @@ impl MapServer {
                     answers.push((records, etr_cant_sign));
                 }
                 Ok(Outcome::Refused(action, reason)) => {
-                    cx.reject(from.remote.ip(), reason);
-                    let records = vec![Record::negative(prefix, action, SHORT_TTL_MINUTES)];
-                    // Not to an ITR-RLOC, which a stranger could point at anyone.
-                    self.reply(&inquiry, inquiry.origin, records, false, cx)?;
+                    self.refuse(&inquiry, prefix, action, reason, cx)?;
                 }
+                Ok(Outcome::Delegated(index)) => delegated.entry(index).or_default().push(prefix),
+                Err(reason) => cx.reject(from.remote.ip(), reason),
+            }
+        }
+        // Together, because a one-time key or a single nonce is good for one request only.
+        for (index, prefixes) in delegated {
+            match self.delegate(&inquiry, &prefixes, index, cx) {
+                Ok(Outcome::Refused(action, reason)) => {
+                    for prefix in prefixes {
+                        self.refuse(&inquiry, prefix, action, reason, cx)?;
+                    }
+                }
+                Ok(_) => {}
                 Err(reason) => cx.reject(from.remote.ip(), reason),
             }
         }
         self.send_answers(&inquiry, answers, cx)
+    }
+
+    fn refuse(
+        &mut self,
+        inquiry: &Inquiry<'_>,
+        prefix: EidPrefix,
+        action: Action,
+        reason: Reject,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        cx.reject(inquiry.from.remote.ip(), reason);
+        let records = vec![Record::negative(prefix, action, SHORT_TTL_MINUTES)];
+        // Not to an ITR-RLOC, which a stranger could point at anyone.
+        self.reply(inquiry, inquiry.origin, records, false, cx)
     }
 
     fn inquiry<'a>(
@@ -180,7 +211,7 @@ impl MapServer {
                 return Ok(DENIED);
             };
             for index in 0..settings.delegations.len() {
-                self.delegate(inquiry, prefix, index, cx)?;
+                self.delegate(inquiry, &[prefix], index, cx)?;
             }
             return self.request_reset(inquiry, endpoint, cx);
         }
@@ -202,7 +233,7 @@ impl MapServer {
             .next()
             .map(|(_, index)| *index);
         if let Some(index) = delegation {
-            return self.delegate(inquiry, prefix, index, cx);
+            return Ok(Outcome::Delegated(index));
         }
         let outcome = match endpoint {
             _ if !notify => Outcome::Plain,

@@ -1,6 +1,6 @@
 //! Subscription requests: new ones and refreshes (RFC 9437 §5).
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use waypost_wire::{Action, EidPrefix, MapNotify, Nonce, Record, XtrId};
@@ -153,13 +153,11 @@ impl MapServer {
         let unproven = of_scope
             .chain(of_request)
             .filter(|(_, guard)| !guard.is_proven());
-        let spent: BTreeSet<(EidPrefix, Nonce)> = unproven
-            .flat_map(|(prefix, guard)| {
-                [guard.first, guard.last].map(|nonce| (self.counted_under(prefix), nonce))
-            })
+        let spent: BTreeMap<(EidPrefix, Nonce), Guard> = unproven
+            .map(|(prefix, guard)| ((self.counted_under(prefix), guard.last), guard))
             .collect();
-        for (prefix, nonce) in spent {
-            self.memories.spent.set((xtr_id, prefix, nonce), (), cx);
+        for ((prefix, _), guard) in spent {
+            self.memories.spend_count(xtr_id, prefix, guard, cx);
         }
     }
 

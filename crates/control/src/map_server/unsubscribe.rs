@@ -5,6 +5,7 @@ use waypost_wire::{EidPrefix, Nonce, XtrId};
 use super::MapServer;
 use super::answer::withdrawal;
 use super::notices::Purpose;
+use super::replay::Guard;
 use super::request::{DENIED, Inquiry, Outcome};
 use super::subscribe::OTK_REUSED;
 use super::subscriptions::{Endpoint, Id, Origin};
@@ -91,14 +92,16 @@ impl MapServer {
         }
         if self
             .memories
-            .spent
+            .resets
             .get(&(xtr_id, everything, nonce))
             .is_some()
         {
             return Err(Reject::Replay);
         }
         self.admit_reply(endpoint.rlocs[0], cx)?;
-        self.memories.spent.set((xtr_id, everything, nonce), (), cx);
+        self.memories
+            .resets
+            .set((xtr_id, everything, nonce), (), cx);
         let mut purpose = Purpose::Reset(xtr_id, nonce);
         // The next nonce of a subscription to that very prefix ends only that subscription.
         if let Some(id) = self.subscriptions.find(xtr_id, everything)
@@ -131,10 +134,15 @@ impl MapServer {
             self.remove_subscription(id, "the xTR restarted", cx);
         }
         // Nonces behind the xTR's go on stopping replays. Those ahead would only stop the xTR.
+        let is_ahead = |guard: &Guard| stale(guard.first) && !guard.admits(nonce);
         for (key, guard) in self.memories.guards_of(xtr_id) {
-            if stale(guard.first) && !guard.admits(nonce) {
+            if is_ahead(&guard) {
                 self.memories.guards.remove(&key, cx);
             }
+        }
+        // A configured subscription keeps the xTR, and so its single nonce.
+        if let Some(xtr) = self.subscriptions.xtr_mut(xtr_id) {
+            xtr.guard.take_if(|guard| is_ahead(guard));
         }
     }
 

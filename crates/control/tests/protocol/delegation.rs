@@ -49,6 +49,16 @@ fn the_server_that_receives_a_subscription_publishes_to_it() {
 }
 
 #[test]
+fn the_records_for_one_server_are_passed_on_together() {
+    let (mut world, far_server, _) = world(vec![]);
+    world.reconfigure(far_server, |settings| server(settings).single_nonce = true);
+    let prefixes = ["10.7.1.0/24", SITE, "10.7.128.0/17"];
+    let request = subscription(Identity::default(), rloc(50), Nonce(1), &prefixes);
+    assert_eq!(world.ask(rloc(50), &request).len(), 3);
+    assert_eq!(world.subscribers(far_server).len(), 2);
+}
+
+#[test]
 fn a_negative_answer_stays_inside_what_the_server_speaks_for() {
     let (mut world, ..) = world(vec![]);
     assert_eq!(

@@ -275,6 +275,17 @@ fn race_10_a_forged_request_with_a_huge_nonce_locks_nobody_out() {
 }
 
 #[test]
+fn race_10_a_forged_nonce_just_ahead_does_not_lock_out_an_xtr_that_adds_one() {
+    let mut world = World::new();
+    let mut is_confirmed = |nonce| {
+        let request = subscription(Identity::default(), rloc(50), Nonce(nonce), &[SITE]);
+        !world.ask(rloc(50), &request).is_empty()
+    };
+    assert!([10_000, 1, 2, 3].into_iter().all(&mut is_confirmed));
+    assert!(!is_confirmed(10_000));
+}
+
+#[test]
 fn race_11_a_late_refresh_does_not_win_back_a_host() {
     let mut world = World::subscribed();
     let old = world.add_etr(3, &[HOST]);

@@ -103,6 +103,8 @@ fn a_forged_request_does_not_let_in_a_replay() {
     let mut world = with_single_nonce();
     world.send(HOST);
     let request = world.last_packet(Packet::request);
+    world.lose(|packet| packet.request().is_some());
+    world.run(61.0);
     forge_request(&mut world);
     world.inject(request);
     assert_eq!(world.rejected(SERVER, Reject::Replay), 1);
@@ -129,6 +131,9 @@ fn a_late_ack_does_not_vouch_for_a_forged_request() {
 #[test]
 fn a_late_request_does_not_take_the_count_back_but_a_forgery_holds_it_for_a_minute_at_most() {
     let mut world = with_single_nonce();
+    world.reconfigure(SERVER, |settings| {
+        server(settings).retransmit_interval = secs(30)
+    });
     let identity = world.nodes[ITR].identity;
     let request = |nonce| subscription(identity, rloc(50), Nonce(nonce), &[SITE]);
     assert_eq!(world.ask(rloc(50), &request(1 << 34)).len(), 1);
@@ -136,4 +141,27 @@ fn a_late_request_does_not_take_the_count_back_but_a_forgery_holds_it_for_a_minu
     assert!(world.ask(rloc(50), &request(1 << 33)).is_empty());
     world.run(31.0);
     assert_eq!(world.ask(rloc(50), &request(1 << 33)).len(), 1);
+}
+
+#[test]
+fn a_configured_subscription_does_not_keep_the_nonce_of_an_xtr_that_has_lost_it() {
+    let mut world = with_single_nonce();
+    let configured = ConfiguredSubscription {
+        prefix: prefix("10.9.0.0/16"),
+        xtr_id: world.nodes[ITR].identity.xtr_id,
+        rlocs: vec![rloc(2)],
+        initial_nonce: Nonce(5000),
+        pubsub_keys: vec![key("pubsub")],
+        locked: false,
+    };
+    world.reconfigure(SERVER, |settings| {
+        server(settings).subscriptions.push(configured)
+    });
+    // Each new nonce is behind the server's about half of the time.
+    for _ in 0..16 {
+        world.nodes[ITR].store.clear();
+        world.start(ITR);
+        world.keep_sending(HOST, 3);
+        assert_eq!(world.route(ITR, HOST), to(1));
+    }
 }
