@@ -22,9 +22,9 @@ pub const TCP_UNITS: [&str; 2] = ["Gbit/s", "CPU ms/Gbit"];
 pub const UDP_UNITS: [&str; 2] = ["kpps", "CPU µs/packet"];
 const PING_UNITS: [&str; 2] = ["µs, median", "µs, p99"];
 
-pub fn tcp(plan: &Plan, family: Family) -> Result {
+pub fn tcp(plan: &Plan, family: Family, congestion: Option<&str>) -> Result {
     let networks = networks(plan, &AGAINST_KERNEL_AND_BARE, family)?;
-    compare_tcp(plan, networks, Target::AtLeast(0.9, 1.0))
+    compare_tcp(plan, networks, congestion, Target::AtLeast(0.9, 1.0))
 }
 
 pub fn segmented(plan: &Plan, family: Family) -> Result {
@@ -32,7 +32,7 @@ pub fn segmented(plan: &Plan, family: Family) -> Result {
     networks
         .iter()
         .try_for_each(Network::stop_segmentation_offloads)?;
-    compare_tcp(plan, networks, Target::AtLeast(1.0, 1.2))
+    compare_tcp(plan, networks, None, Target::AtLeast(1.0, 1.2))
 }
 
 pub fn against_oor(plan: &Plan) -> Result {
@@ -41,7 +41,7 @@ pub fn against_oor(plan: &Plan) -> Result {
         return Ok(());
     }
     let networks = networks(plan, &[Carrier::Waypost, Carrier::Oor], Family::V4)?;
-    compare_tcp(plan, networks, Target::AtLeast(15.0, 25.0))
+    compare_tcp(plan, networks, None, Target::AtLeast(15.0, 25.0))
 }
 
 pub fn udp_one_flow(plan: &Plan) -> Result {
@@ -70,7 +70,7 @@ pub fn ping_loaded(plan: &Plan) -> Result {
     let networks = networks(plan, &AGAINST_KERNEL, Family::V4)?;
     compare(plan, networks, PING_UNITS, None, |sites| {
         thread::scope(|scope| {
-            let stream = scope.spawn(|| traffic::tcp(sites, plan.turn));
+            let stream = scope.spawn(|| traffic::tcp(sites, None, plan.turn));
             let times = traffic::ping(sites, Duration::from_millis(2), plan.turn)?;
             stream.join().expect("the stream does not panic")?;
             Ok([times.quantile(0.5), times.quantile(0.99)])
@@ -85,9 +85,14 @@ fn networks(plan: &Plan, carriers: &[Carrier], family: Family) -> Result<Vec<Net
         .collect()
 }
 
-fn compare_tcp(plan: &Plan, networks: Vec<Network>, target: Target) -> Result {
+fn compare_tcp(
+    plan: &Plan,
+    networks: Vec<Network>,
+    congestion: Option<&str>,
+    target: Target,
+) -> Result {
     compare(plan, networks, TCP_UNITS, Some(target), |sites| {
-        traffic::tcp(sites, plan.turn)
+        traffic::tcp(sites, congestion, plan.turn)
     })
 }
 

@@ -1,6 +1,7 @@
 //! The benchmark suite. Every figure is measured in turns with its baseline, in the same run.
 
 mod bare;
+mod cpu;
 mod fan_out;
 mod forwarding;
 mod network;
@@ -27,8 +28,9 @@ type Row = (&'static str, &'static str, fn(&Plan) -> Result);
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
-    ("tcp-ipv4", "one TCP stream, IPv4 in IPv4", |plan| forwarding::tcp(plan, Family::V4)),
-    ("tcp-ipv6", "one TCP stream, IPv6 in IPv6", |plan| forwarding::tcp(plan, Family::V6)),
+    ("tcp-ipv4", "one TCP stream, IPv4 in IPv4", |plan| forwarding::tcp(plan, Family::V4, None)),
+    ("tcp-ipv6", "one TCP stream, IPv6 in IPv6", |plan| forwarding::tcp(plan, Family::V6, None)),
+    ("tcp-cubic", "one TCP stream, IPv4 in IPv4, under CUBIC", |plan| forwarding::tcp(plan, Family::V4, Some("cubic"))),
     ("segmented-ipv4", "one TCP stream, the underlay's segmentation offloads off", |plan| forwarding::segmented(plan, Family::V4)),
     ("segmented-ipv6", "the same over IPv6", |plan| forwarding::segmented(plan, Family::V6)),
     ("udp-one-flow", "64-byte datagrams delivered, one flow", forwarding::udp_one_flow),
@@ -96,5 +98,9 @@ fn machine() -> Result<String> {
     let model = model.map_or(std::env::consts::ARCH, |(_, model)| model);
     let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease")?;
     let cores = std::thread::available_parallelism()?;
-    Ok(format!("{model}, {cores} cores, Linux {}", kernel.trim()))
+    let congestion = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_congestion_control")?;
+    let (kernel, congestion) = (kernel.trim(), congestion.trim());
+    Ok(format!(
+        "{model}, {cores} cores, Linux {kernel}, TCP with {congestion}"
+    ))
 }

@@ -8,7 +8,13 @@ use humantime_serde::re::humantime::parse_duration;
 use waypost_lab::Result;
 use waypost_lab::testbed::{Options, Testbed, TwoSites};
 
+use crate::cpu::Reading;
 use crate::report::Samples;
+
+/// A round is played again if a hypervisor took more than this share of the cores. That slows a
+/// path of several threads far more than one that stays on a core, so it does not fall on all alike.
+const QUIET: f64 = 0.05;
+const MOST_TRIES: usize = 3;
 
 /// Measures Waypost against its baselines, in network namespaces. Needs root.
 #[derive(clap::Parser)]
@@ -55,16 +61,31 @@ impl Plan {
         contenders: &mut [C],
         mut turn: impl FnMut(&mut C) -> Result<[f64; N]>,
     ) -> Result<Vec<[Samples; N]>> {
-        let mut samples = vec![std::array::from_fn(|_| Samples::default()); contenders.len()];
-        for round in 0..self.rounds.get() {
+        let wanted = self.rounds.get();
+        let (mut rounds, mut quiet) = (Vec::new(), 0);
+        while quiet < wanted && rounds.len() < MOST_TRIES * wanted {
+            let (mut figures, before) = (vec![[0.0; N]; contenders.len()], Reading::now()?);
             for place in 0..contenders.len() {
-                let index = (round + place) % contenders.len();
-                let figures = turn(&mut contenders[index])?;
-                for (samples, figure) in samples[index].iter_mut().zip(figures) {
-                    samples.0.push(figure);
-                }
+                let index = (rounds.len() + place) % contenders.len();
+                figures[index] = turn(&mut contenders[index])?;
             }
+            let stolen = Reading::now()?.stolen_since(&before);
+            quiet += usize::from(stolen <= QUIET);
+            rounds.push((stolen, figures));
         }
-        Ok(samples)
+        rounds.sort_by(|(one, _), (other, _)| one.total_cmp(other));
+        if rounds.len() > wanted {
+            println!(
+                "  Of {} rounds, the {wanted} that lost least to the hypervisor: up to {:.0}%.",
+                rounds.len(),
+                rounds[wanted - 1].0 * 100.0
+            );
+        }
+        let kept = &rounds[..wanted];
+        let samples = |index: usize, figure: usize| {
+            Samples(kept.iter().map(|(_, all)| all[index][figure]).collect())
+        };
+        let of_contender = |index| std::array::from_fn(|figure| samples(index, figure));
+        Ok((0..contenders.len()).map(of_contender).collect())
     }
 }

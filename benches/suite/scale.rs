@@ -76,7 +76,7 @@ pub fn churn(plan: &Plan) -> Result {
     let mut contenders = [(&large, Some(&mut changes)), (&small, None)];
     for units @ [unit, _] in [TCP_UNITS, UDP_UNITS] {
         let load = |sites: &TwoSites| match units {
-            TCP_UNITS => traffic::tcp(sites, plan.turn),
+            TCP_UNITS => traffic::tcp(sites, None, plan.turn),
             _ => traffic::udp(sites, 1, plan.turn),
         };
         let samples = plan.take_turns(&mut contenders, |(sites, changes)| {

@@ -5,22 +5,26 @@ use std::net::{Shutdown, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
+use nix::sys::socket::setsockopt;
+use nix::sys::socket::sockopt::{RcvBufForce, TcpCongestion};
+use waypost_lab::Result;
 use waypost_lab::testbed::TwoSites;
-use waypost_lab::{Error, Result};
 
+use crate::cpu::Reading;
 use crate::report::Samples;
 
 /// Queues and congestion windows fill before counting starts.
 const WARM_UP: Duration = Duration::from_millis(150);
 const WRITE_BYTES: usize = 128 << 10;
 const DATAGRAM_BYTES: usize = 64;
-/// The unit of /proc/stat.
-const TICKS_PER_SECOND: f64 = 100.0;
 
 /// Gigabits a second, and milliseconds of CPU time for each gigabit.
-pub fn tcp(sites: &TwoSites, turn: Duration) -> Result<[f64; 2]> {
+/// With no `congestion` control named, the machine's default is used.
+pub fn tcp(sites: &TwoSites, congestion: Option<&str>, turn: Duration) -> Result<[f64; 2]> {
     let (mut near, mut far) = sites.a.host.tcp(&sites.b.host, sites.b.eid)?;
+    if let Some(name) = congestion {
+        setsockopt(&near, TcpCongestion, &name.into())?;
+    }
     let closer = near.try_clone()?;
     let writer = thread::spawn(move || {
         let chunk = vec![0x5a; WRITE_BYTES];
@@ -104,32 +108,8 @@ fn count(turn: Duration, mut receive: impl FnMut() -> io::Result<usize>) -> Resu
         io::Result::Ok((units as f64, start.elapsed().as_secs_f64()))
     };
     receive_for(WARM_UP)?;
-    let (_, unused_before) = unused_cpu_time()?;
+    let before = Reading::now()?;
     let (units, seconds) = receive_for(turn)?;
-    let (cores, unused) = unused_cpu_time()?;
-    Ok([
-        units / seconds,
-        (cores * seconds - (unused - unused_before)) / units,
-    ])
-}
-
-/// The number of cores, and the seconds that they have spent idle, waiting or stolen. Busy time
-/// is only sampled at each tick, whereas these are measured.
-fn unused_cpu_time() -> Result<(f64, f64)> {
-    let stat = std::fs::read_to_string("/proc/stat")?;
-    let cores = stat
-        .lines()
-        .skip(1)
-        .take_while(|line| line.starts_with("cpu"))
-        .count();
-    let totals = stat
-        .split_whitespace()
-        .skip(1)
-        .map_while(|field| field.parse().ok());
-    match totals.collect::<Vec<f64>>()[..] {
-        [_, _, _, idle, waiting, _, _, stolen, ..] => {
-            Ok((cores as f64, (idle + waiting + stolen) / TICKS_PER_SECOND))
-        }
-        _ => Err(Error::new("cannot read /proc/stat")),
-    }
+    let busy = Reading::now()?.busy_seconds_since(&before);
+    Ok([units / seconds, busy / units])
 }
