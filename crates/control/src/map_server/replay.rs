@@ -17,6 +17,8 @@ const MAX_REGISTRANTS: usize = 1 << 18;
 const MAX_GUARDS: usize = 1 << 20;
 const MAX_ONE_TIME_KEYS: usize = 1 << 20;
 const MAX_SPENT_REQUESTS: usize = 1 << 16;
+/// How many overwritten counts a request is compared with. One can lie inside another.
+const MAX_NESTED_COUNTS: usize = 16;
 
 /// The nonces that a subscription has used.
 ///
@@ -204,19 +206,23 @@ impl Memories {
         self.spent.set((xtr_id, prefix, old.last), old.first, cx);
     }
 
-    /// Whether the next overwritten count to end had used `nonce`. Nothing wider is refused, or one
-    /// forged request would shut out an xTR that only ever adds one.
+    /// Whether an overwritten count had used `nonce`. Nothing wider is refused, or one forged
+    /// request would shut out an xTR that only ever adds one.
     pub fn is_spent(&self, xtr_id: XtrId, prefix: EidPrefix, nonce: Nonce) -> bool {
-        let next = self.spent.entries.range((xtr_id, prefix, nonce)..).next();
-        next.is_some_and(|(&(xtr, about, last), &(_, first))| {
+        let ending_later = (xtr_id, prefix, nonce)..=(xtr_id, prefix, Nonce(u64::MAX));
+        let mut counts = self
+            .spent
+            .entries
+            .range(ending_later)
+            .take(MAX_NESTED_COUNTS);
+        counts.any(|(&(.., last), &(_, first))| {
             let proven = None;
-            (xtr, about) == (xtr_id, prefix)
-                && Guard {
-                    proven,
-                    first,
-                    last,
-                }
-                .spans(nonce)
+            Guard {
+                proven,
+                first,
+                last,
+            }
+            .spans(nonce)
         })
     }
 
