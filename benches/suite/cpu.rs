@@ -37,6 +37,7 @@ impl Reading {
         }
     }
 
+    /// Somewhat low under a hypervisor: the wait for a sleeping core is both idle and stolen.
     pub fn busy_seconds_since(&self, earlier: &Self) -> f64 {
         let unused = |reading: &Self| reading.idle_seconds + reading.stolen_seconds;
         self.core_seconds_since(earlier) - (unused(self) - unused(earlier))

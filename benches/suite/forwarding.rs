@@ -1,7 +1,6 @@
 //! Throughput and latency, against the kernel and against Open Overlay Router.
 
 use std::thread;
-use std::time::Duration;
 
 use waypost_lab::Result;
 use waypost_lab::testbed::{Family, TwoSites};
@@ -60,7 +59,7 @@ pub fn ping_idle(plan: &Plan) -> Result {
         PING_UNITS,
         Some(Target::AtMost(5.0, 2.0)),
         |sites| {
-            let times = traffic::ping(sites, Duration::from_millis(10), plan.turn)?;
+            let times = traffic::ping(sites, plan.turn)?;
             Ok([times.quantile(0.5), times.quantile(0.99)])
         },
     )
@@ -71,7 +70,8 @@ pub fn ping_loaded(plan: &Plan) -> Result {
     compare(plan, networks, PING_UNITS, None, |sites| {
         thread::scope(|scope| {
             let stream = scope.spawn(|| traffic::tcp(sites, None, plan.turn));
-            let times = traffic::ping(sites, Duration::from_millis(2), plan.turn)?;
+            thread::sleep(traffic::WARM_UP);
+            let times = traffic::ping(sites, plan.turn)?;
             stream.join().expect("the stream does not panic")?;
             Ok([times.quantile(0.5), times.quantile(0.99)])
         })

@@ -11,10 +11,9 @@ use waypost_lab::testbed::{Options, Testbed, TwoSites};
 use crate::cpu::Reading;
 use crate::report::Samples;
 
-/// A round is played again if a hypervisor took more than this share of the cores. That slows a
-/// path of several threads far more than one that stays on a core, so it does not fall on all alike.
+/// More stolen time than this is reported, since it slows a path of several threads more than it
+/// does the kernel's. No round is dropped for it: each wake-up adds some, so that would flatter us.
 const QUIET: f64 = 0.05;
-const MOST_TRIES: usize = 3;
 
 /// Measures Waypost against its baselines, in network namespaces. Needs root.
 #[derive(clap::Parser)]
@@ -61,31 +60,21 @@ impl Plan {
         contenders: &mut [C],
         mut turn: impl FnMut(&mut C) -> Result<[f64; N]>,
     ) -> Result<Vec<[Samples; N]>> {
-        let wanted = self.rounds.get();
-        let (mut rounds, mut quiet) = (Vec::new(), 0);
-        while quiet < wanted && rounds.len() < MOST_TRIES * wanted {
-            let (mut figures, before) = (vec![[0.0; N]; contenders.len()], Reading::now()?);
+        let mut samples = vec![std::array::from_fn(|_| Samples::default()); contenders.len()];
+        let before = Reading::now()?;
+        for round in 0..self.rounds.get() {
             for place in 0..contenders.len() {
-                let index = (rounds.len() + place) % contenders.len();
-                figures[index] = turn(&mut contenders[index])?;
+                let index = (round + place) % contenders.len();
+                let figures = turn(&mut contenders[index])?;
+                for (samples, figure) in samples[index].iter_mut().zip(figures) {
+                    samples.0.push(figure);
+                }
             }
-            let stolen = Reading::now()?.stolen_since(&before);
-            quiet += usize::from(stolen <= QUIET);
-            rounds.push((stolen, figures));
         }
-        rounds.sort_by(|(one, _), (other, _)| one.total_cmp(other));
-        if rounds.len() > wanted {
-            println!(
-                "  Of {} rounds, the {wanted} that lost least to the hypervisor: up to {:.0}%.",
-                rounds.len(),
-                rounds[wanted - 1].0 * 100.0
-            );
+        let stolen = Reading::now()?.stolen_since(&before);
+        if stolen > QUIET {
+            println!("  A hypervisor took {:.0}% of the cores.", stolen * 100.0);
         }
-        let kept = &rounds[..wanted];
-        let samples = |index: usize, figure: usize| {
-            Samples(kept.iter().map(|(_, all)| all[index][figure]).collect())
-        };
-        let of_contender = |index| std::array::from_fn(|figure| samples(index, figure));
-        Ok((0..contenders.len()).map(of_contender).collect())
+        Ok(samples)
     }
 }

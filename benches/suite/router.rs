@@ -7,22 +7,27 @@ use waypost_lab::Result;
 use waypost_lab::testbed::{Family, Flows, Options};
 
 use crate::plan::Plan;
-use crate::report::{self, Target};
+use crate::report::{self, Samples, Target};
+
+/// Long enough to take in a refresh of each subscription and registration.
+const IDLE_TIME: Duration = Duration::from_secs(65);
 
 pub fn idle(plan: &Plan) -> Result {
     let sites = plan.two_sites(Options::default())?;
     sites.a.ping(&sites.b)?;
-    let mut daemons = [&sites.a.daemon, &sites.map_server.daemon];
-    let samples = plan.take_turns(&mut daemons, |daemon| {
-        let before = daemon.usage()?;
-        thread::sleep(plan.turn);
+    let daemons = [
+        ("router", &sites.a.daemon),
+        ("Map-Server", &sites.map_server.daemon),
+    ];
+    let before = daemons.map(|(_, daemon)| daemon.usage());
+    thread::sleep(IDLE_TIME);
+    for ((name, daemon), before) in daemons.into_iter().zip(before) {
         let after = daemon.usage()?;
-        let share = (after.cpu_time - before.cpu_time).div_duration_f64(plan.turn);
-        Ok([after.resident_bytes as f64 / 1e6, share * 100.0])
-    })?;
-    for (name, [memory, cpu]) in ["router", "Map-Server"].into_iter().zip(&samples) {
-        report::verdict(name, memory, "MB resident", Target::AtMost(12.0, 12.0));
-        report::verdict("", cpu, "% of a core", Target::AtMost(0.1, 0.1));
+        let share = (after.cpu_time - before?.cpu_time).div_duration_f64(IDLE_TIME);
+        let [memory, cpu] =
+            [after.resident_bytes as f64 / 1e6, share * 100.0].map(|figure| Samples(vec![figure]));
+        report::verdict(name, &memory, "MB resident", Target::AtMost(12.0, 12.0));
+        report::verdict("", &cpu, "% of a core", Target::AtMost(0.1, 0.1));
     }
     Ok(())
 }

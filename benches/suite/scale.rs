@@ -94,6 +94,9 @@ pub fn churn(plan: &Plan) -> Result {
         {
             report::figures(name, &[(rate, unit), (applied, "publications/s")]);
         }
+        if samples[0][1].quantile(0.5) * CHANGE_INTERVAL.as_secs_f64() < 0.95 {
+            return Err(Error::new("the cache did not change as often as it should"));
+        }
         report::verdict(
             "ratio",
             &samples[0][0].over(&samples[1][0]),

@@ -14,8 +14,10 @@ use crate::cpu::Reading;
 use crate::report::Samples;
 
 /// Queues and congestion windows fill before counting starts.
-const WARM_UP: Duration = Duration::from_millis(150);
+pub const WARM_UP: Duration = Duration::from_millis(150);
 const WRITE_BYTES: usize = 128 << 10;
+/// With a shorter one, `ping` spins between packets.
+const PING_INTERVAL: Duration = Duration::from_millis(10);
 const DATAGRAM_BYTES: usize = 64;
 
 /// Gigabits a second, and milliseconds of CPU time for each gigabit.
@@ -71,11 +73,11 @@ pub fn udp(sites: &TwoSites, flows: usize, turn: Duration) -> Result<[f64; 2]> {
     Ok([per_second * 1e-3, cpu_each * 1e6])
 }
 
-/// Round trips in microseconds, as `ping` reports them.
-pub fn ping(sites: &TwoSites, interval: Duration, turn: Duration) -> Result<Samples> {
+/// Round trips in microseconds, as `ping` reports them. A lost one takes for ever.
+pub fn ping(sites: &TwoSites, turn: Duration) -> Result<Samples> {
     let (count, seconds) = (
-        turn.div_duration_f64(interval).ceil(),
-        interval.as_secs_f64(),
+        turn.div_duration_f64(PING_INTERVAL).ceil(),
+        PING_INTERVAL.as_secs_f64(),
     );
     let output = sites
         .a
@@ -88,13 +90,12 @@ pub fn ping(sites: &TwoSites, interval: Duration, turn: Duration) -> Result<Samp
             .parse::<f64>()
             .ok()
     };
-    Ok(Samples(
-        output
-            .lines()
-            .filter_map(time)
-            .map(|milliseconds| milliseconds * 1e3)
-            .collect(),
-    ))
+    let times = output
+        .lines()
+        .filter_map(time)
+        .map(|milliseconds| milliseconds * 1e3);
+    let lost = std::iter::repeat(f64::INFINITY);
+    Ok(Samples(times.chain(lost).take(count as usize).collect()))
 }
 
 /// Units received a second, and the whole machine's CPU seconds for each. The whole machine's,

@@ -189,7 +189,24 @@ fn several_threads_share_the_flows_and_reorder_none() -> Result {
     wait_until("every thread to have had a share", || {
         let after = sleeps(&a.daemon)?;
         Ok(after.len() == 4 && after.iter().all(|(thread, count)| *count > before[thread]))
-    })
+    })?;
+
+    // One way, only the TUN queues can spread the flows at the ITR, and only the sockets at the ETR.
+    let before = [sleeps(&a.daemon)?, sleeps(&b.daemon)?];
+    for [near, far] in &pairs {
+        near.send_to(b"one way", far.local_addr()?)?;
+        assert_eq!(receive(far)?, b"one way");
+    }
+    for (site, before) in [a, b].into_iter().zip(before) {
+        wait_until("several threads to have had a share", || {
+            let after = sleeps(&site.daemon)?.into_iter();
+            Ok(after
+                .filter(|(thread, count)| *count > before[thread])
+                .count()
+                > 1)
+        })?;
+    }
+    Ok(())
 }
 
 /// The kernel splits what the ETR merged, so this also checks our merging against its splitting.

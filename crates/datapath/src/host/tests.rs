@@ -5,7 +5,8 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_wire::InstanceId;
+use proptest::prelude::*;
+use waypost_wire::{DataHeader, InstanceId};
 
 use super::plan::{Fallback, Plan};
 use super::ports::KernelPorts;
@@ -14,8 +15,10 @@ use crate::counters::Tally;
 use crate::forward::{Burst, Outer, Ports, Received};
 use crate::harness::packets::Flow;
 use crate::harness::rig::{REMOTE, Rig, address, uplink};
+use crate::harness::{merged, packets_of};
+use crate::packet::tests::{flow, normalized, seeded};
 use crate::packet::virtio::VirtioHeader;
-use crate::{Counters, DropReason, Settings, Traffic};
+use crate::{Counters, DropReason, Offloads, Settings, Traffic};
 
 const LOOPBACK: &str = "127.0.0.1";
 
@@ -59,15 +62,38 @@ impl Link {
             expected.push(room.to_vec());
         }
         ports.flush();
-        let mut buffer = [0; 2000];
-        let mut receive = || {
-            let length = self.far_end.recv(&mut buffer).unwrap();
-            buffer[..length].to_vec()
-        };
-        let mut received: Vec<_> = datagrams.iter().map(|_| receive()).collect();
+        let mut received = self.receive(datagrams.len());
         received.sort_by_key(|datagram| datagram[0]);
         expected.sort_by_key(|datagram| datagram[0]);
         assert_eq!(received, expected);
+    }
+
+    /// The datagrams that an ITR sends for these reads from its TUN device.
+    fn encapsulate(&self, reads: &[Vec<u8>]) -> Vec<Vec<u8>> {
+        let (mut rig, mut ports) = (Rig::xtr(Arc::default()), self.ports());
+        rig.map("10.0.2.0/24", &[LOOPBACK]);
+        rig.map("fd00:2::/64", &[LOOPBACK]);
+        let mut burst = Burst::new(
+            &mut rig.forwarder,
+            &rig.policy,
+            &rig.snapshot,
+            &mut ports,
+            0,
+        );
+        for read in reads {
+            burst.accept_frame(InstanceId(0), read);
+        }
+        ports.flush();
+        self.receive(self.counters().count(Traffic::EncapsulatedPackets) as usize)
+    }
+
+    fn receive(&self, count: usize) -> Vec<Vec<u8>> {
+        let mut buffer = [0; 2000];
+        let next = |_| {
+            let length = self.far_end.recv(&mut buffer).unwrap();
+            buffer[..length].to_vec()
+        };
+        (0..count).map(next).collect()
     }
 
     fn counters(&self) -> Counters {
@@ -215,4 +241,25 @@ fn a_hit_allocates_nothing_in_either_direction() {
     assert_eq!(allocations.count_total, 0);
     assert_eq!(link.counters().count(Traffic::EncapsulatedPackets), 12);
     assert_eq!(link.counters().count(Traffic::DecapsulatedPackets), 10);
+}
+
+proptest! {
+    #![proptest_config(seeded(32))]
+
+    #[test]
+    fn a_whole_frame_with_offloads_travels_as_its_packets_do_without(
+        flow in flow(), length in prop_oneof![1..65_000usize, 63_000..65_400usize], size in 500..1390usize,
+    ) {
+        let payload: Vec<u8> = (0..length).map(|index| (index % 251) as u8).collect();
+        let packets: Vec<_> = flow.packets(&payload, size).into_iter().map(normalized).collect();
+        let read = |packet: &Vec<u8>| [&VirtioHeader::default().to_bytes(), &packet[..]].concat();
+        let plain = Link::new(Settings { offloads: Offloads::all(false), ..Settings::default() });
+        let expected = plain.encapsulate(&packets.iter().map(read).collect::<Vec<_>>());
+        let datagrams = Link::new(Settings::default()).encapsulate(&[flow.burst(&payload, size)]);
+        prop_assert_eq!(&datagrams, &expected);
+
+        let inner: Vec<_> = datagrams.iter().map(|datagram| datagram[DataHeader::LEN..].to_vec()).collect();
+        let delivered: Vec<_> = merged(&inner).iter().flat_map(|frame| packets_of(frame)).collect();
+        prop_assert_eq!(delivered, packets);
+    }
 }

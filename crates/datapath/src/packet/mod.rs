@@ -12,7 +12,7 @@ pub mod room;
 pub mod virtio;
 
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 /// The largest IP packet short of a jumbogram: an IPv6 header and a full payload.
 pub const MAX_PACKET: usize = ip::IPV6_HEADER + u16::MAX as usize;

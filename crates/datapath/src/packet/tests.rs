@@ -12,7 +12,7 @@ use super::*;
 use crate::harness::packets::Flow;
 use crate::harness::{self, by_flow, merged, packets_of};
 
-fn flow() -> impl Strategy<Value = Flow> {
+pub fn flow() -> impl Strategy<Value = Flow> {
     let flags = [0.1, 0.1, 0.5, 0.1].map(proptest::bool::weighted);
     (any::<[bool; 3]>(), 0..3u16, any::<(u8, u16, u32)>(), flags).prop_map(
         |(
@@ -59,7 +59,7 @@ fn traffic() -> impl Strategy<Value = Vec<Vec<u8>>> {
 }
 
 /// TCP may write a checksum of zero either way.
-fn normalized(mut packet: Vec<u8>) -> Vec<u8> {
+pub fn normalized(mut packet: Vec<u8>) -> Vec<u8> {
     let ip = Ip::parse(&packet).unwrap();
     if ip.protocol == IpNumber::TCP && get_u16(&packet, ip.transport + tcp::CHECKSUM) == 0 {
         put_u16(&mut packet, ip.transport + tcp::CHECKSUM, 0xffff);
@@ -67,8 +67,17 @@ fn normalized(mut packet: Vec<u8>) -> Vec<u8> {
     packet
 }
 
+pub fn seeded(cases: u32) -> ProptestConfig {
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(9300),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9300), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(seeded(256))]
 
     #[test]
     fn the_checksum_agrees_with_etherparse(bytes in vec(any::<u8>(), 0..700)) {
