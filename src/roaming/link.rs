@@ -65,20 +65,22 @@ impl Link {
 
     pub fn act(&mut self, action: HostAction) {
         self.neighbours.act(action, Instant::now());
+        // Before the registration leaves, since packets for the host can follow it at once.
+        if let Some(index) = self.index {
+            self.teach_kernel(index);
+        }
         self.send_queued();
     }
 
     pub fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<HostEvent> {
         let mut frame = [0; SNAP_LENGTH];
-        while let Some(index) = self.index {
+        while self.index.is_some() {
             if !self.neighbours.muted.is_empty() && self.tick.as_mut().poll(cx).is_ready() {
                 self.tick.as_mut().reset(Instant::now() + TICK);
                 self.neighbours.muted.tick();
                 // Polled again, or the next tick would not wake us.
                 continue;
             }
-            // Not done on hearing a host, where it would delay the registration.
-            self.teach_kernel(index);
             self.update_filter();
             if self.budget == 0 {
                 ready!(self.window.as_mut().poll(cx));
