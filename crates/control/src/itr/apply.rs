@@ -12,7 +12,7 @@ use super::notify::Notification;
 use super::queries::Kind;
 use crate::Reject;
 use crate::context::Context;
-use crate::pubsub::{self, is_referral};
+use crate::pubsub::{self, is_send_map_request};
 
 /// A confirmation with no record for its scope and fewer bytes than this is taken to be complete.
 const SHORT_CONFIRMATION: usize = 512;
@@ -59,7 +59,7 @@ impl Itr {
         let complete = self.is_complete(scope, message, attempt);
         if let Some(stream) = self.holdings.stream_mut(scope) {
             // The answer to a refresh lists no mappings if the scope has grown large.
-            let is_bare = records.iter().all(is_referral);
+            let is_bare = records.iter().all(is_send_map_request);
             stream.large = is_bare || (stream.large && !complete);
         }
         if complete && !maybe_publication {
@@ -210,13 +210,13 @@ impl Itr {
         let records = &message.notify.records;
         let covers = |record: &&Record| record.prefix.eid_prefix().is_some_and(|p| p.covers(scope));
         match records.iter().find(covers) {
-            Some(record) => !is_referral(record),
+            Some(record) => !is_send_map_request(record),
             None if attempt.kind == Kind::Subscribe && !attempt.held => true,
             None => {
                 self.holdings
                     .stream(scope)
                     .is_some_and(|stream| !stream.large)
-                    && !records.iter().all(is_referral)
+                    && !records.iter().all(is_send_map_request)
                     && message.from.bytes.len() < SHORT_CONFIRMATION
             }
         }
@@ -231,7 +231,7 @@ impl Itr {
                 .notify
                 .records
                 .iter()
-                .filter(|record| is_referral(record) || !as_hole);
+                .filter(|record| is_send_map_request(record) || !as_hole);
             records
                 .filter_map(|record| record.prefix.eid_prefix())
                 .collect()
@@ -292,7 +292,7 @@ impl Itr {
 
     /// Returns whether the record ends a transfer.
     fn apply_to_scope(&mut self, scope: EidPrefix, record: &Record, cx: &mut Context) -> bool {
-        if is_referral(record) {
+        if is_send_map_request(record) {
             self.start_afresh(scope, true);
             // What is cached goes on being used. Elsewhere packets wait, and so never go astray.
             if !self.cache.contains(scope) {
@@ -320,7 +320,7 @@ impl Itr {
         record: &Record,
         cx: &mut Context,
     ) {
-        if is_referral(record) {
+        if is_send_map_request(record) {
             return self.open_hole(scope, prefix, cx);
         }
         let Some(holding) = self.holdings.scopes.get(&scope) else {

@@ -14,7 +14,7 @@ use super::Itr;
 use super::queries::Kind;
 use crate::Counter;
 use crate::context::Context;
-use crate::pubsub::{Held, REQUEST_LIFETIME};
+use crate::pubsub::{Cached, REQUEST_LIFETIME};
 
 const MAX_ATTEMPTS: usize = 1 << 16;
 
@@ -41,7 +41,7 @@ pub(super) struct Request {
     pub resolver: IpAddr,
     pub nonce: Nonce,
     pub source: Option<Eid>,
-    pub held: Held,
+    pub held: Cached,
     pub smr_invoked: bool,
     /// How many were sent before it.
     pub tries: u32,
@@ -55,7 +55,7 @@ impl Request {
             resolver,
             nonce,
             source: None,
-            held: Held::Nothing,
+            held: Cached::Nothing,
             smr_invoked: false,
             tries: 0,
         }
@@ -111,9 +111,11 @@ impl Itr {
         ) else {
             return;
         };
-        let unlike_a_mark = |source: &Eid| Held::read(Some(*source), prefix) == Held::Nothing;
-        let source_eid = (held.mark(prefix).or(request.source.filter(unlike_a_mark)))
-            .map_or(Address::None, Address::from);
+        let unlike_a_mark = |source: &Eid| Cached::read(Some(*source), prefix) == Cached::Nothing;
+        let source_eid = (held
+            .source_eid(prefix)
+            .or(request.source.filter(unlike_a_mark)))
+        .map_or(Address::None, Address::from);
         let message = MapRequest {
             pitr: self.settings.proxy,
             smr_invoked: request.smr_invoked,
@@ -153,7 +155,7 @@ impl Itr {
             prefix,
             kind,
             resolver,
-            held: held != Held::Nothing,
+            held: held != Cached::Nothing,
             counted: kind == Kind::Refresh || counts_on,
             retried: request.tries > 0,
             otk,

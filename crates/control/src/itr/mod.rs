@@ -103,6 +103,10 @@ impl Itr {
         self.trim(cx);
     }
 
+    fn policy(&self) -> &'static dyn crate::pubsub::NoncePolicy {
+        crate::pubsub::nonce_policy(self.settings.single_nonce)
+    }
+
     pub fn mappings(&self) -> &PrefixTrie<Arc<Mapping>> {
         &self.cache.mappings
     }

@@ -124,7 +124,7 @@ impl Itr {
                 self.authenticate(message, stream.resolver, stream.key.as_ref())?,
             ))
         };
-        if !self.settings.single_nonce {
+        if self.policy().nonce_names_subscription() {
             return self.holdings.reaching(nonce).find_map(signed);
         }
         let last = self.nonces.single?;

@@ -13,7 +13,7 @@ use super::attempts::Request;
 use super::holding::Failure;
 use crate::context::Context;
 use crate::prefix_map::PrefixMap;
-use crate::pubsub::Held;
+use crate::pubsub::Cached;
 use crate::timers::{Alarm, Timers};
 
 /// RFC 9301 §5.3: ten retransmissions, then thirty intervals of silence.
@@ -292,11 +292,11 @@ impl Itr {
         }
         let counting = kind == Kind::Refresh && tries < COUNTING_TRIES;
         let held = match stream.filter(|_| kind != Kind::Unsubscribe) {
-            None => Held::Nothing,
-            Some(stream) if stream.transferring => Held::Nothing,
-            Some(stream) if stream.large && !self.cache.contains(prefix) => Held::Nothing,
-            Some(stream) if stream.in_doubt => Held::InDoubt,
-            Some(_) => Held::All,
+            None => Cached::Nothing,
+            Some(stream) if stream.transferring => Cached::Nothing,
+            Some(stream) if stream.large && !self.cache.contains(prefix) => Cached::Nothing,
+            Some(stream) if stream.in_doubt => Cached::NeedsResync,
+            Some(_) => Cached::All,
         };
         let last = match (stream, retried) {
             (Some(stream), _) if counting && stream.resolver == resolver => Some(stream.latest),

@@ -101,7 +101,7 @@ impl Itr {
             .collect::<Vec<EidPrefix>>()
         {
             // Under a single nonce the Map-Server has ended it, and would carve it out instead.
-            if !self.settings.single_nonce {
+            if self.policy().subscriptions_nest() {
                 self.cancel_subscription(inner, cx);
             }
             self.holdings.remove(inner);

@@ -165,7 +165,9 @@ impl Itr {
         let (last, alarm) = prefixes.entry(prefix).or_default();
         *last = nonce;
         cx.store(NONCES, &prefix, &nonce);
-        if self.holdings.serving(prefix).is_some() || (cached && pubsub::is_referral(record)) {
+        if self.holdings.serving(prefix).is_some()
+            || (cached && pubsub::is_send_map_request(record))
+        {
             return Ok(());
         }
         if record.ttl_minutes == 0 {

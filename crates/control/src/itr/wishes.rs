@@ -99,7 +99,7 @@ impl Itr {
         match command {
             Command::Subscribe(prefix) => {
                 // Under a single nonce, no subscription can lie in another's hole.
-                let single = self.settings.single_nonce;
+                let single = !self.policy().subscriptions_nest();
                 self.wishes
                     .carved
                     .retain(|hole| *hole != prefix && !(single && hole.covers(prefix)));
