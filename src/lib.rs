@@ -3,9 +3,5 @@
 #![doc(hidden)]
 
 pub mod cli;
-pub mod config;
 pub mod daemon;
-pub mod host;
 pub mod ipc;
-pub mod roaming;
-pub mod store;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use waypost::config::Config;
+use waypost_config::Config;
 use waypost_control::{Input, LocalRloc, Router, Settings};
 use waypost_map_cache::Moment;
 use waypost_toml_file::Source;

@@ -4,7 +4,7 @@
 
 use std::path::Path;
 
-use waypost::config::Config;
+use waypost_config::Config;
 use waypost_fuzz::start_router;
 use waypost_toml_file::Source;
 

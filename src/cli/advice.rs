@@ -1,7 +1,7 @@
 //! What a valid configuration says that was probably not meant.
 
-use crate::config::Config;
-use crate::host::Problem;
+use waypost_config::Config;
+use waypost_linux::Problem;
 
 pub fn doubts(config: &Config) -> Vec<Problem> {
     let (host, roles) = (&config.host, config.datapath.roles);

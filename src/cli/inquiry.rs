@@ -13,11 +13,11 @@ use waypost_control::{
     Command, Cursor, Event, Input, ItrSettings, LocalRloc, Output, Reject, Resolver, Router,
     Settings,
 };
+use waypost_linux::Problem;
 use waypost_map_cache::{Mapping, Moment};
 use waypost_wire::{CONTROL_PORT, EidPrefix, Identity};
 
 use super::Result;
-use crate::host::Problem;
 
 /// Time for an unsubscription to be sent three times.
 const FAREWELL: Duration = Duration::from_millis(2500);

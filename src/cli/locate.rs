@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use clap::Parser;
 use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::PeerCredentials;
+use waypost_config::Config;
 
 use super::arguments::{Arguments, Command};
-use crate::config::Config;
 use crate::daemon::paths::{SOCKET_VARIABLE, default_control_socket};
 
 /// The default, unless nothing listens there and a daemon in this network namespace has another.

@@ -20,14 +20,14 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
+use waypost_config::Config;
 use waypost_control::SubscriptionRow;
+use waypost_linux::Problem;
 use waypost_toml_file::printable;
 use waypost_wire::{EidPrefix, InstanceId};
 
 use self::arguments::{Arguments, Clear, Command};
 use self::options::Socket;
-use crate::config::Config;
-use crate::host::Problem;
 use crate::ipc::Request;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;

@@ -4,13 +4,13 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use waypost_config::{Config, parse_prefix};
+use waypost_linux::Problem;
 use waypost_wire::{EidPrefix, InstanceId};
 
 use super::show::only_row;
 use super::{Result, failure, locate, warn};
-use crate::config::{Config, parse_prefix};
 use crate::daemon::paths::default_control_socket;
-use crate::host::Problem;
 use crate::ipc::{Client, Request, Status};
 
 const DEFAULT_CONFIG: &str = "/etc/waypost/waypost.toml";

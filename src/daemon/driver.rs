@@ -9,8 +9,10 @@ use sd_notify::NotifyState;
 use tokio::sync::mpsc::Receiver;
 use tokio::task::yield_now;
 use tokio::time::{sleep_until, timeout};
+use waypost_config::Config;
 use waypost_control::{Input, Output, Router};
 use waypost_map_cache::Moment;
+use waypost_store::Store;
 use waypost_wire::{CONTROL_PORT, Identity, Nonce};
 
 use super::events::Events;
@@ -19,8 +21,6 @@ use super::logging::Log;
 use super::operators::Job;
 use super::status::Tally;
 use super::{ControlPort, Error, paths, tell_systemd};
-use crate::config::Config;
-use crate::store::Store;
 
 /// How long the last withdrawals may wait for room in their socket.
 const FAREWELL: Duration = Duration::from_secs(2);

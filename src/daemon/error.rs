@@ -4,18 +4,18 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use crate::host::Problem;
+use waypost_linux::Problem;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Config(#[from] crate::config::Error),
+    Config(#[from] waypost_config::Error),
     #[error(transparent)]
-    Store(#[from] crate::store::Error),
+    Store(#[from] waypost_store::Error),
     #[error(transparent)]
     Datapath(#[from] waypost_datapath::Error),
     #[error(transparent)]
-    Roaming(#[from] crate::roaming::RoamingError),
+    Roaming(#[from] waypost_linux::roaming::RoamingError),
     #[error(transparent)]
     ControlSocket(#[from] crate::ipc::ListenError),
     #[error("{0}")]
@@ -42,7 +42,7 @@ impl Error {
     }
 
     pub(super) fn damaged(state: PathBuf, reason: impl ToString) -> Self {
-        crate::store::Error::Damaged(state, reason.to_string()).into()
+        waypost_store::Error::Damaged(state, reason.to_string()).into()
     }
 }
 

@@ -7,15 +7,15 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::mpsc::{self, Receiver};
+use waypost_config::Config;
 use waypost_control::{DynamicEidRange, HostAction, HostEvent, Input, LocalRloc};
 use waypost_datapath::Datapath;
+use waypost_linux::roaming::Roaming;
+use waypost_linux::{self as host, Changes, Installed, Interfaces, Routing, Uplink, Watcher};
 use waypost_map_cache::{Forwarding, Mapping, Observation, Snapshot};
 use waypost_wire::EidPrefix;
 
 use super::Error;
-use crate::config::Config;
-use crate::host::{self, Changes, Installed, Interfaces, Routing, Uplink, Watcher};
-use crate::roaming::Roaming;
 
 /// Past this the forwarding threads drop their reports, and repeat the ones that matter.
 const MAX_OBSERVATIONS: usize = 1024;

@@ -13,8 +13,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Event, Subscriber};
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::{Layer, Registry, fmt, reload};
-
-use super::Settings;
+use waypost_config::ProcessSettings;
 
 /// Each kind of line is written this often in a period, at most.
 const BURST: u32 = 20;
@@ -49,7 +48,7 @@ struct RateLimit {
 }
 
 impl Log {
-    pub fn start(settings: &Settings) -> io::Result<Self> {
+    pub fn start(settings: &ProcessSettings) -> io::Result<Self> {
         let (entries, queued) = mpsc::sync_channel(MAX_QUEUED);
         let queue = Arc::new(Queue {
             entries,

@@ -14,7 +14,6 @@ pub mod paths;
 mod port;
 mod reload;
 mod requests;
-mod settings;
 mod status;
 mod udp;
 
@@ -24,14 +23,13 @@ use std::{panic, process};
 use sd_notify::NotifyState;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use waypost_config::Config;
 
 use self::driver::Daemon;
 pub use self::error::Error;
 use self::logging::Log;
 use self::operators::Operators;
 pub use self::port::ControlPort;
-pub use self::settings::Settings;
-use crate::config::Config;
 
 /// Returns after a signal to stop, or an error, with all that it added to the host removed.
 pub fn run(path: &Path) -> Result<(), Error> {

@@ -7,15 +7,15 @@
 use std::io;
 
 use sd_notify::NotifyState;
+use waypost_config::Config;
 use waypost_control::Input;
+use waypost_linux::Installed;
 
 use super::driver::Daemon;
 use super::events::Notice;
 use super::forwarder::check_privileges;
 use super::operators::Control;
 use super::{Error, tell_systemd};
-use crate::config::Config;
-use crate::host::Installed;
 
 impl Control {
     /// The inner error is the reason for refusing the file.

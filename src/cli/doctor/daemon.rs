@@ -8,13 +8,13 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use waypost_control::{DatabaseRow, LocatorRow, RegistrationRow, SiteRow, SubscriptionRow};
 use waypost_datapath::DropReason;
+use waypost_linux::Problem;
 use waypost_wire::{CONTROL_PORT, EidPrefix, InstanceId};
 
 use super::findings::{Findings, counted};
 use crate::cli::Result;
 use crate::cli::show::only_row;
 use crate::cli::table::clock;
-use crate::host::Problem;
 use crate::ipc::{Client, ClientError, Counters, Request, Status};
 
 /// A busy router always has a request on its way, which is pending and no problem.

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use waypost_config::Config;
 use waypost_control::{MappingRow, Resolver};
+use waypost_linux::Interfaces;
 use waypost_map_cache::Moment;
 use waypost_wire::{Eid, EidPrefix};
 
@@ -12,8 +14,6 @@ use super::{Findings, servers};
 use crate::cli::Result;
 use crate::cli::inquiry::Cause;
 use crate::cli::table::joined;
-use crate::config::Config;
-use crate::host::Interfaces;
 use crate::ipc::Request;
 
 pub async fn check(

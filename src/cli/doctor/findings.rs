@@ -4,9 +4,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use waypost_linux::Problem;
 use waypost_toml_file::printable;
-
-use crate::host::Problem;
 
 /// More of one kind would bury the rest.
 const MOST_OF_A_KIND: usize = 5;

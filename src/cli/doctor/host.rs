@@ -6,13 +6,13 @@ use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 
 use nix::sys::socket::{setsockopt, sockopt};
 use nix::unistd::{AccessFlags, access};
+use waypost_config::Config;
+use waypost_linux::{Interfaces, Problem, missing_privileges, problems};
 use waypost_wire::{CONTROL_PORT, DATA_PORT};
 
 use super::Findings;
 use crate::cli::table::joined;
-use crate::config::Config;
 use crate::daemon::paths::default_state_dir;
-use crate::host::{Interfaces, Problem, missing_privileges, problems};
 use crate::ipc::Status;
 
 /// RFC 8200 §5.

@@ -10,14 +10,14 @@ mod servers;
 use std::process::ExitCode;
 
 use clap::Args;
+use waypost_config::Config;
+use waypost_linux::Interfaces;
 use waypost_wire::InstanceId;
 
 use self::daemon::Running;
 use self::findings::Findings;
 use super::options::{Setup, prefix};
 use super::{Result, advice, block_on};
-use crate::config::Config;
-use crate::host::Interfaces;
 
 #[derive(Args)]
 pub struct Arguments {

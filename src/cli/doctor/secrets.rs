@@ -4,13 +4,13 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use waypost_config::Config;
 use waypost_control::Settings;
 use waypost_toml_file::Source;
 use waypost_wire::Key;
 
 use super::Findings;
 use crate::cli::init::EXAMPLE_SECRETS;
-use crate::config::Config;
 
 pub fn check(path: &Path, config: &Config, findings: &mut Findings) {
     let is_example = |key: &Key| {

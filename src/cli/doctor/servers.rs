@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::timeout;
+use waypost_config::Config;
 use waypost_control::Resolver;
+use waypost_linux::{Interfaces, Problem};
 use waypost_wire::{Eid, EidPrefix, Identity, InstanceId, XtrId};
 
 use super::Findings;
 use crate::cli::Result;
 use crate::cli::inquiry::{Cause, Inquiry, News, Question, source_towards};
 use crate::cli::table::milliseconds;
-use crate::config::Config;
-use crate::host::{Interfaces, Problem};
 
 /// Time for three requests.
 const PATIENCE: Duration = Duration::from_millis(2500);

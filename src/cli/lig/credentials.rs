@@ -5,13 +5,13 @@ use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueHint};
+use waypost_config::{Config, read_secret_file};
 use waypost_control::Resolver;
 use waypost_wire::{Algorithm, Key};
 use zeroize::Zeroizing;
 
 use crate::cli::Result;
 use crate::cli::options::Setup;
-use crate::config::{Config, read_secret_file};
 
 const VARIABLE: &str = "WAYPOST_PUBSUB_KEY";
 

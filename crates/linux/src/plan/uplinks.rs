@@ -1,10 +1,10 @@
 //! Sends each source RLOC out by its own uplink.
 
 use super::{FIRST_UPLINK_TABLE, Plan, Planner, Step};
-use crate::host::netlink::Family;
-use crate::host::route::{Foreign, Place, Target};
-use crate::host::rule::{Selector, Verdict};
-use crate::host::{Interface, Uplink};
+use crate::netlink::Family;
+use crate::route::{Foreign, Place, Target};
+use crate::rule::{Selector, Verdict};
+use crate::{Interface, Uplink};
 
 impl Planner<'_> {
     /// A table for each uplink, with the main table's routes through it, whatever their metric.

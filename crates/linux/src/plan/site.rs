@@ -2,10 +2,10 @@
 //! PITR, and so round and round.
 
 use super::{Plan, Planner, SITE_TABLE, Step};
-use crate::host::netlink::Family;
-use crate::host::route::{Foreign, MAIN_TABLE, Place, Target};
-use crate::host::rule::{Selector, Verdict};
-use crate::host::{Instance, Interface, Uplink};
+use crate::netlink::Family;
+use crate::route::{Foreign, MAIN_TABLE, Place, Target};
+use crate::rule::{Selector, Verdict};
+use crate::{Instance, Interface, Uplink};
 
 impl Planner<'_> {
     pub(super) fn refuse_unused(

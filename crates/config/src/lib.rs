@@ -18,20 +18,21 @@ mod values;
 
 use std::path::Path;
 
-pub use waypost_toml_file::Error;
 use waypost_toml_file::Source;
 
 pub use self::addresses::parse_prefix;
 pub use self::keys::read_secret_file;
+pub use self::process::ProcessSettings;
 use self::reader::{File, Table};
 use self::roles::{Role, Roles};
+pub use waypost_toml_file::Error;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub control: waypost_control::Settings,
     pub datapath: waypost_datapath::Settings,
-    pub host: crate::host::Settings,
-    pub daemon: crate::daemon::Settings,
+    pub host: waypost_linux::Settings,
+    pub daemon: ProcessSettings,
 }
 
 impl Config {

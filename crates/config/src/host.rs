@@ -2,12 +2,13 @@
 
 use std::net::IpAddr;
 
+use waypost_linux::{PRIORITIES, Rloc, RlocSource, Settings, TABLES};
+
 use super::addresses::{MAX_LOCATORS, preference};
 use super::instances::{self, KERNEL_TABLES};
 use super::reader::{Result, Table};
 use super::roles::{Role, Roles};
 use super::values::{Distinct, interface, number};
-use crate::host::{PRIORITIES, Rloc, RlocSource, Settings, TABLES};
 
 /// The daemon's rules have to come before this one.
 const MAIN_TABLE_PRIORITY: u32 = 32_766;

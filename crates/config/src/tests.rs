@@ -333,7 +333,7 @@ fn tenants_share_nothing() {
 
 #[test]
 fn the_files_in_the_migration_guide_are_valid() {
-    let blocks = include_str!("../../docs/migrating.md").split("```");
+    let blocks = include_str!("../../../docs/migrating.md").split("```");
     let files: Vec<_> = blocks
         .filter_map(|block| block.strip_prefix("toml"))
         .collect();
@@ -345,7 +345,8 @@ fn the_files_in_the_migration_guide_are_valid() {
 
 #[test]
 fn the_example_files_are_valid() {
-    let examples = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples")).unwrap();
+    let examples =
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples")).unwrap();
     let paths = examples.map(|entry| entry.unwrap().path());
     let files: Vec<_> = paths
         .filter(|path| path.extension().is_some_and(|end| end == "toml"))

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
+use waypost_linux::{Instance, Settings, TABLES, Tenant};
 use waypost_wire::InstanceId;
 
 use super::reader::{Result, Table};
 use super::roles::{Role, Roles};
 use super::values::{Distinct, Setting, interface, number};
-use crate::host::{Instance, Settings, TABLES, Tenant};
 
 /// The roles that take packets from the host's routing.
 pub(super) const INGRESS: &[Role] = &[Role::Itr, Role::Pitr];

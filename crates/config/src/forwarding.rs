@@ -15,7 +15,7 @@ pub(super) fn read(
     root: &Table,
     roles: &Roles,
     control: &waypost_control::Settings,
-    host: &crate::host::Settings,
+    host: &waypost_linux::Settings,
 ) -> Result<Settings> {
     let mut settings = Settings {
         roles: waypost_datapath::Roles {

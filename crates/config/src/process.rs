@@ -1,13 +1,14 @@
 //! The settings of the process itself: its identity, files, logs and metrics.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 
 use tracing::level_filters::LevelFilter;
+use waypost_wire::{SiteId, XtrId};
 
 use super::reader::{Result, Table};
 use super::roles::{Role, Roles};
 use super::values::{Setting, choice};
-use crate::daemon::Settings;
 
 /// `sun_path`, less its terminator.
 const MAX_SOCKET_PATH: usize = 107;
@@ -19,10 +20,43 @@ const LEVELS: [(&str, LevelFilter); 4] = [
     ("debug", LevelFilter::DEBUG),
 ];
 
-pub(super) fn read(root: &Table, roles: &Roles) -> Result<Settings> {
-    let mut settings = Settings {
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProcessSettings {
+    /// As `show status` lists them.
+    pub roles: Vec<String>,
+    /// Without one, the ID that was generated with the state directory is used.
+    pub xtr_id: Option<XtrId>,
+    pub site_id: SiteId,
+    /// `None`, here and below, leaves the choice to the daemon.
+    pub state_dir: Option<PathBuf>,
+    pub control_socket: Option<PathBuf>,
+    /// Where port 4342 is bound. Empty means every address.
+    pub listen: Vec<IpAddr>,
+    pub metrics: Option<SocketAddr>,
+    pub log_level: LevelFilter,
+    pub log_json: bool,
+}
+
+impl Default for ProcessSettings {
+    fn default() -> Self {
+        Self {
+            roles: Vec::new(),
+            xtr_id: None,
+            site_id: SiteId(0),
+            state_dir: None,
+            control_socket: None,
+            listen: Vec::new(),
+            metrics: None,
+            log_level: LevelFilter::INFO,
+            log_json: false,
+        }
+    }
+}
+
+pub(super) fn read(root: &Table, roles: &Roles) -> Result<ProcessSettings> {
+    let mut settings = ProcessSettings {
         roles: roles.names(),
-        ..Settings::default()
+        ..ProcessSettings::default()
     };
     roles.gate(root, &["xtr-id", "site-id"], Role::FORWARDING)?;
     root.set("xtr-id", &mut settings.xtr_id)?;

@@ -11,7 +11,7 @@ use waypost_control::{DynamicEidRange, HostAction, HostEvent};
 use super::filter::SNAP_LENGTH;
 use super::neighbours::Neighbours;
 use super::socket::{Interface, PacketSocket};
-use crate::host::NeighbourCache;
+use crate::NeighbourCache;
 
 /// 20,000 frames a second. The kernel drops the rest.
 const FRAMES_PER_WINDOW: u32 = 200;

@@ -3,10 +3,10 @@
 use ipnet::IpNet;
 
 use super::{Plan, Planner, SHIELD_TABLE, Step};
-use crate::host::netlink::Family;
-use crate::host::route::{Foreign, Place, Target};
-use crate::host::rule::{Selector, Verdict};
-use crate::host::{Instance, Tenant};
+use crate::netlink::Family;
+use crate::route::{Foreign, Place, Target};
+use crate::rule::{Selector, Verdict};
+use crate::{Instance, Tenant};
 
 impl<'a> Planner<'a> {
     pub(super) fn tenant(
