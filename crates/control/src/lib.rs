@@ -10,15 +10,22 @@ mod etr;
 mod io;
 mod itr;
 mod map_server;
+mod nonce_reservation;
 mod prefix_map;
 mod pubsub;
-mod rate;
+#[allow(unused_imports)]
+mod rate {
+    pub(crate) use waypost_time::{KeyedBuckets as AddressLimiter, TokenBucket as Pace};
+}
 mod reachability;
 mod receive;
 mod router;
 mod settings;
 mod stored;
-mod timers;
+#[allow(unused_imports)]
+mod timers {
+    pub(crate) use waypost_time::{Alarm, TIMERS_PER_TURN as SLICE, Timers};
+}
 mod view;
 
 pub use counters::{Counter, Counters, Reject};

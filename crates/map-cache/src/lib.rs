@@ -4,7 +4,6 @@
 mod echo;
 mod locator;
 mod mapping;
-mod moment;
 mod observation;
 mod path;
 mod pool;
@@ -14,9 +13,9 @@ mod trie;
 pub use echo::EchoNonce;
 pub use locator::{Families, LocatorSet, RemoteLocator};
 pub use mapping::{Forwarding, LocalEid, Mapping, Origin, Presence, UseFlag};
-pub use moment::Moment;
 pub use observation::Observation;
 pub use path::{Hearing, Path};
 pub use pool::LocatorPool;
 pub use snapshot::{Publisher, Reader, Snapshot, SnapshotGuard};
 pub use trie::PrefixTrie;
+pub use waypost_time::Moment;

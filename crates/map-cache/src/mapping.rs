@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use waypost_time::Moment;
 use waypost_wire::Action;
 
-use crate::{LocatorSet, Moment};
+use crate::LocatorSet;
 
 /// One map-cache entry. Its prefix is its key in the trie.
 #[derive(Clone, Debug)]

@@ -1,12 +1,10 @@
 //! Flap damping: a few changes go at once, further ones at a steady pace, and none is left out.
 
-use waypost_map_cache::Moment;
-
-use crate::rate::Pace;
+use waypost_time::{Moment, TokenBucket};
 
 #[derive(Default)]
 pub(super) struct Damper {
-    pace: Pace,
+    bucket: TokenBucket,
     last_turn: Moment,
 }
 
@@ -14,8 +12,8 @@ impl Damper {
     /// When a change made now may be sent. Changes that wait share one turn.
     pub fn next_turn(&mut self, now: Moment, per_second: u32) -> Moment {
         if self.last_turn <= now {
-            self.last_turn = self.pace.ready_at(per_second).max(now);
-            self.pace.spend(self.last_turn, per_second);
+            self.last_turn = self.bucket.ready_at(per_second).max(now);
+            self.bucket.spend(self.last_turn, per_second);
         }
         self.last_turn
     }

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_map_cache::{LocalEid, LocatorSet, Moment, PrefixTrie, Presence};
+use waypost_map_cache::{LocalEid, LocatorSet, PrefixTrie, Presence};
+use waypost_time::Moment;
 use waypost_wire::{EidPrefix, Locator, MAX_LOCATORS, Record};
 
 use crate::context::Context;

@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_map_cache::{LocatorSet, Moment, PrefixTrie, Presence};
+use waypost_map_cache::{LocatorSet, PrefixTrie, Presence};
+use waypost_time::{Alarm, Moment, Timers, TokenBucket};
 use waypost_wire::{Eid, EidPrefix, Locator};
 
 use super::AWAY_LIFETIME;
-use super::deadlines::Deadlines;
 use crate::context::Context;
-use crate::rate::Pace;
 use crate::stored::{Stored, Table, Tag};
 use crate::{DynamicEidRange, EtrEvent, Event, Evidence, HostAction, Output, Reject, RestoreError};
 
@@ -44,6 +43,7 @@ pub(super) struct Host {
     pub heard: Option<Moment>,
     /// Unanswered so far.
     pub probes: u32,
+    alarm: Alarm,
 }
 
 impl Host {
@@ -58,8 +58,8 @@ pub(super) struct Hosts {
     hosts: BTreeMap<Eid, Host>,
     /// How many of `hosts` each range has.
     counts: BTreeMap<EidPrefix, usize>,
-    timers: Deadlines<Eid>,
-    searches: Pace,
+    timers: Timers<Eid>,
+    searches: TokenBucket,
     changed: Vec<EidPrefix>,
 }
 
@@ -99,12 +99,15 @@ impl Hosts {
 
         self.ranges = ranges.clone();
         self.counts.clear();
-        for (&eid, host) in &self.hosts {
+        for (&eid, host) in &mut self.hosts {
             if let Some(range) = ranges.lookup(eid) {
                 *self.counts.entry(range.prefix).or_default() += 1;
                 if host.is_here() && host.probes == 0 {
-                    self.timers
-                        .set(eid, host.heard.unwrap_or(cx.now) + range.probe_interval);
+                    self.timers.set(
+                        eid,
+                        &mut host.alarm,
+                        host.heard.unwrap_or(cx.now) + range.probe_interval,
+                    );
                 }
             }
         }
@@ -128,7 +131,7 @@ impl Hosts {
                 Some(_) if self.hosts.contains_key(&eid) => {}
                 Some(range) => {
                     self.put(eid, range.prefix, Whereabouts::Sought, cx.now);
-                    self.timers.set(eid, cx.now);
+                    self.probe_at(eid, cx.now);
                 }
                 None => cx.unstore(PRESENT, &eid),
             }
@@ -173,7 +176,8 @@ impl Hosts {
         }
         if let Some(host) = self.hosts.get_mut(&eid) {
             (host.heard, host.probes) = (Some(cx.now), 0);
-            self.timers.set(eid, cx.now + range.probe_interval);
+            self.timers
+                .set(eid, &mut host.alarm, cx.now + range.probe_interval);
         }
         rejoined
     }
@@ -206,7 +210,7 @@ impl Hosts {
             Whereabouts::Away(cx.locators.set(locators)),
             cx.now,
         );
-        self.timers.set(eid, cx.now + first_probe);
+        self.probe_at(eid, cx.now + first_probe);
         cx.unstore(PRESENT, &eid);
         cx.outputs.push_back(Output::Host(HostAction::Left {
             host: eid,
@@ -243,7 +247,7 @@ impl Hosts {
             match wait {
                 Some(wait) => {
                     host.probes = host.probes.saturating_add(1);
-                    self.timers.set(eid, cx.now + wait);
+                    self.timers.set(eid, &mut host.alarm, cx.now + wait);
                     cx.outputs.push_back(Output::Host(HostAction::Probe(eid)));
                 }
                 None => self.forget(eid, cx),
@@ -252,7 +256,7 @@ impl Hosts {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.timers.next_deadline()
+        self.timers.next()
     }
 
     fn arrive(&mut self, eid: Eid, recalled: bool, range: &DynamicEidRange, cx: &mut Context) {
@@ -278,21 +282,30 @@ impl Hosts {
             since: now,
             heard: None,
             probes: 0,
+            alarm: Alarm::default(),
         };
-        if self.hosts.insert(eid, host).is_none() {
-            *self.counts.entry(range).or_default() += 1;
+        match self.hosts.insert(eid, host) {
+            Some(mut former) => self.timers.cancel(eid, &mut former.alarm),
+            None => *self.counts.entry(range).or_default() += 1,
         }
         self.changed.push(EidPrefix::host(eid));
     }
 
+    fn probe_at(&mut self, eid: Eid, at: Moment) {
+        if let Some(host) = self.hosts.get_mut(&eid) {
+            self.timers.set(eid, &mut host.alarm, at);
+        }
+    }
+
     fn forget(&mut self, eid: Eid, cx: &mut Context) {
-        let (Some(host), Some(range)) = (self.hosts.remove(&eid), self.ranges.lookup(eid)) else {
+        let (Some(mut host), Some(range)) = (self.hosts.remove(&eid), self.ranges.lookup(eid))
+        else {
             return;
         };
         self.counts
             .entry(range.prefix)
             .and_modify(|count| *count -= 1);
-        self.timers.cancel(eid);
+        self.timers.cancel(eid, &mut host.alarm);
         let prefix = EidPrefix::host(eid);
         self.changed.push(prefix);
         cx.unstore(PRESENT, &eid);

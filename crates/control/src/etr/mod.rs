@@ -5,7 +5,6 @@
 
 mod damper;
 mod database;
-mod deadlines;
 mod hosts;
 pub(crate) mod io;
 mod nonces;
@@ -23,12 +22,12 @@ pub(crate) mod view;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use waypost_map_cache::{LocalEid, Moment, PrefixTrie, Presence};
+use waypost_map_cache::{LocalEid, PrefixTrie, Presence};
+use waypost_time::{Alarm, Moment, Timers};
 use waypost_wire::{Auth, Eid, EidPrefix, MapNotify};
 
 use self::damper::Damper;
 use self::database::{Database, Standing, Terms};
-use self::deadlines::Deadlines;
 use self::hosts::Hosts;
 use self::nonces::Nonces;
 use self::prefixes::Prefixes;
@@ -58,7 +57,7 @@ pub(crate) struct Etr {
     replier: Replier,
     solicitor: Solicitor,
     has_map_cache: bool,
-    notice_expiry: Deadlines<EidPrefix>,
+    notice_expiry: Timers<EidPrefix>,
 }
 
 impl Etr {
@@ -78,7 +77,7 @@ impl Etr {
             replier: Replier::new(cx),
             solicitor: Solicitor::default(),
             has_map_cache,
-            notice_expiry: Deadlines::default(),
+            notice_expiry: Timers::default(),
         };
         etr.reconfigure(settings, cx);
         etr.hosts.restore(stored, cx)?;
@@ -210,7 +209,7 @@ impl Etr {
             self.hosts.next_deadline(),
             self.solicitor.next_deadline(),
             self.database.next_deadline(),
-            self.notice_expiry.next_deadline(),
+            self.notice_expiry.next(),
         ];
         registrations
             .map(Registration::next_deadline)
@@ -272,7 +271,8 @@ impl Etr {
             && let Some(left) = self.left(prefix).filter(|_| self.has_map_cache)
         {
             match left + NOTICE_LIFETIME {
-                expiry if expiry > cx.now => self.notice_expiry.set(prefix, expiry),
+                // It is never cancelled, since a needless update does no harm.
+                at if at > cx.now => self.notice_expiry.set(prefix, &mut Alarm::default(), at),
                 _ => *locators = None,
             }
         }

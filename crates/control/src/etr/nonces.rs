@@ -4,16 +4,16 @@ use waypost_wire::Nonce;
 
 use crate::RestoreError;
 use crate::context::Context;
+use crate::nonce_reservation::NonceReservation;
 use crate::stored::{Stored, Table, Tag};
 
 /// No nonce from this one on has been sent.
 const RESERVED_UNTIL: Table<(), u64> = Table::new(Tag::EtrNonce);
-const BLOCK: u64 = 1 << 20;
 
 pub(super) struct Nonces {
     first: Nonce,
     next: Nonce,
-    reserved_until: Nonce,
+    reservation: NonceReservation<{ 1 << 20 }>,
 }
 
 impl Nonces {
@@ -26,17 +26,14 @@ impl Nonces {
         let mut nonces = Self {
             first,
             next: first,
-            reserved_until: first,
+            reservation: NonceReservation::up_to(first),
         };
         nonces.reserve(cx);
         Ok(nonces)
     }
 
     pub fn take(&mut self, cx: &mut Context) -> Nonce {
-        // Half a block ahead, the reservation is on the disk long before it is needed.
-        if self.reserved_until.steps_after(self.next) < BLOCK / 2 {
-            self.reserve(cx);
-        }
+        self.reserve(cx);
         let nonce = self.next;
         self.next = nonce.plus(1);
         nonce
@@ -48,7 +45,8 @@ impl Nonces {
     }
 
     fn reserve(&mut self, cx: &mut Context) {
-        self.reserved_until = self.next.plus(BLOCK);
-        cx.store(RESERVED_UNTIL, &(), &self.reserved_until.0);
+        if let Some(bound) = self.reservation.extend(self.next) {
+            cx.store(RESERVED_UNTIL, &(), &bound.0);
+        }
     }
 }

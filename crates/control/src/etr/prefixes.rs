@@ -4,11 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use waypost_map_cache::{Moment, PrefixTrie, Presence};
+use waypost_map_cache::{PrefixTrie, Presence};
+use waypost_time::{Alarm, Moment, Timers};
 use waypost_wire::{EidPrefix, Locator};
 
 use super::AWAY_LIFETIME;
-use super::deadlines::Deadlines;
 use crate::context::Context;
 use crate::{DatabaseEntry, EtrEvent, Event};
 
@@ -20,6 +20,7 @@ pub(super) struct Configured {
     pub presence: Presence,
     /// When it was last here, unless it is here or never was.
     pub left: Option<Moment>,
+    alarm: Alarm,
 }
 
 impl Configured {
@@ -33,7 +34,7 @@ pub(super) struct Prefixes {
     configured: BTreeMap<EidPrefix, Configured>,
     map_versions: PrefixTrie<u16>,
     /// When to stop trusting the locators that a prefix was last known to be at.
-    expiry: Deadlines<EidPrefix>,
+    expiry: Timers<EidPrefix>,
     changed: Vec<EidPrefix>,
 }
 
@@ -76,10 +77,10 @@ impl Prefixes {
         let mut former = std::mem::take(&mut self.configured);
         for entry in entries {
             let prefix = entry.prefix;
-            let (presence, left) = match (&entry.interface, former.remove(&prefix)) {
-                (None, _) => (Presence::Here, None),
-                (Some(_), Some(kept)) => (kept.presence, kept.left),
-                (Some(_), None) => (Presence::Away(None), None),
+            let (presence, left, alarm) = match (&entry.interface, former.remove(&prefix)) {
+                (None, _) => (Presence::Here, None, Alarm::default()),
+                (Some(_), Some(kept)) => (kept.presence, kept.left, kept.alarm),
+                (Some(_), None) => (Presence::Away(None), None, Alarm::default()),
             };
             self.configured.insert(
                 prefix,
@@ -87,6 +88,7 @@ impl Prefixes {
                     entry,
                     presence,
                     left,
+                    alarm,
                 },
             );
             self.changed.push(prefix);
@@ -115,7 +117,8 @@ impl Prefixes {
                     cx.event(Event::Etr(EtrEvent::Departed { prefix }));
                 }
                 (configured.presence, configured.left) = (Presence::Away(locators), Some(cx.now));
-                self.expiry.set(prefix, cx.now + AWAY_LIFETIME);
+                self.expiry
+                    .set(prefix, &mut configured.alarm, cx.now + AWAY_LIFETIME);
                 cx.doubted.push(prefix.first());
             }
             self.changed.push(prefix);
@@ -136,6 +139,6 @@ impl Prefixes {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.expiry.next_deadline()
+        self.expiry.next()
     }
 }

@@ -3,26 +3,26 @@
 use std::net::{IpAddr, SocketAddr};
 
 use rand::Rng;
+use waypost_time::KeyedBuckets;
 use waypost_wire::{Ecm, EcmSecurity, EidPrefix, MAX_RECORDS, MapReply, MapRequest, Otk, Record};
 
 use super::Etr;
 use super::database::Database;
 use crate::context::{Context, Received};
-use crate::rate::AddressLimiter;
 use crate::{Counter, Reject};
 
 /// Left free for the authentication data of a LISP-SEC reply.
 const SECURITY_ROOM: usize = 192;
 
 pub(super) struct Replier {
-    limiter: AddressLimiter,
+    limiter: KeyedBuckets,
     pub rate: u32,
 }
 
 impl Replier {
     pub fn new(cx: &mut Context) -> Self {
         Self {
-            limiter: AddressLimiter::new(cx.rng.random()),
+            limiter: KeyedBuckets::new(cx.rng.random()),
             rate: 1,
         }
     }

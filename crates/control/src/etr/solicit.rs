@@ -8,12 +8,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use rand::Rng;
-use waypost_map_cache::{LocalEid, Moment, PrefixTrie};
+use waypost_map_cache::{LocalEid, PrefixTrie};
+use waypost_time::{Alarm, Moment, Timers, TokenBucket};
 use waypost_wire::{CONTROL_PORT, Eid, EidPrefix, MapRequest, Nonce, RequestRecord};
 
-use super::deadlines::Deadlines;
 use crate::context::Context;
-use crate::rate::Pace;
 use crate::{Counter, EtrEvent, Event, Reject};
 
 /// The RFC's minute, and the 20 s that forwarding leaves between reports of one sender.
@@ -29,6 +28,7 @@ struct Solicitation {
     /// SMRs still to send. At 0 the entry only enforces the interval.
     owed: u8,
     ready_at: Moment,
+    alarm: Alarm,
 }
 
 #[derive(Default)]
@@ -39,8 +39,8 @@ pub(super) struct Solicitor {
     correspondents: BTreeMap<(Eid, IpAddr), (Eid, Moment)>,
     sweep_at: Option<Moment>,
     solicitations: BTreeMap<(EidPrefix, IpAddr), Solicitation>,
-    timers: Deadlines<(EidPrefix, IpAddr)>,
-    pace: Pace,
+    timers: Timers<(EidPrefix, IpAddr)>,
+    pace: TokenBucket,
 }
 
 impl Solicitor {
@@ -124,14 +124,18 @@ impl Solicitor {
                 continue;
             };
             if !self.pace.admit(cx.now, SMRS_PER_SECOND) {
-                self.timers.set(key, cx.now + SHORTEST_REPEAT);
+                self.timers
+                    .set(key, &mut solicitation.alarm, cx.now + SHORTEST_REPEAT);
                 continue;
             }
             send(prefix, to, solicitation, cx);
             solicitation.owed -= 1;
             solicitation.ready_at = cx.now + self.interval;
-            self.timers
-                .set(key, cx.now + self.interval.max(SHORTEST_REPEAT));
+            self.timers.set(
+                key,
+                &mut solicitation.alarm,
+                cx.now + self.interval.max(SHORTEST_REPEAT),
+            );
         }
         if self.sweep_at.is_some_and(|at| at <= cx.now) {
             self.correspondents
@@ -142,11 +146,7 @@ impl Solicitor {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.timers
-            .next_deadline()
-            .into_iter()
-            .chain(self.sweep_at)
-            .min()
+        self.timers.next().into_iter().chain(self.sweep_at).min()
     }
 
     fn solicit_all(
@@ -182,21 +182,22 @@ impl Solicitor {
         owed: u8,
         cx: &mut Context,
     ) {
-        let last = self.solicitations.get(&key);
-        if last.is_none() && self.solicitations.len() >= MAX_ENTRIES {
+        if !self.solicitations.contains_key(&key) && self.solicitations.len() >= MAX_ENTRIES {
             cx.counters.reject(Reject::CorrespondentsFull);
         } else if self.enabled && !cx.is_own(key.1) {
-            let ready_at = last.map_or(cx.now, |last| last.ready_at);
-            self.solicitations.insert(
-                key,
-                Solicitation {
-                    ours,
-                    theirs,
-                    owed,
-                    ready_at,
-                },
-            );
-            self.timers.set(key, ready_at);
+            let last = self.solicitations.remove(&key);
+            let (ready_at, mut alarm) = last.map_or((cx.now, Alarm::default()), |last| {
+                (last.ready_at, last.alarm)
+            });
+            self.timers.set(key, &mut alarm, ready_at);
+            let solicitation = Solicitation {
+                ours,
+                theirs,
+                owed,
+                ready_at,
+                alarm,
+            };
+            self.solicitations.insert(key, solicitation);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Fills the ETR's tables for `show`. Each is `None` without the role.
 
-use waypost_map_cache::{Moment, Presence};
+use waypost_map_cache::Presence;
+use waypost_time::Moment;
 use waypost_wire::EidPrefix;
 
 use super::registration::Status;

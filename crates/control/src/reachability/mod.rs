@@ -18,9 +18,9 @@ use std::sync::{Arc, Weak};
 
 use rand::Rng;
 use waypost_map_cache::{
-    Forwarding, Hearing, LocatorSet, Mapping, Moment, Observation, Origin, PrefixTrie,
-    RemoteLocator,
+    Forwarding, Hearing, LocatorSet, Mapping, Observation, Origin, PrefixTrie, RemoteLocator,
 };
+use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix, MapReply, MapRequest, Record};
 
 pub(crate) use self::data_header::is_newer;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rand::Rng;
-use waypost_map_cache::{Hearing, Moment, Path};
+use waypost_map_cache::{Hearing, Path};
+use waypost_time::Moment;
 use waypost_wire::EidPrefix;
 
 use super::detour::Detour;

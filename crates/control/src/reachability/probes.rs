@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use rand::Rng;
-use waypost_map_cache::Moment;
+use waypost_time::{KeyedBuckets, Moment};
 use waypost_wire::{
     CONTROL_PORT, EidPrefix, MAX_ITR_RLOCS, MapReply, MapRequest, Nonce, Record, RequestRecord,
 };
 
 use crate::context::{Context, Received};
-use crate::rate::AddressLimiter;
 use crate::{Counter, Reject};
 
 /// Answers a second to one address: enough for a 10 ms interval, twice over.
@@ -25,14 +24,14 @@ pub(super) struct Probe {
 
 pub(super) struct Probes {
     outstanding: BTreeMap<Nonce, Probe>,
-    limiter: AddressLimiter,
+    limiter: KeyedBuckets,
 }
 
 impl Probes {
     pub fn new(cx: &mut Context) -> Self {
         Self {
             outstanding: BTreeMap::new(),
-            limiter: AddressLimiter::new(cx.rng.random()),
+            limiter: KeyedBuckets::new(cx.rng.random()),
         }
     }
 

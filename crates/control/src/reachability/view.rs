@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
+use waypost_time::Moment;
+
 use serde::{Deserialize, Serialize};
-use waypost_map_cache::Moment;
 
 use crate::Router;
 

@@ -1,6 +1,9 @@
 //! Rate limits of fixed size, for what packets can make this router say.
 
+use std::time::Duration;
+
 use waypost_map_cache::Observation;
+use waypost_time::{KeyedBuckets, Moment};
 use waypost_wire::Eid;
 
 use super::Millis;
@@ -94,30 +97,18 @@ impl Recent {
 
 /// Token buckets shared out by address pair, so that one noisy host does not use up the errors
 /// that others need for path MTU discovery (RFC 4443 §2.4).
-pub struct IcmpLimit {
-    /// When each bucket will be full again.
-    full_at: [Millis; Self::BUCKETS],
-}
+pub struct IcmpLimit(KeyedBuckets);
 
 impl IcmpLimit {
-    const BUCKETS: usize = 128;
-    const INTERVAL: Millis = 50;
-    const BURST: u64 = 20;
+    const PER_SECOND: u32 = 20;
 
     pub fn new() -> Self {
-        Self {
-            full_at: [0; Self::BUCKETS],
-        }
+        Self(KeyedBuckets::with_slots(128, 0))
     }
 
     pub fn allows(&mut self, about: &Ip, now: Millis) -> bool {
-        let pair = mix(mix(0, about.source), about.destination);
-        let full_at = &mut self.full_at[(pair >> 32) as usize % Self::BUCKETS];
-        let after = now.max(*full_at) + Self::INTERVAL;
-        let allowed = after <= now + Self::BURST * Self::INTERVAL;
-        if allowed {
-            *full_at = after;
-        }
-        allowed
+        let now = Moment::from_origin(Duration::from_millis(now));
+        let pair = (about.source, about.destination);
+        self.0.admit(pair, now, Self::PER_SECOND)
     }
 }

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_wire::{Auth, EidPrefix, Locator, MapNotify, Nonce, Record};
 
 use super::Registration;
@@ -87,7 +87,7 @@ impl Registration {
             };
             if claim.terms.is_none() {
                 (claim.status, claim.lost) = (Status::Confirmed, false);
-                self.due.set(prefix, cx.now + FIRST_RETRY);
+                self.due.set(prefix, &mut claim.alarm, cx.now + FIRST_RETRY);
             } else if accepted.contains(&prefix) {
                 match claim.status {
                     // A refresh that has lost draws both a notice and a confirmation.
@@ -100,7 +100,7 @@ impl Registration {
                         cx.event(Event::Etr(EtrEvent::Registered { prefix, map_server }));
                     }
                 }
-                self.due.set(prefix, self.refresh_at);
+                self.due.set(prefix, &mut claim.alarm, self.refresh_at);
             } else {
                 claim.fail(Status::Refused, prefix, map_server, cx);
                 continue;

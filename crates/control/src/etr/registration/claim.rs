@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use waypost_time::Alarm;
 use waypost_wire::{EidPrefix, Locator, Nonce};
 
 use crate::context::Context;
@@ -77,6 +78,7 @@ pub(super) struct Claim {
     /// Senders are to be solicited once the server has confirmed the change.
     pub solicit: bool,
     pub damper: Damper,
+    pub alarm: Alarm,
 }
 
 impl Claim {

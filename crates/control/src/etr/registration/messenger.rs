@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_wire::{CONTROL_PORT, EidPrefix, MAX_RECORDS, MapRegister, Nonce, Record};
 
 use crate::context::Context;

@@ -7,7 +7,8 @@ mod messenger;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use waypost_map_cache::{Moment, PrefixTrie};
+use waypost_map_cache::PrefixTrie;
+use waypost_time::{Moment, Timers};
 use waypost_wire::{EidPrefix, Locator, Nonce};
 
 pub(super) use self::answers::Outcome;
@@ -15,7 +16,6 @@ pub(super) use self::claim::Status;
 use self::claim::{Claim, FIRST_RETRY};
 use self::messenger::Messenger;
 use super::database::Terms;
-use super::deadlines::Deadlines;
 use super::nonces::Nonces;
 use crate::context::Context;
 use crate::{Counter, Registrar};
@@ -32,7 +32,7 @@ const SLICE_PAUSE: Duration = Duration::from_millis(2);
 pub(super) struct Registration {
     settings: Registrar,
     claims: BTreeMap<EidPrefix, Claim>,
-    due: Deadlines<EidPrefix>,
+    due: Timers<EidPrefix>,
     messenger: Messenger,
     /// Refreshes share one moment, so that they share messages.
     refresh_at: Moment,
@@ -44,7 +44,7 @@ impl Registration {
         let mut registration = Self {
             settings,
             claims: BTreeMap::new(),
-            due: Deadlines::default(),
+            due: Timers::default(),
             messenger: Messenger::default(),
             refresh_at: now,
             paused_until: now,
@@ -62,7 +62,7 @@ impl Registration {
             self.refresh_at = now;
             for (&prefix, claim) in &mut self.claims {
                 claim.attempts = 0;
-                self.due.set(prefix, now);
+                self.due.set(prefix, &mut claim.alarm, now);
             }
         }
         self
@@ -102,15 +102,16 @@ impl Registration {
             // The server was not told of the stay that ends here.
             None => now + FIRST_RETRY,
         };
-        self.due.set(prefix, ahead_of_refreshes(at, now));
+        self.due
+            .set(prefix, &mut claim.alarm, ahead_of_refreshes(at, now));
     }
 
     /// Brings the next refresh forward, to learn whether the prefix is still ours.
     pub fn recheck(&mut self, prefix: EidPrefix, now: Moment) {
         let settled =
             |claim: &Claim| claim.terms.is_some() && claim.attempts == 0 && claim.since.is_some();
-        if self.claims.get(&prefix).is_some_and(settled) {
-            self.due.set(prefix, now);
+        if let Some(claim) = self.claims.get_mut(&prefix).filter(|claim| settled(claim)) {
+            self.due.set(prefix, &mut claim.alarm, now);
         }
     }
 
@@ -124,7 +125,8 @@ impl Registration {
         {
             claim.solicit |= claim.asserted;
             claim.restart();
-            self.due.set(prefix, ahead_of_refreshes(at, now));
+            self.due
+                .set(prefix, &mut claim.alarm, ahead_of_refreshes(at, now));
         }
     }
 
@@ -140,7 +142,7 @@ impl Registration {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.due.next_deadline().map(|at| at.max(self.paused_until))
+        self.due.next().map(|at| at.max(self.paused_until))
     }
 
     pub fn send_due(&mut self, locators: &[Locator], nonces: &mut Nonces, cx: &mut Context) {
@@ -181,10 +183,8 @@ impl Registration {
             );
             claim.asserted = claim.terms.is_some();
             claim.attempts = claim.attempts.saturating_add(1);
-            self.due.set(
-                prefix,
-                cx.now + claim.patience(self.settings.register_interval),
-            );
+            let retry_at = cx.now + claim.patience(self.settings.register_interval);
+            self.due.set(prefix, &mut claim.alarm, retry_at);
         }
         if silence {
             cx.counters.count(Counter::Retransmissions);

@@ -9,7 +9,8 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use waypost_map_cache::{Moment, Observation, Presence};
+use waypost_map_cache::{Observation, Presence};
+use waypost_time::Moment;
 use waypost_wire::*;
 
 use crate::*;
