@@ -1,4 +1,8 @@
 //! TOML files as people save them, and errors that point at a line without giving away a secret.
+//!
+//! A [`Source`] is one file's text. It deserializes the file, and makes an [`Error`] for any place
+//! in it. `decode` turns the bytes on disk into that text, whatever their Unicode encoding and line
+//! endings. `text` makes a user's words safe to print, and suggests the key that a typo meant.
 
 mod decode;
 mod error;

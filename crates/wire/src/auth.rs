@@ -1,28 +1,15 @@
-//! Authentication of Map-Register, Map-Notify and Map-Notify-Ack (RFC 9301 §5.6).
+//! The layout and the MAC that Map-Register, Map-Notify and Map-Notify-Ack share (RFC 9301 §5.6).
 //!
 //! The MAC covers the whole datagram, trailing IDs included. RFC 9301 §5.6 stops at the last record
 //! while §9 covers the entire message; other implementations follow §9.
 
-use serde::{Deserialize, Serialize};
-
+use crate::header::{Header, MAP_NOTIFY, MAP_REGISTER};
 use crate::mac::{Hash, MAX_MAC_LEN};
-use crate::message::{Header, MAP_NOTIFY, MAP_REGISTER};
 use crate::reader::Reader;
-use crate::{DecodeError, Identity, Key, Nonce, Record};
+use crate::{DecodeError, Identity, Key, MacLength, Nonce, Record};
 
 const MAC_OFFSET: usize = 16;
 pub(crate) const MAX_OVERHEAD: usize = MAC_OFFSET + MAX_MAC_LEN + Identity::ENCODED_LEN;
-
-/// How much of the HMAC's output a message carries.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum MacLength {
-    /// 20 or 32 bytes, as other implementations expect.
-    #[default]
-    Full,
-    /// 12 or 16 bytes, as the algorithms' registered names say.
-    Truncated,
-}
 
 /// What a received message claims about its MAC. It proves nothing until [`Auth::verify`] passes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,46 +51,72 @@ impl Auth {
                 .signer(self.nonce, salt(self.message_type))
                 .verify(datagram, field)
     }
+}
 
-    pub(crate) fn read(
+/// All that follows the first word of the three messages. `R` owns the records or borrows them.
+pub(crate) struct Body<R> {
+    pub nonce: Nonce,
+    pub records: R,
+    pub identity: Option<Identity>,
+}
+
+impl Body<Vec<Record>> {
+    /// `has_identity` is given the number of bytes that follow the last record.
+    pub fn read(
         header: Header,
-        nonce: Nonce,
         reader: &mut Reader,
-    ) -> Result<Self, DecodeError> {
+        has_identity: impl FnOnce(usize) -> bool,
+    ) -> Result<(Self, Auth), DecodeError> {
+        let nonce = Nonce(reader.u64("nonce")?);
         let [key_id, algorithm_id] = reader.array("key ID")?;
         let mac_len = reader.u16("authentication data")?;
         reader.bytes(mac_len.into(), "authentication data")?;
-        Ok(Self {
+        let records = reader.list(header.record_count(), Record::read)?;
+        let identity = has_identity(reader.rest().len())
+            .then(|| Identity::read(reader))
+            .transpose()?;
+        let auth = Auth {
             message_type: header.message_type(),
             nonce,
             key_id,
             algorithm_id,
             mac_len,
-        })
+        };
+        Ok((
+            Self {
+                nonce,
+                records,
+                identity,
+            },
+            auth,
+        ))
     }
 }
 
-/// Encodes the layout that the three authenticated messages share.
-pub(crate) fn encode_signed(
-    header: Header,
-    nonce: Nonce,
-    records: &[Record],
-    identity: Option<Identity>,
-    key: &Key,
-    mac_length: MacLength,
-) -> Vec<u8> {
-    let mac_len = key.algorithm().hash().mac_len(mac_length);
-    let mut out = header.start(nonce);
-    out.extend([key.id(), key.algorithm() as u8]);
-    out.extend((mac_len as u16).to_be_bytes());
-    out.resize(MAC_OFFSET + mac_len, 0);
-    Record::write_all(records, &mut out);
-    if let Some(identity) = identity {
-        identity.write(&mut out);
+impl Body<&[Record]> {
+    /// Without a key, the message has algorithm 0 and no MAC.
+    pub fn encode(self, message_type: u8, flags: u32, key: Option<(&Key, MacLength)>) -> Vec<u8> {
+        let (ids, mac_len) = key.map_or(([0; 2], 0), |(key, length)| {
+            let algorithm = key.algorithm();
+            (
+                [key.id(), algorithm as u8],
+                algorithm.hash().mac_len(length),
+            )
+        });
+        let mut out = Header::new(message_type, flags, self.records.len()).start(self.nonce);
+        out.extend(ids);
+        out.extend((mac_len as u16).to_be_bytes());
+        out.resize(MAC_OFFSET + mac_len, 0);
+        Record::write_all(self.records, &mut out);
+        if let Some(identity) = self.identity {
+            identity.write(&mut out);
+        }
+        if let Some((key, _)) = key {
+            let signer = key.signer(self.nonce, salt(message_type));
+            signer.sign(&mut out, MAC_OFFSET..MAC_OFFSET + mac_len);
+        }
+        out
     }
-    key.signer(nonce, salt(header.message_type()))
-        .sign(&mut out, MAC_OFFSET..MAC_OFFSET + mac_len);
-    out
 }
 
 fn salt(message_type: u8) -> &'static [u8] {

@@ -1,7 +1,7 @@
 //! The eight bytes between the outer UDP header and the inner packet (RFC 9300 §5.3).
 
 use crate::InstanceId;
-use crate::message::{bit, flag};
+use crate::header::{bit, flag};
 
 const NONCE_PRESENT: u32 = bit(0);
 const LOCATOR_STATUS_ENABLED: u32 = bit(1);

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use etherparse::{IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice, PacketBuilder};
 
-use crate::message::{ECM, Header, bit, flag};
+use crate::header::{ECM, Header, bit, flag};
 use crate::reader::Reader;
 use crate::{DecodeError, EcmSecurity};
 

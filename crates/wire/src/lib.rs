@@ -3,6 +3,17 @@
 //! Control messages (RFC 9301, RFC 9437) are owned values, read by [`Message::decode`] and written
 //! by each message's `encode`. Decoding never panics and never authenticates: the receiver picks a
 //! [`Key`] from what the message claims, then checks the datagram with [`Auth::verify`].
+//!
+//! From the bottom up:
+//!
+//! - `ids`, `eid` and `address` are the values: nonces and IDs, EIDs in their instance, and the
+//!   AFI and LCAF encodings of an address. A new kind of locator starts in `address`.
+//! - `record` is a mapping record with its locators.
+//! - `mac`, `key` and `auth` sign and verify with pre-shared keys, and `lisp_sec` with one-time
+//!   keys (RFC 9303).
+//! - `request`, `reply`, `register`, `notify` and `ecm` are one message each, and `message` tells
+//!   them apart.
+//! - `data_header` is the eight bytes before an encapsulated packet (RFC 9300 §5.3).
 
 mod address;
 mod auth;
@@ -10,6 +21,7 @@ mod data_header;
 mod ecm;
 mod eid;
 mod error;
+mod header;
 mod ids;
 mod key;
 mod lisp_sec;
@@ -24,7 +36,7 @@ mod request;
 mod text;
 
 pub use address::{Address, Prefix};
-pub use auth::{Auth, MacLength};
+pub use auth::Auth;
 pub use data_header::DataHeader;
 pub use ecm::Ecm;
 pub use eid::{Eid, EidPrefix};
@@ -32,6 +44,7 @@ pub use error::{DecodeError, ParseError, SecurityError};
 pub use ids::{Identity, InstanceId, Nonce, SiteId, XtrId};
 pub use key::{Algorithm, Key};
 pub use lisp_sec::{EcmSecurity, Otk, ReplySecurity};
+pub use mac::MacLength;
 pub use message::Message;
 pub use notify::MapNotify;
 pub use record::{Action, Locator, Record};

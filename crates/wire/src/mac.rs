@@ -4,14 +4,24 @@ use std::ops::Range;
 
 use hkdf::Hkdf;
 use hmac::{Hmac, KeyInit, Mac};
+use serde::{Deserialize, Serialize};
 use sha1::Sha1;
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use crate::MacLength;
-
 pub(crate) const MAX_MAC_LEN: usize = 32;
+
+/// How much of the HMAC's output a message carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MacLength {
+    /// 20 or 32 bytes, as other implementations expect.
+    #[default]
+    Full,
+    /// 12 or 16 bytes, as the algorithms' registered names say.
+    Truncated,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hash {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::message::flag;
+use crate::header::flag;
 use crate::reader::Reader;
 use crate::{Address, DecodeError, EidPrefix, MAX_LOCATORS, MAX_RECORDS, Prefix};
 

@@ -1,7 +1,7 @@
 //! Map-Register (RFC 9301 §5.6).
 
-use crate::auth::encode_signed;
-use crate::message::{Header, MAP_REGISTER, bit, flag};
+use crate::auth::Body;
+use crate::header::{Header, MAP_REGISTER, bit, flag};
 use crate::reader::Reader;
 use crate::{Auth, DecodeError, Identity, Key, MacLength, Nonce, Record};
 
@@ -37,32 +37,25 @@ impl MapRegister {
             | flag(self.use_ttl, USE_TTL)
             | flag(self.merge, MERGE)
             | flag(self.want_notify, WANT_NOTIFY);
-        let header = Header::new(MAP_REGISTER, flags, self.records.len());
-        encode_signed(
-            header,
-            self.nonce,
-            &self.records,
-            self.identity,
-            key,
-            mac_length,
-        )
+        let body = Body {
+            nonce: self.nonce,
+            records: &*self.records,
+            identity: self.identity,
+        };
+        body.encode(MAP_REGISTER, flags, Some((key, mac_length)))
     }
 
     pub(crate) fn read(header: Header, reader: &mut Reader) -> Result<(Self, Auth), DecodeError> {
-        let nonce = Nonce(reader.u64("nonce")?);
-        let auth = Auth::read(header, nonce, reader)?;
+        let (body, auth) = Body::read(header, reader, |_| header.has(ID_PRESENT))?;
         let register = Self {
             proxy_reply: header.has(PROXY_REPLY),
             lisp_sec: header.has(LISP_SEC),
             use_ttl: header.has(USE_TTL),
             merge: header.has(MERGE),
             want_notify: header.has(WANT_NOTIFY),
-            nonce,
-            records: reader.list(header.record_count(), Record::read)?,
-            identity: header
-                .has(ID_PRESENT)
-                .then(|| Identity::read(reader))
-                .transpose()?,
+            nonce: body.nonce,
+            records: body.records,
+            identity: body.identity,
         };
         Ok((register, auth))
     }

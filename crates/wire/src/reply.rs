@@ -1,8 +1,10 @@
-//! Map-Reply (RFC 9301 §5.4). Signing and verifying one is in `lisp_sec`.
+//! Map-Reply (RFC 9301 §5.4).
 
-use crate::message::{Header, MAP_REPLY, bit, flag};
+use crate::header::{Header, MAP_REPLY, bit, flag};
 use crate::reader::Reader;
-use crate::{DecodeError, Nonce, Record, ReplySecurity};
+use crate::{
+    DecodeError, EcmSecurity, EidPrefix, Nonce, Otk, Record, ReplySecurity, SecurityError,
+};
 
 const PROBE: u32 = bit(4);
 const ECHO_NONCE: u32 = bit(5);
@@ -28,8 +30,37 @@ impl MapReply {
         self.encode_records(false)
     }
 
+    /// Encodes a Map-Server's protected answer to `request` (RFC 9303 §6.7.2).
+    pub fn encode_as_proxy(
+        &self,
+        request: &EcmSecurity,
+        itr_otk: &Otk,
+        authorized: &[EidPrefix],
+        etr_cant_sign: bool,
+    ) -> Vec<u8> {
+        let reply = self.encode_records(true);
+        ReplySecurity::sign_as_proxy(reply, request, itr_otk, authorized, etr_cant_sign)
+    }
+
+    /// Encodes an ETR's protected answer to a `request` from its Map-Server (RFC 9303 §6.8).
+    pub fn encode_as_etr(
+        &self,
+        request: &EcmSecurity,
+        ms_otk: &Otk,
+    ) -> Result<Vec<u8>, SecurityError> {
+        ReplySecurity::sign_as_etr(self.encode_records(true), request, ms_otk)
+            .ok_or(SecurityError::NotAuthorized)
+    }
+
+    /// Checks both HMACs of `datagram`, which this reply was decoded from (RFC 9303 §6.9), and
+    /// returns the prefixes that the Map-Server authorized. Accept no record outside them.
+    pub fn verify(&self, datagram: &[u8], itr_otk: &Otk) -> Result<Vec<EidPrefix>, SecurityError> {
+        let security = self.security.as_ref().ok_or(SecurityError::Unprotected)?;
+        security.verify(datagram, itr_otk)
+    }
+
     /// Everything up to the end of the last record.
-    pub(crate) fn encode_records(&self, security_follows: bool) -> Vec<u8> {
+    fn encode_records(&self, security_follows: bool) -> Vec<u8> {
         let flags = flag(self.probe, PROBE)
             | flag(self.echo_nonce, ECHO_NONCE)
             | flag(security_follows, SECURITY);

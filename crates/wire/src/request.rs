@@ -1,6 +1,6 @@
 //! Map-Request (RFC 9301 §5.2), with the I and N bits of RFC 9437 §4.
 
-use crate::message::{Header, MAP_REQUEST, bit, flag};
+use crate::header::{Header, MAP_REQUEST, bit, flag};
 use crate::reader::Reader;
 use crate::{
     Address, DecodeError, Identity, MAX_ITR_RLOCS, MAX_RECORDS, Nonce, Prefix, Record, SiteId,

@@ -1,8 +1,9 @@
 //! The EID-AD (RFC 9303 §6.1): the Map-Server's signed list of the prefixes that a reply may map.
 
-use super::{Otk, SHA256_ID, hash_id};
+use super::otk::Otk;
+use super::registry::{SHA256_ID, hash_id};
+use crate::header::flag;
 use crate::mac::Hash;
-use crate::message::flag;
 use crate::reader::Reader;
 use crate::{DecodeError, EidPrefix, MAX_RECORDS, MacLength, RequestRecord, SecurityError};
 

@@ -1,15 +1,17 @@
 //! Signing and verifying a Map-Reply (RFC 9303 §6.2, §6.7.2 to §6.9).
 
 use super::authorization::Authorization;
-use super::{AD_TYPE, EcmSecurity, Otk, SHA256_ID, hash_id, read_ad_type};
+use super::otk::Otk;
+use super::registry::{AD_TYPE, SHA256_ID, hash_id, read_ad_type};
+use super::request::EcmSecurity;
 use crate::mac::Hash;
 use crate::reader::Reader;
-use crate::{DecodeError, EidPrefix, MacLength, MapReply, SecurityError};
+use crate::{DecodeError, EidPrefix, MacLength, SecurityError};
 
 /// The PKT-AD's length and HMAC ID.
 const PKT_AD_HEADER_LEN: usize = 4;
 
-/// The LISP-SEC data of a received Map-Reply. It proves nothing until [`MapReply::verify`] passes.
+/// The LISP-SEC data of a received Map-Reply. It proves nothing until it is verified.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ReplySecurity {
     authorization: Authorization,
@@ -39,63 +41,55 @@ impl ReplySecurity {
             mac_len,
         })
     }
-}
 
-impl MapReply {
-    /// Encodes a Map-Server's protected answer to `request` (§6.7.2).
-    pub fn encode_as_proxy(
+    pub(crate) fn verify(
         &self,
+        datagram: &[u8],
+        itr_otk: &Otk,
+    ) -> Result<Vec<EidPrefix>, SecurityError> {
+        if self.hmac_id != SHA256_ID {
+            return Err(SecurityError::OtherAlgorithm);
+        }
+        let authorized = self.authorization.verify(itr_otk)?;
+        let field = datagram.len().saturating_sub(self.mac_len)..datagram.len();
+        let signer = itr_otk.for_etr(Hash::Sha256).signer(Hash::Sha256);
+        if !signer.verify(datagram, field) {
+            return Err(SecurityError::PacketHmac);
+        }
+        Ok(authorized.to_vec())
+    }
+
+    /// Completes a Map-Server's `reply`, which ends with its last record.
+    pub(crate) fn sign_as_proxy(
+        reply: Vec<u8>,
         request: &EcmSecurity,
         itr_otk: &Otk,
         authorized: &[EidPrefix],
         etr_cant_sign: bool,
     ) -> Vec<u8> {
         let (authorization, ms_otk) = request.authorize(itr_otk, authorized, etr_cant_sign);
-        self.encode_signed(&authorization, request.hmac(), &ms_otk)
+        sign(reply, &authorization, request.hmac(), &ms_otk)
     }
 
-    /// Encodes an ETR's protected answer to `request`, which came through a Map-Server (§6.8).
-    pub fn encode_as_etr(
-        &self,
+    /// Completes an ETR's `reply`, if a Map-Server authorized the request.
+    pub(crate) fn sign_as_etr(
+        reply: Vec<u8>,
         request: &EcmSecurity,
         ms_otk: &Otk,
-    ) -> Result<Vec<u8>, SecurityError> {
-        let authorization = request
-            .authorization
-            .as_ref()
-            .ok_or(SecurityError::NotAuthorized)?;
-        Ok(self.encode_signed(authorization, request.hmac(), ms_otk))
+    ) -> Option<Vec<u8>> {
+        let authorization = request.authorization.as_ref()?;
+        Some(sign(reply, authorization, request.hmac(), ms_otk))
     }
+}
 
-    /// Checks both HMACs of `datagram`, which this reply was decoded from (§6.9), and returns the
-    /// prefixes that the Map-Server authorized. The caller must hold each record to them.
-    pub fn verify(&self, datagram: &[u8], itr_otk: &Otk) -> Result<Vec<EidPrefix>, SecurityError> {
-        let security = self.security.as_ref().ok_or(SecurityError::Unprotected)?;
-        if security.hmac_id != SHA256_ID {
-            return Err(SecurityError::OtherAlgorithm);
-        }
-        let authorized = security.authorization.verify(itr_otk)?;
-        let field = datagram.len().saturating_sub(security.mac_len)..datagram.len();
-        if !itr_otk
-            .for_etr(Hash::Sha256)
-            .signer(Hash::Sha256)
-            .verify(datagram, field)
-        {
-            return Err(SecurityError::PacketHmac);
-        }
-        Ok(authorized.to_vec())
-    }
-
-    fn encode_signed(&self, authorization: &Authorization, hmac: Hash, ms_otk: &Otk) -> Vec<u8> {
-        let mac_len = hmac.mac_len(MacLength::Full);
-        let mut out = self.encode_records(true);
-        out.extend([AD_TYPE, 0, 0, 0]);
-        out.extend(authorization.bytes());
-        out.extend(((PKT_AD_HEADER_LEN + mac_len) as u16).to_be_bytes());
-        out.extend(hash_id(hmac).to_be_bytes());
-        let field = out.len()..out.len() + mac_len;
-        out.resize(field.end, 0);
-        ms_otk.signer(hmac).sign(&mut out, field);
-        out
-    }
+fn sign(mut out: Vec<u8>, authorization: &Authorization, hmac: Hash, ms_otk: &Otk) -> Vec<u8> {
+    let mac_len = hmac.mac_len(MacLength::Full);
+    out.extend([AD_TYPE, 0, 0, 0]);
+    out.extend(authorization.bytes());
+    out.extend(((PKT_AD_HEADER_LEN + mac_len) as u16).to_be_bytes());
+    out.extend(hash_id(hmac).to_be_bytes());
+    let field = out.len()..out.len() + mac_len;
+    out.resize(field.end, 0);
+    ms_otk.signer(hmac).sign(&mut out, field);
+    out
 }

@@ -1,8 +1,8 @@
 //! The authentication data of an Encapsulated Map-Request (RFC 9303 §6.1).
 
 use super::authorization::{Authorization, EMPTY_LEN};
-use super::otk::WrappedOtk;
-use super::{AD_TYPE, Otk, SHA256_ID, choose_hash, read_ad_type};
+use super::otk::{Otk, WrappedOtk};
+use super::registry::{AD_TYPE, SHA256_ID, choose_hash, read_ad_type};
 use crate::mac::Hash;
 use crate::reader::Reader;
 use crate::{DecodeError, EidPrefix, Key, Nonce, SecurityError};
