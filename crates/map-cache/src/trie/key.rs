@@ -3,7 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::{BitAnd, BitXor, Not};
 
-use super::node::STRIDE;
+/// Bits consumed by a branch. Copying a branch touches each child's reference count, so a wider
+/// stride would trade update time for lookup time.
+pub(super) const STRIDE: u8 = 4;
 
 /// An IPv4 or IPv6 address.
 pub(super) trait Bits:

@@ -8,11 +8,8 @@
 use std::sync::Arc;
 
 use super::bucket::{Bucket, Entry};
-use super::key::{Bits, Key};
+use super::key::{Bits, Key, STRIDE};
 
-/// Bits consumed by a branch. Copying a branch touches each child's reference count, so a wider
-/// stride would trade update time for lookup time.
-pub(super) const STRIDE: u8 = 4;
 const FAN_OUT: usize = 1 << STRIDE;
 const MAX_LEAF: usize = 16;
 /// A branch this small becomes a leaf again. The gap keeps one flapping prefix from converting
