@@ -108,12 +108,12 @@ impl Counters {
 /// instruction, and the alignment keeps other threads' counters off its cache lines.
 #[derive(Default)]
 #[repr(align(128))]
-pub(crate) struct Tally {
+pub(crate) struct ThreadCounters {
     traffic: [AtomicU64; Traffic::ALL.len()],
     drops: [AtomicU64; DropReason::ALL.len()],
 }
 
-impl Tally {
+impl ThreadCounters {
     pub fn count(&self, traffic: Traffic, amount: usize) {
         add(&self.traffic[traffic as usize], amount);
     }

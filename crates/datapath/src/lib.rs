@@ -1,14 +1,23 @@
-//! Everything that happens to a data packet (RFC 9300).
+//! Everything that happens to a data packet on the TUN path (RFC 9300).
 //!
+//! The daemon starts a [`Datapath`], and publishes each new snapshot of the map-cache to it. The
+//! threads report back only observations, such as a packet for which there is no mapping.
+//!
+//! From the bottom up:
+//!
+//! - `sys` has the system calls that the standard library lacks, and every `unsafe` block.
 //! - `packet` works on the bytes of one packet: parsing, splitting, merging, fragments, ICMP.
-//! - `forward` decides what becomes of it. It has no socket and no clock.
-//! - `host` runs that on threads, between TUN devices and UDP sockets.
-//! - `sys` holds every `unsafe` block.
+//! - `forward` decides what becomes of a packet. It has no socket and no clock.
+//! - `host` runs `forward` on threads, between TUN devices and UDP sockets.
+//!
+//! A *frame* is one read from or write to a TUN device. With offloads, it stands for up to 64 KB
+//! of one flow's packets.
 
 mod counters;
 mod error;
 mod forward;
-#[doc(hidden)]
+#[cfg(any(test, feature = "harness"))]
+#[path = "../harness/mod.rs"]
 pub mod harness;
 mod host;
 mod packet;

@@ -6,29 +6,28 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
 
 use waypost_map_cache::Observation;
 use waypost_wire::Eid;
 
-use super::encapsulate::Inner;
-use super::route::{Arrival, Route};
-use super::{Burst, Millis, Ports};
-use crate::packet::frame::Frame;
+use super::io::{Millis, PacketIo};
+use super::route::Arrival;
+use crate::packet::frame::{Frame, Inner};
 use crate::packet::virtio::VirtioHeader;
-use crate::{DropReason, Traffic};
 
 const LIMIT: Usage = Usage {
     destinations: 4096,
     frames: 8192,
     bytes: 4 << 20,
 };
-/// A host that scans the network leaves room for the others.
+/// Keeps a host that scans the network from taking all the room.
 const SOURCE_LIMIT: Usage = Usage {
     destinations: 1024,
     frames: 4096,
     bytes: 2 << 20,
 };
-/// So does a flood to one address that never resolves.
+/// Keeps a flood to one address that never resolves from doing so.
 const DESTINATION_LIMIT: Usage = Usage {
     destinations: 1,
     frames: 1024,
@@ -46,10 +45,10 @@ pub struct Held {
     total: Usage,
 }
 
-struct HeldFrame {
+pub struct HeldFrame {
     source: Eid,
     destination: Eid,
-    arrival: Arrival,
+    pub arrival: Arrival,
     virtio: VirtioHeader,
     bytes: Box<[u8]>,
     packets: usize,
@@ -57,7 +56,7 @@ struct HeldFrame {
 }
 
 struct Unresolved {
-    /// Of the first frame. It is charged for the destination.
+    /// The first frame's source, against whose limit the destination counts.
     source: Eid,
     arrival: Arrival,
     usage: Usage,
@@ -72,63 +71,13 @@ struct Usage {
     bytes: usize,
 }
 
-impl<P: Ports> Burst<'_, P> {
-    /// Forwards, in order of arrival, the held packets that the snapshot now has an answer for.
-    pub fn release_held(&mut self) {
-        let mut destinations = std::mem::take(&mut self.state.held.destinations);
-        let mut any = false;
-        for (destination, waiting) in &mut destinations {
-            waiting.resolved = !matches!(self.route(*destination, waiting.arrival, 0), Route::Hold);
-            any |= waiting.resolved;
-        }
-        self.state.held.destinations = destinations;
-        if !any {
-            return;
-        }
-        for held in self.state.held.take_resolved() {
-            let Some(frame) = Frame::parse(held.virtio, &held.bytes) else {
-                continue;
-            };
-            self.forward(
-                &Inner {
-                    instance: held.source.instance,
-                    frame,
-                },
-                held.arrival,
-            );
-            // Batching keeps the order within a flow only.
-            self.ports.flush();
-        }
-    }
-
-    /// Gives up on packets that have waited too long, and asks again for the others.
-    pub fn tend_held(&mut self) {
-        let (held, now) = (&mut self.state.held, self.now);
-        while let Some(frame) = held.frames.pop_front_if(|frame| frame.expires <= now) {
-            held.refund(&frame);
-            self.state
-                .tally
-                .discard(DropReason::Unresolved, frame.packets);
-        }
-        for (destination, waiting) in &mut held.destinations {
-            waiting.ask(*destination, now, self.ports);
-        }
-    }
-
-    #[cold]
-    pub(super) fn hold(&mut self, inner: &Inner, arrival: Arrival) {
-        let (frame, destination) = (&inner.frame, inner.destination());
-        let expires = self.now + self.policy.settings.hold_time.as_millis().min(1 << 32) as Millis;
-        if let Some(waiting) = self.state.held.push(inner, arrival, expires) {
-            waiting.ask(destination, self.now, self.ports);
-            self.count(Traffic::Held, frame.packets());
-        } else {
-            self.report(Observation::Miss {
-                source: inner.source(),
-                destination,
-            });
-            self.discard(DropReason::HoldFull, frame.packets());
-        }
+impl HeldFrame {
+    pub fn inner(&self) -> Option<Inner<'_>> {
+        let (instance, frame) = (
+            self.source.instance,
+            Frame::parse(self.virtio, &self.bytes)?,
+        );
+        Some(Inner { instance, frame })
     }
 }
 
@@ -137,8 +86,57 @@ impl Held {
         self.frames.is_empty()
     }
 
-    /// Fails if a limit would be passed.
-    fn push(
+    /// Holds a frame, and reports the miss if that is due. Returns `false` if there is no room.
+    pub fn push(
+        &mut self,
+        inner: &Inner,
+        arrival: Arrival,
+        now: Millis,
+        hold_time: Duration,
+        io: &mut impl PacketIo,
+    ) -> bool {
+        let expires = now + hold_time.as_millis().min(1 << 32) as Millis;
+        let waiting = self.insert(inner, arrival, expires);
+        waiting
+            .map(|waiting| waiting.ask(inner.destination(), now, io))
+            .is_some()
+    }
+
+    /// Removes the frames whose destination `is_resolved`, in order of arrival.
+    pub fn take_resolved(
+        &mut self,
+        is_resolved: impl Fn(Eid, Arrival) -> bool,
+    ) -> VecDeque<HeldFrame> {
+        let mut any = false;
+        for (destination, waiting) in &mut self.destinations {
+            waiting.resolved = is_resolved(*destination, waiting.arrival);
+            any |= waiting.resolved;
+        }
+        if !any {
+            return VecDeque::new();
+        }
+        let (resolved, waiting): (VecDeque<_>, _) = std::mem::take(&mut self.frames)
+            .into_iter()
+            .partition(|frame| self.destinations[&frame.destination].resolved);
+        self.frames = waiting;
+        resolved.iter().for_each(|frame| self.uncount(frame));
+        resolved
+    }
+
+    /// Returns how many packets waited too long. Reports the misses of the others again.
+    pub fn expire(&mut self, now: Millis, io: &mut impl PacketIo) -> usize {
+        let mut expired = 0;
+        while let Some(frame) = self.frames.pop_front_if(|frame| frame.expires <= now) {
+            self.uncount(&frame);
+            expired += frame.packets;
+        }
+        for (destination, waiting) in &mut self.destinations {
+            waiting.ask(*destination, now, io);
+        }
+        expired
+    }
+
+    fn insert(
         &mut self,
         inner: &Inner,
         arrival: Arrival,
@@ -183,28 +181,19 @@ impl Held {
         Some(waiting)
     }
 
-    fn take_resolved(&mut self) -> VecDeque<HeldFrame> {
-        let (resolved, waiting): (VecDeque<_>, _) = std::mem::take(&mut self.frames)
-            .into_iter()
-            .partition(|frame| self.destinations[&frame.destination].resolved);
-        self.frames = waiting;
-        resolved.iter().for_each(|frame| self.refund(frame));
-        resolved
-    }
-
-    /// Settles the accounts for a frame that has left the queue.
-    fn refund(&mut self, frame: &HeldFrame) {
+    /// Takes a frame that has left the queue out of every usage.
+    fn uncount(&mut self, frame: &HeldFrame) {
         let cost = Usage {
             destinations: 0,
             frames: 1,
             bytes: frame.bytes.len(),
         };
-        self.credit(frame.source, cost);
+        self.subtract(frame.source, cost);
         if let Entry::Occupied(mut waiting) = self.destinations.entry(frame.destination) {
             waiting.get_mut().usage.subtract(cost);
             if waiting.get().usage.frames == 0 {
                 let charged = waiting.remove().source;
-                self.credit(
+                self.subtract(
                     charged,
                     Usage {
                         destinations: 1,
@@ -215,7 +204,7 @@ impl Held {
         }
     }
 
-    fn credit(&mut self, source: Eid, amount: Usage) {
+    fn subtract(&mut self, source: Eid, amount: Usage) {
         self.total.subtract(amount);
         if let Entry::Occupied(mut used) = self.sources.entry(source) {
             used.get_mut().subtract(amount);
@@ -227,12 +216,12 @@ impl Held {
 }
 
 impl Unresolved {
-    fn ask(&mut self, destination: Eid, now: Millis, ports: &mut impl Ports) {
+    fn ask(&mut self, destination: Eid, now: Millis, io: &mut impl PacketIo) {
         let miss = Observation::Miss {
             source: self.source,
             destination,
         };
-        if self.ask_at <= now && ports.observe(miss) {
+        if self.ask_at <= now && io.observe(miss) {
             self.ask_at = now + ASK_INTERVAL;
         }
     }

@@ -14,7 +14,7 @@ pub struct Policy {
     /// IPv4 first, and otherwise in the order given.
     pub uplinks: Vec<Uplink>,
     ipv4_uplinks: usize,
-    /// Tells route hints made under this policy from those made under the ones just before.
+    /// Changes with each new policy, so that an uplink index cached under an older one is not used.
     pub generation: u8,
 }
 
@@ -68,7 +68,7 @@ impl Policy {
         self.uplinks[uplink].mtu.min(cap.into()) as usize
     }
 
-    /// Whether a role is played that asks the mapping system about destinations.
+    /// Whether this router has a role that asks the mapping system about destinations.
     pub fn resolves(&self) -> bool {
         let roles = self.settings.roles;
         roles.itr || roles.pitr || roles.rtr

@@ -1,11 +1,14 @@
 //! Where a packet goes, by the local EIDs and the map-cache.
 
-use waypost_map_cache::{Families, Forwarding, LocatorSet, Mapping, Path, Presence};
+use std::net::IpAddr;
+
+use waypost_map_cache::{Families, Forwarding, LocatorSet, Mapping, Path, Presence, Snapshot};
 use waypost_wire::{Action, Eid};
 
-use super::Burst;
-use crate::DropReason;
-use crate::packet::icmp::Problem;
+use super::policy::Policy;
+use crate::counters::DropReason;
+use crate::packet::frame::Inner;
+use crate::packet::icmp::{self, Problem};
 
 /// How a packet came to be routed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,9 +35,16 @@ pub enum Route<'a> {
     Refuse(Problem),
 }
 
-impl<'a, P> Burst<'a, P> {
+/// All that decides a route.
+#[derive(Clone, Copy)]
+pub struct Routes<'a> {
+    pub policy: &'a Policy,
+    pub snapshot: &'a Snapshot,
+}
+
+impl<'a> Routes<'a> {
     #[inline]
-    pub(super) fn route(&self, destination: Eid, arrival: Arrival, flow: u32) -> Route<'a> {
+    pub fn route(&self, destination: Eid, arrival: Arrival, flow: u32) -> Route<'a> {
         let presence = self
             .snapshot
             .local
@@ -45,8 +55,8 @@ impl<'a, P> Burst<'a, P> {
             Some(Presence::Away(Some(locators))) => Some(locators),
             _ => None,
         };
-        // Packets in flight follow the move at once. The site's own go by the map-cache where it
-        // knows better, since the host may have moved on.
+        // A packet from another site follows the move at once. One from this site tries the
+        // map-cache first, since the host may have moved again.
         if let Some(locators) = moved_to.filter(|_| arrival != Arrival::Site) {
             return self.tunnel(locators, 0, flow);
         }
@@ -59,10 +69,10 @@ impl<'a, P> Burst<'a, P> {
         match (presence, moved_to, cached) {
             (.., Route::Tunnel { .. }) => cached,
             (_, Some(locators), _) => self.tunnel(locators, 0, flow),
-            // Nobody else claims the host, so it may be here and silent.
+            // No other site has registered the host, so it may be here and not have spoken yet.
             (Some(Presence::Roaming), ..) if ends_here => Route::Native,
             (Some(_), _, Route::Native) => Route::Drop(DropReason::HostAway),
-            // The mapping predates the move, and its successor is on its way.
+            // The mapping is from before the host left, so wait for the new one.
             (Some(_), ..) if ends_here => Route::Hold,
             (None, _, Route::Native) => self.outside_lisp(arrival, flow),
             _ => cached,
@@ -122,14 +132,48 @@ impl<'a, P> Burst<'a, P> {
     }
 
     /// Whether the map-cache already has locators for `eid`.
-    pub(super) fn is_mapped(&self, eid: Eid) -> bool {
+    pub fn is_mapped(&self, eid: Eid) -> bool {
         self.locators_of(eid).is_some()
     }
 
-    pub(super) fn locators_of(&self, eid: Eid) -> Option<&'a LocatorSet> {
+    pub fn locators_of(&self, eid: Eid) -> Option<&'a LocatorSet> {
         match &self.snapshot.mappings.lookup(eid)?.forwarding {
             Forwarding::Encapsulate(locators) => Some(locators),
             Forwarding::Negative(_) => None,
         }
+    }
+
+    /// The path to `locator`, if a packet for `destination` can have been sent there.
+    pub fn path_to(&self, destination: Eid, locator: IpAddr) -> Option<&'a Path> {
+        let local = self.snapshot.local.lookup(destination);
+        let moved_to = local.and_then(|local| match &local.presence {
+            Presence::Away(locators) => locators.as_deref(),
+            _ => None,
+        });
+        let petrs = self.snapshot.petrs.as_deref();
+        let sets = [self.locators_of(destination), moved_to, petrs];
+        let locators = sets.into_iter().flatten().flat_map(LocatorSet::locators);
+        let mut paths = locators.map(|candidate| &*candidate.path);
+        paths.find(|path| path.address() == locator)
+    }
+
+    #[inline]
+    pub fn is_of_this_site(&self, eid: Eid) -> bool {
+        self.snapshot.local.lookup(eid).is_some() || self.policy.uplink_with(eid.address).is_some()
+    }
+
+    /// An ICMP error about a packet for this site counts too, whatever its source. Routers inside
+    /// a site may have no EID, and path MTU discovery needs their errors.
+    #[inline]
+    pub fn is_sent_by_this_site(&self, inner: &Inner) -> bool {
+        let Inner { instance, frame } = *inner;
+        let is_local = |address| {
+            self.snapshot
+                .local
+                .lookup(Eid { instance, address })
+                .is_some()
+        };
+        self.is_of_this_site(inner.source())
+            || icmp::quoted_destination(&frame.ip, frame.bytes).is_some_and(is_local)
     }
 }

@@ -8,103 +8,92 @@ use std::net::IpAddr;
 use waypost_map_cache::{LocalEid, Observation, Path};
 use waypost_wire::{DataHeader, Eid};
 
-use super::encapsulate::Inner;
-use super::{Burst, Ports};
-use crate::DropReason;
+use super::route::Routes;
+use crate::counters::DropReason;
+use crate::packet::frame::Inner;
 
 const NULL_VERSION: u16 = 0;
 
-impl<P: Ports> Burst<'_, P> {
-    #[inline]
-    pub(super) fn header(&self, source: Eid, path: &Path, destination_version: u16) -> DataHeader {
-        let settings = &self.policy.settings;
-        let local = || self.snapshot.local.lookup(source);
-        let mut header = DataHeader::default().with_instance(source.instance);
-        if settings.locator_status_bits
-            && let Some(bits) = local().and_then(|local| local.locator_status)
-        {
-            header = header.with_locator_status(bits);
-        }
-        if settings.map_versions && destination_version != NULL_VERSION {
-            let source_version = local().map_or(NULL_VERSION, |local| local.map_version);
-            header = header.with_map_versions(source_version, destination_version);
-        }
-        // A nonce takes the versions' place, for as long as an exchange lasts.
-        if settings.echo_nonce
-            && let Some((nonce, request)) = path.echo().outgoing()
-        {
-            header = header.with_nonce(nonce, request);
-        }
-        header
+/// The LISP header of a packet from `source`.
+#[inline]
+pub fn header(routes: Routes, source: Eid, path: &Path, destination_version: u16) -> DataHeader {
+    let settings = &routes.policy.settings;
+    let local = || routes.snapshot.local.lookup(source);
+    let mut header = DataHeader::default().with_instance(source.instance);
+    if settings.locator_status_bits
+        && let Some(bits) = local().and_then(|local| local.locator_status)
+    {
+        header = header.with_locator_status(bits);
     }
+    if settings.map_versions && destination_version != NULL_VERSION {
+        let source_version = local().map_or(NULL_VERSION, |local| local.map_version);
+        header = header.with_map_versions(source_version, destination_version);
+    }
+    // The nonce and the versions share a field. The nonce has it until the echo is over.
+    if settings.echo_nonce
+        && let Some((nonce, request)) = path.echo().outgoing()
+    {
+        header = header.with_nonce(nonce, request);
+    }
+    header
+}
 
-    /// RFC 9302 §7.1 and §7.2.
-    #[inline]
-    pub(super) fn check_map_versions(
-        &mut self,
-        header: DataHeader,
-        inner: &Inner,
-        local: &LocalEid,
-        from: IpAddr,
-    ) -> Result<(), DropReason> {
-        let versions = header
-            .map_versions()
-            .filter(|_| self.policy.settings.map_versions);
-        let Some((source_version, destination_version)) = versions else {
-            return Ok(());
-        };
-        let (source, destination) = (inner.source(), inner.destination());
-        let of_us =
-            compare(destination_version, local.map_version).ok_or(DropReason::MapVersion)?;
-        let cached = self.snapshot.mappings.lookup(source);
-        let of_sender = cached.and_then(|mapping| compare(source_version, mapping.map_version));
-        if of_us.is_gt() || of_sender.is_some_and(Ordering::is_lt) {
-            return Err(DropReason::MapVersion);
-        }
-        if of_us.is_lt() || of_sender.is_some_and(Ordering::is_gt) {
-            self.report(Observation::MapVersions {
-                source,
-                destination,
-                source_version,
-                destination_version,
-                from,
-            });
-        }
-        Ok(())
+/// Refuses a packet by RFC 9302 §7.1 and §7.2, or says if either end has a stale mapping.
+#[inline]
+pub fn check_map_versions(
+    routes: Routes,
+    header: DataHeader,
+    inner: &Inner,
+    local: &LocalEid,
+    from: IpAddr,
+) -> Result<Option<Observation>, DropReason> {
+    let versions = header
+        .map_versions()
+        .filter(|_| routes.policy.settings.map_versions);
+    let Some((source_version, destination_version)) = versions else {
+        return Ok(None);
+    };
+    let (source, destination) = (inner.source(), inner.destination());
+    let of_us = compare(destination_version, local.map_version).ok_or(DropReason::MapVersion)?;
+    let cached = routes.snapshot.mappings.lookup(source);
+    let of_sender = cached.and_then(|mapping| compare(source_version, mapping.map_version));
+    if of_us.is_gt() || of_sender.is_some_and(Ordering::is_lt) {
+        return Err(DropReason::MapVersion);
     }
+    let stale = of_us.is_lt() || of_sender.is_some_and(Ordering::is_gt);
+    Ok(stale.then_some(Observation::MapVersions {
+        source,
+        destination,
+        source_version,
+        destination_version,
+        from,
+    }))
+}
 
-    /// Heeds only a sender that is one of the source's own locators.
-    #[inline]
-    pub(super) fn read_reachability(&mut self, header: DataHeader, source: Eid, from: IpAddr) {
-        let settings = &self.policy.settings;
-        if !(settings.echo_nonce || settings.locator_status_bits) {
-            return;
-        }
-        let Some(set) = self.locators_of(source) else {
-            return;
-        };
-        let sender = set
-            .locators()
-            .iter()
-            .find(|locator| locator.path.address() == from);
-        let Some(sender) = sender else { return };
-        if settings.echo_nonce {
-            sender
-                .path
-                .echo()
-                .incoming(header.nonce().map(|nonce| (nonce, header.requests_echo())));
-        }
-        if let Some(bits) = header
-            .locator_status()
-            .filter(|_| settings.locator_status_bits)
-        {
-            // A locator that the header has no room for counts as up.
-            let bits = bits | !header.locator_status_mask();
-            if bits != set.status_bits() {
-                self.report(Observation::LocatorStatus { source, bits, from });
-            }
-        }
+/// Notes an echoed nonce, and says if the locator-status bits have changed. Only a sender that is
+/// one of the source's own locators is heeded.
+#[inline]
+pub fn read_reachability(
+    routes: Routes,
+    header: DataHeader,
+    source: Eid,
+    from: IpAddr,
+) -> Option<Observation> {
+    let settings = &routes.policy.settings;
+    if !(settings.echo_nonce || settings.locator_status_bits) {
+        return None;
     }
+    let set = routes.locators_of(source)?;
+    let mut paths = set.locators().iter().map(|locator| &locator.path);
+    let sender = paths.find(|path| path.address() == from)?;
+    if settings.echo_nonce {
+        let nonce = header.nonce().map(|nonce| (nonce, header.requests_echo()));
+        sender.echo().incoming(nonce);
+    }
+    // A locator that the header has no bit for counts as up.
+    let bits = header.locator_status()? | !header.locator_status_mask();
+    let changed = settings.locator_status_bits && bits != set.status_bits();
+    changed.then_some(Observation::LocatorStatus { source, bits, from })
 }
 
 /// The circular order of 12-bit versions, in which the null version has no place (RFC 9302 §6).

@@ -1,4 +1,4 @@
-//! Rate limits of fixed size, for what packets can make this router say.
+//! Rate limits on the observations and ICMP errors that packets cause. Their memory is fixed.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use waypost_map_cache::Observation;
 use waypost_time::{KeyedBuckets, Moment};
 use waypost_wire::Eid;
 
-use super::Millis;
+use super::io::Millis;
 use crate::packet::flow::mix;
 use crate::packet::ip::Ip;
 
@@ -14,7 +14,7 @@ use crate::packet::ip::Ip;
 pub struct Reports {
     correspondents: Recent,
     misses: Recent,
-    /// Signs of a stale mapping, here or at the sender.
+    /// Packets that show a stale mapping, here or at their sender.
     changes: Recent,
 }
 
@@ -60,7 +60,7 @@ impl Reports {
 /// Keys seen within the last interval. A key that finds no room waits for some, so at most
 /// `capacity` pass in any interval.
 struct Recent {
-    /// Each slot holds the moment it falls free, above a tag of its key.
+    /// The high bits of a slot say when it is free again, and the low bits are a hash of its key.
     sets: Vec<[u64; 4]>,
     interval: Millis,
 }

@@ -1,8 +1,9 @@
 //! Forwarding on a real host: the threads, their devices and their sockets.
 
-mod outbox;
-mod plan;
-mod ports;
+mod io;
+mod offload;
+mod resources;
+mod send;
 mod sockets;
 #[cfg(test)]
 mod tests;
@@ -20,8 +21,8 @@ use waypost_map_cache::{Observation, Publisher, Snapshot};
 use waypost_wire::InstanceId;
 
 use crate::{Counters, DropReason, Error, Offloads, Settings, Uplink};
-use plan::Plan;
-use worker::{Shared, Station};
+use resources::Resources;
+use worker::{Shared, WorkerHandle};
 
 /// The running forwarding threads. Dropping it stops them and removes the TUN devices.
 pub struct Datapath {
@@ -47,16 +48,17 @@ impl Datapath {
             .threads
             .unwrap_or_else(default_threads)
             .clamp(1, Settings::MAX_THREADS);
-        let stations: Vec<_> = sockets::listen(count)?
-            .into_iter()
-            .map(Station::new)
+        let listeners = sockets::listen(count)?;
+        let workers = (0..count)
+            .map(|_| WorkerHandle::new())
             .collect::<Result<_, _>>()?;
         let publisher = Publisher::default();
         let shared = Arc::new(Shared {
-            plan: ArcSwap::from_pointee(Plan::new(settings, uplinks, &stations, None)?),
+            resources: ArcSwap::from_pointee(Resources::new(settings, uplinks, &listeners, None)?),
             underlay: ArcSwapOption::empty(),
             snapshots: publisher.reader(),
-            stations,
+            listeners,
+            workers,
             origin: Instant::now(),
             stopping: AtomicBool::new(false),
             observe: Box::new(observe),
@@ -81,9 +83,9 @@ impl Datapath {
 
     /// Applies everything but `threads`, losing no packet. After an error nothing has changed.
     pub fn reconfigure(&mut self, settings: Settings) -> Result<(), Error> {
-        let old = self.shared.plan.load_full();
+        let old = self.shared.resources.load_full();
         let uplinks = old.policy.uplinks.clone();
-        let new = Plan::new(settings, uplinks, &self.shared.stations, Some(&old))?;
+        let new = Resources::new(settings, uplinks, &self.shared.listeners, Some(&old))?;
         let removed = old
             .tuns
             .iter()
@@ -91,7 +93,8 @@ impl Datapath {
         let removes_device = removed.clone().next().is_some();
         self.former_device_drops += tun::dropped(removed);
         self.install(new);
-        // Removing a device takes the kernel milliseconds, which no forwarding thread can spare.
+        // Whoever drops a device last waits milliseconds for the kernel to remove it. Keep it
+        // until the forwarding threads have let go, so that none of them does.
         let deadline = Instant::now() + Duration::from_secs(1);
         while removes_device && Arc::strong_count(&old) > 1 && Instant::now() < deadline {
             thread::sleep(Duration::from_micros(200));
@@ -101,8 +104,8 @@ impl Datapath {
 
     /// `uplinks` are those that work now, the preferred first.
     pub fn set_uplinks(&mut self, uplinks: Vec<Uplink>) {
-        let plan = self.shared.plan.load().with_uplinks(uplinks);
-        self.install(plan);
+        let resources = self.shared.resources.load().with_uplinks(uplinks);
+        self.install(resources);
     }
 
     /// Takes LISP packets only from the interfaces with these indices, or with `None` from all.
@@ -110,8 +113,7 @@ impl Datapath {
     pub fn set_underlay(&mut self, interfaces: Option<BTreeSet<u32>>) -> Result<(), Error> {
         let restricted = interfaces.is_some();
         self.shared.underlay.store(interfaces.map(Arc::new));
-        (self.shared.stations.iter())
-            .flat_map(|station| &station.listeners)
+        (self.shared.listeners.iter().flatten())
             .try_for_each(|listener| sockets::report_interfaces(listener, restricted))
             .map_err(Error::trying_to("learn by which interface packets arrive"))
     }
@@ -120,14 +122,15 @@ impl Datapath {
     /// forwards any others.
     pub fn publish(&mut self, snapshot: Snapshot) {
         self.publisher.publish(snapshot);
-        // Pairs with the fence of a thread that starts holding: one of us sees the other's write.
+        // Pairs with the fence of a thread that holds its first packet. Either that thread
+        // sees this snapshot, or we see its flag and wake it.
         fence(SeqCst);
-        let holding = self
+        let held = self
             .shared
-            .stations
+            .workers
             .iter()
-            .filter(|station| station.holding.load(SeqCst));
-        holding.for_each(Station::wake);
+            .filter(|handle| handle.has_held_packets.load(SeqCst));
+        held.for_each(WorkerHandle::wake);
     }
 
     /// Frees replaced snapshots that threads have finished with. While it returns `true`, one
@@ -138,17 +141,21 @@ impl Datapath {
     }
 
     pub fn interface_index(&self, instance: InstanceId) -> Option<u32> {
-        self.shared.plan.load().tun(instance).map(|tun| tun.index)
+        self.shared
+            .resources
+            .load()
+            .tun(instance)
+            .map(|tun| tun.index)
     }
 
     pub fn counters(&self) -> Counters {
         let mut totals = Counters::default();
-        for station in &self.shared.stations {
-            station.tally.add_to(&mut totals);
-            let at_listeners = station.listeners.iter().map(sockets::dropped).sum();
-            totals.add_drops(DropReason::SocketQueue, at_listeners);
+        for handle in &self.shared.workers {
+            handle.counters.add_to(&mut totals);
         }
-        let at_devices = tun::dropped(self.shared.plan.load().tuns.iter());
+        let at_listeners = self.shared.listeners.iter().flatten().map(sockets::dropped);
+        totals.add_drops(DropReason::SocketQueue, at_listeners.sum());
+        let at_devices = tun::dropped(self.shared.resources.load().tuns.iter());
         totals.add_drops(
             DropReason::DeviceQueue,
             self.former_device_drops + at_devices,
@@ -158,23 +165,23 @@ impl Datapath {
 
     /// The offloads that are switched on, and that the kernel has not refused.
     pub fn offloads(&self) -> Offloads {
-        self.shared.plan.load().offloads()
+        self.shared.resources.load().offloads()
     }
 
     pub fn threads(&self) -> usize {
         self.threads.len()
     }
 
-    fn install(&self, plan: Plan) {
-        self.shared.plan.store(Arc::new(plan));
-        self.shared.stations.iter().for_each(Station::wake);
+    fn install(&self, resources: Resources) {
+        self.shared.resources.store(Arc::new(resources));
+        self.shared.workers.iter().for_each(WorkerHandle::wake);
     }
 }
 
 impl Drop for Datapath {
     fn drop(&mut self) {
         self.shared.stopping.store(true, SeqCst);
-        self.shared.stations.iter().for_each(Station::wake);
+        self.shared.workers.iter().for_each(WorkerHandle::wake);
         for thread in self.threads.drain(..) {
             // A panic has been reported through `on_failure` already.
             let _ = thread.join();

@@ -80,7 +80,7 @@ pub fn supports(udp_option: c_int) -> bool {
 }
 
 /// The outer header of a datagram, and the size of its parts if it is several merged.
-pub fn describe(datagram: &Datagram) -> (Received, Option<usize>) {
+pub fn outer_header(datagram: &Datagram) -> (Received, Option<usize>) {
     let mut outer = Received {
         from: datagram.from,
         ttl: u8::MAX,
@@ -108,7 +108,7 @@ pub fn describe(datagram: &Datagram) -> (Received, Option<usize>) {
 }
 
 /// Asks for an outer header, and for the payload to be cut into datagrams of `segment_size`.
-pub fn prescribe(outer: &Outer, uplink: &Uplink, segment_size: Option<u16>) -> Ancillary {
+pub fn ancillary_for(outer: &Outer, uplink: &Uplink, segment_size: Option<u16>) -> Ancillary {
     let mut ancillary = Ancillary::EMPTY;
     let mut info = [0; 20];
     let (level, ttl, traffic_class) = match uplink.address {
@@ -271,7 +271,7 @@ fn sender(any: IpAddr, settings: &Settings, may_fragment: bool) -> io::Result<So
     )?;
     set_mark(&socket, settings.mark)?;
     enlarge(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)?;
-    // Nothing reads it, so let strays take as little as the kernel allows.
+    // Nothing reads this socket, so datagrams sent to it should take no memory.
     socket.set_recv_buffer_size(0)?;
     socket.bind(&SocketAddr::new(any, 0).into())?;
     Ok(socket)

@@ -8,11 +8,12 @@ use std::time::Duration;
 use proptest::prelude::*;
 use waypost_wire::{DataHeader, InstanceId};
 
-use super::plan::{Fallback, Plan};
-use super::ports::KernelPorts;
+use super::io::KernelIo;
+use super::offload::OffloadSwitch;
+use super::resources::Resources;
 use super::tun::write_or_split;
-use crate::counters::Tally;
-use crate::forward::{Burst, Outer, Ports, Received};
+use crate::counters::ThreadCounters;
+use crate::forward::{Outer, PacketIo, Received};
 use crate::harness::packets::Flow;
 use crate::harness::rig::{REMOTE, Rig, address, uplink};
 use crate::harness::{merged, packets_of};
@@ -23,8 +24,8 @@ use crate::{Counters, DropReason, Offloads, Settings, Traffic};
 const LOOPBACK: &str = "127.0.0.1";
 
 struct Link {
-    plan: Plan,
-    tally: Arc<Tally>,
+    resources: Resources,
+    counters: Arc<ThreadCounters>,
     far_end: UdpSocket,
 }
 
@@ -37,31 +38,31 @@ impl Link {
         socket2::SockRef::from(&far_end)
             .set_recv_buffer_size(1 << 20)
             .unwrap();
-        let plan = Plan::new(settings, vec![uplink(LOOPBACK)], &[], None).unwrap();
+        let resources = Resources::new(settings, vec![uplink(LOOPBACK)], &[], None).unwrap();
         Self {
-            plan,
-            tally: Arc::default(),
+            resources,
+            counters: Arc::default(),
             far_end,
         }
     }
 
-    fn ports(&self) -> KernelPorts<'_> {
-        let mut ports = KernelPorts::new(&self.plan, &self.tally, &|_| true);
-        ports.way.destination_port = self.far_end.local_addr().unwrap().port();
-        ports
+    fn io(&self) -> KernelIo<'_> {
+        let mut io = KernelIo::new(&self.resources, &self.counters, &|_| true);
+        io.egress.destination_port = self.far_end.local_addr().unwrap().port();
+        io
     }
 
     /// Sends datagrams of the given ports and lengths, and checks what arrives from each port.
     fn carry(&self, datagrams: &[(u8, usize)]) {
-        let mut ports = self.ports();
+        let mut io = self.io();
         let mut expected = Vec::new();
         for (index, &(port, length)) in datagrams.iter().enumerate() {
-            let room = ports.encapsulate(&outer(LOOPBACK, port), length);
+            let room = io.encapsulate(&outer(LOOPBACK, port), length);
             room.fill(index as u8);
             room[0] = port;
             expected.push(room.to_vec());
         }
-        ports.flush();
+        io.flush();
         let mut received = self.receive(datagrams.len());
         received.sort_by_key(|datagram| datagram[0]);
         expected.sort_by_key(|datagram| datagram[0]);
@@ -70,20 +71,14 @@ impl Link {
 
     /// The datagrams that an ITR sends for these reads from its TUN device.
     fn encapsulate(&self, reads: &[Vec<u8>]) -> Vec<Vec<u8>> {
-        let (mut rig, mut ports) = (Rig::xtr(Arc::default()), self.ports());
+        let (mut rig, mut io) = (Rig::xtr(Arc::default()), self.io());
         rig.map("10.0.2.0/24", &[LOOPBACK]);
         rig.map("fd00:2::/64", &[LOOPBACK]);
-        let mut burst = Burst::new(
-            &mut rig.forwarder,
-            &rig.policy,
-            &rig.snapshot,
-            &mut ports,
-            0,
-        );
+        let mut burst = rig.forwarder.burst(&rig.policy, &rig.snapshot, &mut io, 0);
         for read in reads {
             burst.accept_frame(InstanceId(0), read);
         }
-        ports.flush();
+        io.flush();
         self.receive(self.counters().count(Traffic::EncapsulatedPackets) as usize)
     }
 
@@ -98,7 +93,7 @@ impl Link {
 
     fn counters(&self) -> Counters {
         let mut counters = Counters::default();
-        self.tally.add_to(&mut counters);
+        self.counters.add_to(&mut counters);
         counters
     }
 }
@@ -115,7 +110,7 @@ fn outer(destination: &str, port: u8) -> Outer {
 }
 
 #[test]
-fn trains_keep_each_datagram_whole_and_each_port_in_order() {
+fn batches_keep_each_datagram_whole_and_each_port_in_order() {
     let link = Link::new(Settings::default());
     let lengths = [100, 100, 100, 60, 100, 200, 200];
     link.carry(
@@ -127,44 +122,47 @@ fn trains_keep_each_datagram_whole_and_each_port_in_order() {
 }
 
 #[test]
-fn trains_are_capped_by_bytes_and_by_count() {
+fn batches_are_capped_by_bytes_and_by_count() {
     let link = Link::new(Settings::default());
-    let offloads = link.plan.offloads();
+    let offloads = link.resources.offloads();
     link.carry(&[(0, 1472); 64]);
     link.carry(&[(0, 20); 200]);
-    assert_eq!(link.plan.offloads(), offloads, "the kernel refused a train");
+    assert_eq!(
+        link.resources.offloads(),
+        offloads,
+        "the kernel refused a batch"
+    );
 }
 
 #[test]
-fn a_refused_train_is_sent_again_singly_and_the_refusal_is_remembered() {
+fn a_refused_batch_is_sent_again_singly_and_the_refusal_is_remembered() {
     // Linux answers EINVAL to a segmented send without checksums.
     let mut link = Link::new(Settings {
         zero_checksum: true,
         ..Settings::default()
     });
-    link.plan.gso = Fallback::new("gso", true);
+    link.resources.gso = OffloadSwitch::new("gso", true);
     link.carry(&[(0, 100); 10]);
-    assert!(!link.plan.offloads().gso);
+    assert!(!link.resources.offloads().gso);
     assert_eq!(link.counters().dropped(DropReason::SendFailed), 0);
 }
 
 #[test]
 fn no_datagram_passes_one_that_is_too_big_for_the_same_path() {
     let link = Link::new(Settings::default());
-    let mut ports = link.ports();
+    let mut io = link.io();
     for (destination, length) in [
         (LOOPBACK, 10),
         (LOOPBACK, 65_530),
         ("127.0.0.2", 20),
         (LOOPBACK, 30),
     ] {
-        ports.encapsulate(&outer(destination, 0), length);
+        io.encapsulate(&outer(destination, 0), length);
     }
-    ports.flush();
-    let refused = ports
-        .outbox
-        .refused
-        .iter()
+    io.flush();
+    let refused = io
+        .take_refused()
+        .into_iter()
         .map(|(_, datagram)| datagram.len());
     assert_eq!(refused.collect::<Vec<_>>(), [65_530, 30]);
     assert_eq!(link.counters().count(Traffic::EncapsulatedPackets), 2);
@@ -175,7 +173,7 @@ fn a_refused_merged_write_is_repeated_singly_and_the_refusal_is_remembered() {
     let flow = Flow::udp("10.0.2.1", "10.0.1.1");
     let burst = flow.burst(&[7; 500], 100);
     let (virtio, frame) = VirtioHeader::split(&burst).unwrap();
-    let offload = Fallback::new("udp-merge", true);
+    let offload = OffloadSwitch::new("udp-merge", true);
 
     let down = |_, _: &[u8]| Err(io::Error::from_raw_os_error(libc::EIO));
     assert_eq!(write_or_split(virtio, frame, &offload, down), 5);
@@ -201,7 +199,7 @@ fn a_refused_merged_write_is_repeated_singly_and_the_refusal_is_remembered() {
 #[test]
 fn a_hit_allocates_nothing_in_either_direction() {
     let link = Link::new(Settings::default());
-    let mut rig = Rig::xtr(Arc::clone(&link.tally));
+    let mut rig = Rig::xtr(Arc::clone(&link.counters));
     rig.map("10.0.2.0/24", &[LOOPBACK]);
     let fragmented = Flow {
         dont_fragment: false,
@@ -223,20 +221,20 @@ fn a_hit_allocates_nothing_in_either_direction() {
     };
     let mut publisher = waypost_map_cache::Publisher::default();
     publisher.publish(rig.snapshot);
-    let (reader, mut ports) = (publisher.reader(), link.ports());
+    let (reader, mut io) = (publisher.reader(), link.io());
     // A thread's first load registers it.
     drop(reader.load());
 
     let allocations = allocation_counter::measure(|| {
         let (state, policy, snapshot) = (&mut rig.forwarder, &rig.policy, &reader.load());
-        let mut burst = Burst::new(state, policy, snapshot, &mut ports, 0);
+        let mut burst = state.burst(policy, snapshot, &mut io, 0);
         frames
             .iter()
             .for_each(|frame| burst.accept_frame(InstanceId(0), frame));
         inbound
             .iter_mut()
             .for_each(|datagram| burst.accept_datagram(outer, datagram));
-        ports.flush();
+        io.flush();
     });
     assert_eq!(allocations.count_total, 0);
     assert_eq!(link.counters().count(Traffic::EncapsulatedPackets), 12);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tun_rs::{DeviceBuilder, SyncDevice};
 
-use super::plan::Fallback;
+use super::offload::OffloadSwitch;
 use crate::packet::frame::Frame;
 use crate::packet::virtio::VirtioHeader;
 use crate::{Error, Offloads, sys};
@@ -129,7 +129,7 @@ pub fn dropped<'a>(tuns: impl Iterator<Item = &'a Arc<Tun>>) -> u64 {
 pub fn write_or_split(
     virtio: VirtioHeader,
     bytes: &[u8],
-    offload: &Fallback,
+    offload: &OffloadSwitch,
     mut write: impl FnMut(VirtioHeader, &[u8]) -> io::Result<()>,
 ) -> usize {
     let Err(error) = write(virtio, bytes) else {

@@ -18,12 +18,12 @@ use tun_rs::SyncDevice;
 use waypost_map_cache::{Observation, Reader};
 use waypost_wire::InstanceId;
 
-use super::plan::Plan;
-use super::ports::KernelPorts;
+use super::io::KernelIo;
+use super::resources::Resources;
 use super::sockets;
-use crate::counters::Tally;
-use crate::forward::{Burst, Forwarder, Millis, Ports};
-use crate::packet::MAX_PACKET;
+use crate::counters::ThreadCounters;
+use crate::forward::{Burst, Forwarder, Millis};
+use crate::packet::ip::MAX_PACKET;
 use crate::packet::virtio::VirtioHeader;
 use crate::sys::{PollSet, Receiver};
 use crate::{DropReason, Error};
@@ -34,15 +34,17 @@ const RECEIVE_BATCH: usize = 32;
 /// Merged datagrams are taken a few at a time, so that they are still in the CPU's cache.
 const LARGE_RECEIVE_BATCH: usize = 4;
 const LARGE_DATAGRAM: usize = 6 << 10;
-/// How often held packets are looked after. With none, the thread sleeps until it is needed.
-const TEND_INTERVAL: Millis = 100;
+/// How often held packets are checked for their age. With none, the thread sleeps until it is needed.
+const EXPIRY_INTERVAL: Millis = 100;
 
 pub struct Shared {
-    pub plan: ArcSwap<Plan>,
+    pub resources: ArcSwap<Resources>,
     /// The only interfaces that LISP packets may arrive by.
     pub underlay: ArcSwapOption<BTreeSet<u32>>,
     pub snapshots: Reader,
-    pub stations: Vec<Station>,
+    /// For each thread, its sockets on the data port.
+    pub listeners: Vec<Vec<Socket>>,
+    pub workers: Vec<WorkerHandle>,
     pub origin: Instant,
     pub stopping: AtomicBool,
     pub observe: Box<dyn Fn(Observation) -> bool + Send + Sync>,
@@ -50,53 +52,56 @@ pub struct Shared {
 }
 
 /// The parts of one thread that the control task can reach.
-pub struct Station {
-    pub listeners: Vec<Socket>,
-    pub tally: Arc<Tally>,
+pub struct WorkerHandle {
+    pub counters: Arc<ThreadCounters>,
     /// Whether the thread wants to be woken for a new snapshot.
-    pub holding: AtomicBool,
-    bell: UnixDatagram,
-    button: UnixDatagram,
+    pub has_held_packets: AtomicBool,
+    wake_receiver: UnixDatagram,
+    wake_sender: UnixDatagram,
 }
 
-impl Station {
-    pub fn new(listeners: Vec<Socket>) -> Result<Self, Error> {
-        let pair = UnixDatagram::pair().and_then(|(bell, button)| {
-            bell.set_nonblocking(true)?;
-            button.set_nonblocking(true)?;
-            Ok((bell, button))
+impl WorkerHandle {
+    pub fn new() -> Result<Self, Error> {
+        let pair = UnixDatagram::pair().and_then(|(wake_receiver, wake_sender)| {
+            wake_receiver.set_nonblocking(true)?;
+            wake_sender.set_nonblocking(true)?;
+            Ok((wake_receiver, wake_sender))
         });
-        let (bell, button) = pair.map_err(Error::trying_to("open a socket pair"))?;
+        let (wake_receiver, wake_sender) = pair.map_err(Error::trying_to("open a socket pair"))?;
         Ok(Self {
-            listeners,
-            tally: Arc::default(),
-            holding: AtomicBool::new(false),
-            bell,
-            button,
+            counters: Arc::default(),
+            has_held_packets: AtomicBool::new(false),
+            wake_receiver,
+            wake_sender,
         })
     }
 
     pub fn wake(&self) {
-        // It fails only if the bell is ringing already.
-        let _ = self.button.send(&[0]);
+        // It fails only if the socket is full, and then the thread wakes anyway.
+        let _ = self.wake_sender.send(&[0]);
     }
 }
 
 pub fn run(shared: &Shared, index: usize) {
     let outcome = catch_unwind(AssertUnwindSafe(|| {
-        let station = &shared.stations[index];
-        let forwarder = Forwarder::new(Arc::clone(&station.tally));
+        let handle = &shared.workers[index];
+        let forwarder = Forwarder::new(Arc::clone(&handle.counters));
         let mut worker = Worker {
             shared,
-            station,
+            handle,
             forwarder,
             released_by: None,
-            tend_at: 0,
+            expire_at: 0,
         };
         let mut frame = vec![0; VirtioHeader::LENGTH + MAX_PACKET];
         let mut receiver = Receiver::new(RECEIVE_BATCH);
         while !shared.stopping.load(SeqCst) {
-            worker.serve(&shared.plan.load_full(), index, &mut frame, &mut receiver)?;
+            worker.serve(
+                &shared.resources.load_full(),
+                index,
+                &mut frame,
+                &mut receiver,
+            )?;
         }
         Ok(())
     }));
@@ -107,57 +112,73 @@ pub fn run(shared: &Shared, index: usize) {
 
 struct Worker<'a> {
     shared: &'a Shared,
-    station: &'a Station,
+    handle: &'a WorkerHandle,
     forwarder: Forwarder,
     /// The generation of the snapshot that the held packets were last tried against.
     released_by: Option<u64>,
-    tend_at: Millis,
+    expire_at: Millis,
 }
 
-type KernelBurst<'a, 'p> = Burst<'a, KernelPorts<'p>>;
+type KernelBurst<'a, 'p> = Burst<'a, KernelIo<'p>>;
 
 impl Worker<'_> {
-    /// Forwards until the plan is replaced or the datapath stops.
+    /// Forwards until the resources are replaced or the datapath stops.
     fn serve(
         &mut self,
-        plan: &Arc<Plan>,
+        resources: &Arc<Resources>,
         queue: usize,
         frame: &mut [u8],
         receiver: &mut Receiver,
     ) -> Result<(), Error> {
-        let (shared, station) = (self.shared, self.station);
-        let queues = plan.tuns.iter().map(|tun| tun.queues[queue].as_raw_fd());
-        let listeners = station.listeners.iter().map(AsRawFd::as_raw_fd);
-        let mut poll = PollSet::new(queues.chain(listeners).chain([station.bell.as_raw_fd()]));
-        let bell = plan.tuns.len() + station.listeners.len();
-        let mut ports = KernelPorts::new(plan, &station.tally, &*shared.observe);
+        let (shared, handle) = (self.shared, self.handle);
+        let sockets = &shared.listeners[queue];
+        let queues = resources
+            .tuns
+            .iter()
+            .map(|tun| tun.queues[queue].as_raw_fd());
+        let listeners = sockets.iter().map(AsRawFd::as_raw_fd);
+        let mut poll = PollSet::new(
+            queues
+                .chain(listeners)
+                .chain([handle.wake_receiver.as_raw_fd()]),
+        );
+        let wake_index = resources.tuns.len() + sockets.len();
+        let mut io = KernelIo::new(resources, &handle.counters, &*shared.observe);
         self.released_by = None;
         loop {
-            let timeout = self.prepare_to_wait(plan, &mut ports);
+            let timeout = self.prepare_to_wait(resources, &mut io);
             poll.wait(timeout)
                 .map_err(Error::trying_to("wait for packets"))?;
-            if poll.is_ready(bell) {
-                while station.bell.recv(&mut [0]).is_ok() {}
-                if shared.stopping.load(SeqCst) || !Arc::ptr_eq(plan, &shared.plan.load()) {
+            if poll.is_ready(wake_index) {
+                while handle.wake_receiver.recv(&mut [0]).is_ok() {}
+                if shared.stopping.load(SeqCst) || !Arc::ptr_eq(resources, &shared.resources.load())
+                {
                     return Ok(());
                 }
             }
-            for (index, listener) in station.listeners.iter().enumerate() {
-                if poll.is_ready(plan.tuns.len() + index) {
-                    self.burst(plan, &mut ports, |burst| {
-                        // After the snapshot, so that a new tenant's EIDs are never known without it.
+            for (index, listener) in sockets.iter().enumerate() {
+                if poll.is_ready(resources.tuns.len() + index) {
+                    self.burst(resources, &mut io, |burst| {
+                        // Loaded after the snapshot. Otherwise a new tenant's EIDs could be
+                        // reachable while its interface still counts as underlay.
                         let underlay = shared.underlay.load();
-                        receive(burst, listener, receiver, underlay.as_deref());
+                        receive(
+                            burst,
+                            &handle.counters,
+                            listener,
+                            receiver,
+                            underlay.as_deref(),
+                        );
                     });
                 }
             }
-            for (index, tun) in plan.tuns.iter().enumerate() {
+            for (index, tun) in resources.tuns.iter().enumerate() {
                 if poll.is_ready(index) {
                     let (instance, queue) = (
-                        plan.policy.settings.devices[index].instance,
+                        resources.policy.settings.devices[index].instance,
                         &tun.queues[queue],
                     );
-                    self.burst(plan, &mut ports, |burst| {
+                    self.burst(resources, &mut io, |burst| {
                         read(burst, instance, queue, frame)
                     })
                     .map_err(|cause| tun.failure(cause))?;
@@ -166,50 +187,39 @@ impl Worker<'_> {
         }
     }
 
-    fn prepare_to_wait(&mut self, plan: &Plan, ports: &mut KernelPorts) -> Option<Duration> {
-        let holding = self.forwarder.is_holding();
-        if self.station.holding.load(SeqCst) != holding {
-            self.station.holding.store(holding, SeqCst);
+    fn prepare_to_wait(&mut self, resources: &Resources, io: &mut KernelIo) -> Option<Duration> {
+        let held = self.forwarder.has_held_packets();
+        if self.handle.has_held_packets.load(SeqCst) != held {
+            self.handle.has_held_packets.store(held, SeqCst);
             fence(SeqCst);
         }
         // This finds any snapshot that was published before we asked to be woken.
-        holding.then(|| {
-            self.burst(plan, ports, |_| ());
-            Duration::from_millis(TEND_INTERVAL)
+        held.then(|| {
+            self.burst(resources, io, |_| ());
+            Duration::from_millis(EXPIRY_INTERVAL)
         })
     }
 
     fn burst<'p, T>(
         &mut self,
-        plan: &Plan,
-        ports: &mut KernelPorts<'p>,
+        resources: &Resources,
+        io: &mut KernelIo<'p>,
         work: impl FnOnce(&mut KernelBurst<'_, 'p>) -> T,
     ) -> T {
         let snapshot = self.shared.snapshots.load();
         let now = self.shared.origin.elapsed().as_millis() as Millis;
         let is_new = self.released_by.replace(snapshot.generation()) != Some(snapshot.generation());
-        let mut burst = Burst::new(&mut self.forwarder, &plan.policy, &snapshot, ports, now);
-        if burst.state.is_holding() {
-            if is_new {
-                burst.release_held();
-            }
-            if self.tend_at <= now {
-                self.tend_at = now + TEND_INTERVAL;
-                burst.tend_held();
-            }
+        let held = self.forwarder.has_held_packets();
+        let mut burst = self.forwarder.burst(&resources.policy, &snapshot, io, now);
+        if held && is_new {
+            burst.release_held();
+        }
+        if held && self.expire_at <= now {
+            self.expire_at = now + EXPIRY_INTERVAL;
+            burst.expire_held();
         }
         let outcome = work(&mut burst);
-        burst.ports.flush();
-        if !burst.ports.outbox.refused.is_empty() {
-            for (outer, datagram) in std::mem::take(&mut burst.ports.outbox.refused) {
-                burst.accept_refused(outer, &datagram);
-            }
-            burst.ports.flush();
-            let refused_again = std::mem::take(&mut burst.ports.outbox.refused);
-            self.station
-                .tally
-                .discard(DropReason::SendFailed, refused_again.len());
-        }
+        burst.finish();
         outcome
     }
 }
@@ -245,6 +255,7 @@ fn read(
 
 fn receive(
     burst: &mut KernelBurst,
+    counters: &ThreadCounters,
     listener: &Socket,
     receiver: &mut Receiver,
     underlay: Option<&BTreeSet<u32>>,
@@ -258,7 +269,7 @@ fn receive(
         let drained = datagrams.len() < batch;
         batch = RECEIVE_BATCH;
         for datagram in datagrams {
-            let (outer, segment_size) = sockets::describe(&datagram);
+            let (outer, segment_size) = sockets::outer_header(&datagram);
             if datagram.payload.len() > LARGE_DATAGRAM {
                 batch = LARGE_RECEIVE_BATCH;
             }
@@ -267,7 +278,7 @@ fn receive(
                 && sockets::interface_of(&datagram).is_some_and(|index| !underlay.contains(&index))
             {
                 let parts = segment_size.map_or(1, |size| datagram.payload.len().div_ceil(size));
-                burst.discard(DropReason::FromTenant, parts);
+                counters.discard(DropReason::FromTenant, parts);
                 continue;
             }
             match segment_size {

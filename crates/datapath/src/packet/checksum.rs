@@ -26,7 +26,7 @@ pub fn sum_header(bytes: &[u8]) -> u16 {
     finish(halves + (total >> 64) as u64, tail)
 }
 
-/// Copies `bytes` to a slice of the same length, and returns their sum for the price of the copy.
+/// Copies `bytes` to a slice of the same length, and sums them in the same pass.
 #[inline]
 pub fn copy(bytes: &[u8], target: &mut [u8]) -> u16 {
     let ((words, tail), (slots, end)) = (bytes.as_chunks(), target.as_chunks_mut());

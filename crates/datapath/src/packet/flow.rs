@@ -24,25 +24,25 @@ pub fn hash(ip: &Ip, packet: &[u8]) -> u32 {
     (with_addresses(ip, ports) >> 32) as u32
 }
 
-/// Stirs `address` into `state`.
+/// Hashes `address` into `state`.
 #[inline]
 pub fn mix(state: u64, address: IpAddr) -> u64 {
     match address {
-        IpAddr::V4(address) => stir(state, address.to_bits().into()),
+        IpAddr::V4(address) => hash_word(state, address.to_bits().into()),
         IpAddr::V6(address) => {
             let bits = address.to_bits();
-            stir(stir(state, (bits >> 64) as u64), bits as u64)
+            hash_word(hash_word(state, (bits >> 64) as u64), bits as u64)
         }
     }
 }
 
 /// Only a first fragment has ports. This gives the others its hash, so that a flow keeps to one
 /// path whether its datagrams are fragmented or not.
-pub struct Flows {
+pub struct FlowHasher {
     datagrams: [(u32, u32); DATAGRAMS],
 }
 
-impl Flows {
+impl FlowHasher {
     pub fn new() -> Self {
         Self {
             datagrams: [(0, 0); DATAGRAMS],
@@ -66,13 +66,13 @@ impl Flows {
 
 #[inline]
 fn with_addresses(ip: &Ip, value: u32) -> u64 {
-    let start = stir(0, u64::from(ip.protocol.0) << 32 | u64::from(value));
+    let start = hash_word(0, u64::from(ip.protocol.0) << 32 | u64::from(value));
     mix(mix(start, ip.source), ip.destination)
 }
 
 /// A folded multiplication by 2^64 over the golden ratio.
 #[inline]
-fn stir(state: u64, word: u64) -> u64 {
+fn hash_word(state: u64, word: u64) -> u64 {
     let product = u128::from(state ^ word) * 0x9e37_79b9_7f4a_7c15;
     (product >> 64) as u64 ^ product as u64
 }

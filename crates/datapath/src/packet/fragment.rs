@@ -54,7 +54,7 @@ impl<'a> Fragments<'a> {
         if index > 0 {
             blank_uncopied_options(&mut header[IPV4_HEADER..]);
         }
-        ip::seal(fragment);
+        ip::set_length(fragment);
     }
 }
 

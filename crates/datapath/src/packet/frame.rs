@@ -1,6 +1,7 @@
 //! Splitting what a TUN device gives into the packets that it stands for.
 
 use etherparse::IpNumber;
+use waypost_wire::{Eid, InstanceId};
 
 use super::ip::{self, IPV4_ID, IPV4_LENGTH, Ip};
 use super::virtio::VirtioHeader;
@@ -17,7 +18,33 @@ pub struct Frame<'a> {
     packets: usize,
 }
 
+/// A frame in its instance.
+#[derive(Clone, Copy)]
+pub struct Inner<'a> {
+    pub instance: InstanceId,
+    pub frame: Frame<'a>,
+}
+
+impl Inner<'_> {
+    pub fn source(&self) -> Eid {
+        let (instance, address) = (self.instance, self.frame.ip.source);
+        Eid { instance, address }
+    }
+
+    pub fn destination(&self) -> Eid {
+        let (instance, address) = (self.instance, self.frame.ip.destination);
+        Eid { instance, address }
+    }
+}
+
 impl<'a> Frame<'a> {
+    /// Parses one read from a TUN device, virtio header included.
+    #[inline]
+    pub fn read(bytes: &'a [u8]) -> Option<Self> {
+        let (virtio, packet) = VirtioHeader::split(bytes)?;
+        Self::parse(virtio, packet)
+    }
+
     /// Checks everything that [`Self::write`] relies on.
     #[inline]
     pub fn parse(virtio: VirtioHeader, bytes: &'a [u8]) -> Option<Self> {
@@ -105,7 +132,7 @@ impl<'a> Frame<'a> {
             ip::replace_word(packet, IPV4_ID, id);
             ip::replace_word(packet, IPV4_LENGTH, packet.len() as u16);
         } else {
-            ip::seal(packet);
+            ip::set_length(packet);
         }
         let (header, payload) = packet[start..].split_at_mut(self.headers - start);
         let mut replace = |at: usize, value: u16| {

@@ -35,10 +35,10 @@ pub fn error<'a>(
     buffer: &'a mut [u8; IPV6_MINIMUM],
 ) -> Option<&'a [u8]> {
     let later_fragment = ip.fragment.is_some_and(|fragment| !fragment.first);
-    // An IPv6 sender has to hear of any fragment that is too big: no router will split it.
-    let must_hear = ip.source.is_ipv6() && matches!(problem, Problem::TooBig { .. });
+    // No router splits an IPv6 fragment that is too big, so its sender has to be told.
+    let must_tell = ip.source.is_ipv6() && matches!(problem, Problem::TooBig { .. });
     let silent = if later_fragment {
-        !must_hear
+        !must_tell
     } else {
         is_error(ip, packet)
     };

@@ -8,6 +8,8 @@ use super::{checksum, get_u16, get_u32, put_u16};
 
 pub const IPV4_HEADER: usize = 20;
 pub const IPV6_HEADER: usize = 40;
+/// The largest IP packet short of a jumbogram: an IPv6 header and a full payload.
+pub const MAX_PACKET: usize = IPV6_HEADER + u16::MAX as usize;
 pub const IPV4_LENGTH: usize = 2;
 pub const IPV4_ID: usize = 4;
 pub const IPV4_TTL: usize = 8;
@@ -48,7 +50,7 @@ impl Ip {
     }
 
     /// Whether neither IPv4 options nor IPv6 extension headers are present.
-    pub fn is_bare(&self) -> bool {
+    pub fn has_no_options(&self) -> bool {
         self.transport
             == if self.source.is_ipv4() {
                 IPV4_HEADER
@@ -62,7 +64,7 @@ impl Ip {
         self.source.is_ipv6() || checksum::sum_header(&packet[..self.transport]) == checksum::VALID
     }
 
-    /// The sum of the pseudo-header of a bare packet.
+    /// The sum of the pseudo-header of a packet without options.
     #[inline(always)]
     pub fn pseudo_header(&self, packet: &[u8]) -> u16 {
         let addresses = if self.source.is_ipv4() {
@@ -143,7 +145,7 @@ pub fn is_routable(address: IpAddr) -> bool {
 }
 
 /// Makes the header of `packet` state the slice's length, and renews its checksum.
-pub fn seal(packet: &mut [u8]) {
+pub fn set_length(packet: &mut [u8]) {
     let length = packet.len();
     if packet[0] >> 4 == 6 {
         return put_u16(packet, 4, (length - IPV6_HEADER) as u16);

@@ -1,19 +1,19 @@
 //! Merging a flow's packets into one TUN write.
 //!
 //! Packets merge only if splitting the result gives them back bit for bit. The kernel does not
-//! verify the checksums of a merged packet, so each part is verified here, and one that fails
+//! verify the checksums of a merged packet, so each segment is verified here, and one that fails
 //! goes through alone and unchanged.
 
 use etherparse::IpNumber;
 use waypost_wire::InstanceId;
 
+use super::buffer::LazyBuffer;
 use super::ip::{self, IPV4_ID, Ip};
-use super::room::Room;
 use super::virtio::VirtioHeader;
 use super::{MAX_UDP_SEGMENTS, UDP_HEADER, checksum, flow, get_u16, get_u32, put_u16, tcp, udp};
 
 /// Flows that can be merging at once.
-const RUNS: usize = 8;
+const FLOWS: usize = 8;
 const MAX_MERGED: usize = u16::MAX as usize;
 
 /// Where packets go, merged or not.
@@ -23,20 +23,20 @@ impl<F: FnMut(InstanceId, VirtioHeader, &[u8])> Sink for F {}
 pub struct Merger {
     pub tcp: bool,
     pub udp: bool,
-    runs: [Run; RUNS],
+    flows: [Merging; FLOWS],
 }
 
 /// Consecutive packets of one flow: the first whole, then the payloads of the others.
-struct Run {
-    buffer: Room,
+struct Merging {
+    buffer: LazyBuffer,
     length: usize,
-    first: Option<Part>,
+    first: Option<Segment>,
     packets: usize,
 }
 
 /// A packet of a kind that can be merged.
 #[derive(Clone, Copy)]
-struct Part {
+struct Segment {
     instance: InstanceId,
     ip: Ip,
     headers: usize,
@@ -44,8 +44,8 @@ struct Part {
 
 impl Merger {
     pub fn new(tcp: bool, udp: bool) -> Self {
-        let run = |_| Run {
-            buffer: Room::new(MAX_MERGED),
+        let merged = |_| Merging {
+            buffer: LazyBuffer::new(MAX_MERGED),
             length: 0,
             first: None,
             packets: 0,
@@ -53,7 +53,7 @@ impl Merger {
         Self {
             tcp,
             udp,
-            runs: std::array::from_fn(run),
+            flows: std::array::from_fn(merged),
         }
     }
 
@@ -68,83 +68,85 @@ impl Merger {
             self.flush(sink);
             return sink(instance, VirtioHeader::default(), packet);
         }
-        let run = &mut self.runs[flow::hash(ip, packet) as usize % RUNS];
-        let part = Part::new(instance, ip, packet);
-        if part.is_some_and(|part| run.extend(&part, packet, sink)) {
+        let merged = &mut self.flows[flow::hash(ip, packet) as usize % FLOWS];
+        let segment = Segment::new(instance, ip, packet);
+        if segment.is_some_and(|segment| merged.extend(&segment, packet, sink)) {
             return;
         }
-        run.flush(sink);
-        if part.is_some_and(|part| !part.pushes(packet)) && packet.len() <= MAX_MERGED {
-            run.buffer.at(0..packet.len()).copy_from_slice(packet);
-            (run.first, run.packets, run.length) = (part, 1, packet.len());
+        merged.flush(sink);
+        if segment.is_some_and(|segment| !segment.has_psh(packet)) && packet.len() <= MAX_MERGED {
+            merged.buffer.at(0..packet.len()).copy_from_slice(packet);
+            (merged.first, merged.packets, merged.length) = (segment, 1, packet.len());
         } else {
             sink(instance, VirtioHeader::default(), packet);
         }
     }
 
     pub fn flush(&mut self, sink: &mut impl Sink) {
-        for run in &mut self.runs {
-            run.flush(sink);
+        for merged in &mut self.flows {
+            merged.flush(sink);
         }
     }
 }
 
-impl Run {
-    /// Adds `packet` if it is the next of this run.
-    fn extend(&mut self, part: &Part, packet: &[u8], sink: &mut impl Sink) -> bool {
+impl Merging {
+    /// Adds `packet` if it is the next of this flow.
+    fn extend(&mut self, segment: &Segment, packet: &[u8], sink: &mut impl Sink) -> bool {
         let Some(first) = &self.first else {
             return false;
         };
-        let mergeable = self.is_continued_by(first, part, packet)
+        let mergeable = self.is_continued_by(first, segment, packet)
             && (self.packets > 1 || first.checksum_is_right(self.bytes(), checksum::sum));
-        let place = self.length..self.length + packet.len() - part.headers;
+        let place = self.length..self.length + packet.len() - segment.headers;
         let copy = |payload: &[u8]| checksum::copy(payload, self.buffer.at(place));
-        if !(mergeable && part.checksum_is_right(packet, copy)) {
+        if !(mergeable && segment.checksum_is_right(packet, copy)) {
             return false;
         }
-        self.length += packet.len() - part.headers;
+        self.length += packet.len() - segment.headers;
         self.packets += 1;
-        let pushes = part.pushes(packet);
-        if pushes {
-            self.buffer.at(0..part.headers)[part.ip.transport + tcp::FLAGS] |= tcp::PSH;
+        let has_psh = segment.has_psh(packet);
+        if has_psh {
+            self.buffer.at(0..segment.headers)[segment.ip.transport + tcp::FLAGS] |= tcp::PSH;
         }
-        let full = !part.is_tcp() && self.packets == MAX_UDP_SEGMENTS;
-        if pushes || full || packet.len() < first.ip.length {
+        let full = !segment.is_tcp() && self.packets == MAX_UDP_SEGMENTS;
+        if has_psh || full || packet.len() < first.ip.length {
             self.flush(sink);
         }
         true
     }
 
-    fn is_continued_by(&self, first: &Part, part: &Part, packet: &[u8]) -> bool {
-        let (run, at) = (self.bytes(), first.ip.transport);
+    fn is_continued_by(&self, first: &Segment, segment: &Segment, packet: &[u8]) -> bool {
+        let (merged, at) = (self.bytes(), first.ip.transport);
         let alike = (first.instance, at, first.headers)
-            == (part.instance, part.ip.transport, part.headers)
+            == (segment.instance, segment.ip.transport, segment.headers)
             && packet.len() <= first.ip.length
-            && run.len() + packet.len() - part.headers <= MAX_MERGED;
-        if !alike || !same::<4>(run, packet, at) {
+            && merged.len() + packet.len() - segment.headers <= MAX_MERGED;
+        if !alike || !same::<4>(merged, packet, at) {
             return false;
         }
         let same_network = if first.ip.source.is_ipv4() {
-            let id = get_u16(run, IPV4_ID).wrapping_add(self.packets as u16);
-            same::<2>(run, packet, 0)
-                && same::<4>(run, packet, 6)
-                && same::<8>(run, packet, 12)
+            let id = get_u16(merged, IPV4_ID).wrapping_add(self.packets as u16);
+            same::<2>(merged, packet, 0)
+                && same::<4>(merged, packet, 6)
+                && same::<8>(merged, packet, 12)
                 && get_u16(packet, IPV4_ID) == id
         } else {
-            same::<4>(run, packet, 0) && same::<2>(run, packet, 6) && same::<32>(run, packet, 8)
+            same::<4>(merged, packet, 0)
+                && same::<2>(merged, packet, 6)
+                && same::<32>(merged, packet, 8)
         };
         if !same_network || !first.is_tcp() {
             return same_network;
         }
-        let sequence = get_u32(run, at + tcp::SEQUENCE);
-        let expected = sequence.wrapping_add((run.len() - first.headers) as u32);
+        let sequence = get_u32(merged, at + tcp::SEQUENCE);
+        let expected = sequence.wrapping_add((merged.len() - first.headers) as u32);
         get_u32(packet, at + tcp::SEQUENCE) == expected
-            && run[at + tcp::FLAGS] == packet[at + tcp::FLAGS] & !tcp::PSH
-            && same::<5>(run, packet, at + tcp::ACKNOWLEDGMENT)
-            && same::<2>(run, packet, at + tcp::WINDOW)
-            && same::<2>(run, packet, at + tcp::URGENT)
+            && merged[at + tcp::FLAGS] == packet[at + tcp::FLAGS] & !tcp::PSH
+            && same::<5>(merged, packet, at + tcp::ACKNOWLEDGMENT)
+            && same::<2>(merged, packet, at + tcp::WINDOW)
+            && same::<2>(merged, packet, at + tcp::URGENT)
             && (tcp::MIN_HEADER / 4..(first.headers - at) / 4)
-                .all(|word| same::<4>(run, packet, at + 4 * word))
+                .all(|word| same::<4>(merged, packet, at + 4 * word))
     }
 
     fn flush(&mut self, sink: &mut impl Sink) {
@@ -153,7 +155,7 @@ impl Run {
         };
         let virtio = match self.packets {
             1 => VirtioHeader::default(),
-            _ => first.seal_merged(self.buffer.at(0..self.length)),
+            _ => first.write_merged_headers(self.buffer.at(0..self.length)),
         };
         sink(first.instance, virtio, self.bytes());
     }
@@ -163,7 +165,7 @@ impl Run {
     }
 }
 
-impl Part {
+impl Segment {
     #[inline]
     fn new(instance: InstanceId, ip: &Ip, packet: &[u8]) -> Option<Self> {
         let transport = &packet[ip.transport..];
@@ -175,21 +177,21 @@ impl Part {
             let stated = usize::from(get_u16(transport.get(..UDP_HEADER)?, udp::LENGTH));
             (stated == transport.len()).then_some(UDP_HEADER)?
         };
-        let part = Self {
+        let segment = Self {
             instance,
             ip: *ip,
             headers: ip.transport + header,
         };
         // Splitting never writes a zero checksum, which to UDP means that there is none.
-        let checksummed = get_u16(transport, part.checksum_offset()) != 0;
-        (ip.is_bare() && checksummed && transport.len() > header).then_some(part)
+        let checksummed = get_u16(transport, segment.checksum_offset()) != 0;
+        (ip.has_no_options() && checksummed && transport.len() > header).then_some(segment)
     }
 
     fn is_tcp(&self) -> bool {
         self.ip.protocol == IpNumber::TCP
     }
 
-    fn pushes(&self, packet: &[u8]) -> bool {
+    fn has_psh(&self, packet: &[u8]) -> bool {
         self.is_tcp() && packet[self.ip.transport + tcp::FLAGS] & tcp::PSH != 0
     }
 
@@ -208,16 +210,20 @@ impl Part {
         checksum::add([self.ip.pseudo_header(packet), header, payload]) == checksum::VALID
     }
 
-    /// Turns the headers of this first packet into those of the whole run.
-    fn seal_merged(&self, run: &mut [u8]) -> VirtioHeader {
+    /// Turns the headers of this first packet into those of the merged frame.
+    fn write_merged_headers(&self, merged: &mut [u8]) -> VirtioHeader {
         let at = self.ip.transport;
-        ip::seal(run);
-        put_u16(run, at + self.checksum_offset(), self.ip.pseudo_header(run));
+        ip::set_length(merged);
+        put_u16(
+            merged,
+            at + self.checksum_offset(),
+            self.ip.pseudo_header(merged),
+        );
         let gso_type = match (self.is_tcp(), self.ip.source.is_ipv4()) {
             (true, true) => VirtioHeader::GSO_TCP_V4,
             (true, false) => VirtioHeader::GSO_TCP_V6,
             (false, _) => {
-                put_u16(run, at + udp::LENGTH, (run.len() - at) as u16);
+                put_u16(merged, at + udp::LENGTH, (merged.len() - at) as u16);
                 VirtioHeader::GSO_UDP
             }
         };

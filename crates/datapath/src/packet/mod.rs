@@ -1,5 +1,6 @@
 //! Work on single packets: plain functions over slices, with no state beyond a few buffers.
 
+pub mod buffer;
 pub mod checksum;
 pub mod flow;
 pub mod fragment;
@@ -8,14 +9,10 @@ pub mod icmp;
 pub mod ip;
 pub mod marks;
 pub mod merge;
-pub mod room;
 pub mod virtio;
 
 #[cfg(test)]
 pub(crate) mod tests;
-
-/// The largest IP packet short of a jumbogram: an IPv6 header and a full payload.
-pub const MAX_PACKET: usize = ip::IPV6_HEADER + u16::MAX as usize;
 
 /// The most datagrams that every kernel takes in one segmented UDP packet.
 pub const MAX_UDP_SEGMENTS: usize = 64;

@@ -6,7 +6,7 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::fragment::Fragments;
-use super::ip::Ip;
+use super::ip::{Ip, MAX_PACKET};
 use super::virtio::VirtioHeader;
 use super::*;
 use crate::harness::packets::Flow;
@@ -235,7 +235,7 @@ fn only_copied_options_reach_later_fragments() {
 
 #[test]
 fn fragments_hash_like_the_rest_of_their_flow() {
-    let mut flows = flow::Flows::new();
+    let mut flows = flow::FlowHasher::new();
     let mut hash = |packet: &[u8]| flows.hash(&Ip::parse(packet).unwrap(), packet);
     for source_port in 0..50 {
         let flow = Flow {

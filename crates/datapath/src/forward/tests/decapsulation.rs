@@ -9,7 +9,7 @@ fn only_packets_for_this_site_and_instance_are_accepted() {
         DataHeader::default().with_instance(InstanceId(id))
     });
     assert_eq!(router.receive(instance(0), &flow), Fate::Delivered);
-    assert_eq!(router.ports.delivered, [flow.packet(b"data")]);
+    assert_eq!(router.io.delivered, [flow.packet(b"data")]);
     assert_eq!(
         router.receive(instance(7), &flow),
         dropped(DropReason::NotOurEid)
@@ -69,10 +69,9 @@ fn ttl_dscp_and_ecn_follow_rfc_9300_and_rfc_6040() {
             let fate = router
                 .fate(|rig| rig.receive_from(REMOTE, outer_ttl, 0xb8 | outer as u8, &datagram));
             match ECN[inner][outer] {
-                Some(ecn) => assert_eq!(
-                    router.ports.delivered,
-                    [marked(outer_ttl.min(64), 0xb8 | ecn)]
-                ),
+                Some(ecn) => {
+                    assert_eq!(router.io.delivered, [marked(outer_ttl.min(64), 0xb8 | ecn)])
+                }
                 None => assert_eq!(fate, dropped(DropReason::Congestion)),
             }
         }
@@ -88,7 +87,7 @@ fn a_correspondent_is_reported_at_once_and_then_seldom() {
     }
     let (source, destination, from) = (eid(PEER), eid(HOST), address(REMOTE));
     assert_eq!(
-        router.ports.observed,
+        router.io.observed,
         [Observation::Correspondent {
             source,
             destination,
@@ -107,7 +106,7 @@ fn packets_in_flight_follow_a_host_that_has_left() {
     assert_eq!(router.last_sent().0.ttl, 63);
     let (source, destination, from) = (eid(PEER), eid(ROAMER), address(REMOTE));
     assert_eq!(
-        router.ports.observed,
+        router.io.observed,
         [Observation::Away {
             source,
             destination,

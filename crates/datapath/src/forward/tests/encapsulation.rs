@@ -97,7 +97,7 @@ fn a_mapping_with_every_locator_down_is_reported_once_a_second() {
         assert_eq!(router.send_to(PEER), dropped(DropReason::NoLocator));
     }
     assert_eq!(
-        router.ports.observed,
+        router.io.observed,
         [Observation::NoLocator {
             destination: eid(PEER)
         }; 2]
@@ -133,7 +133,7 @@ fn of_several_uplinks_the_one_that_the_kernel_routes_by_is_used() {
     let uplinks = vec![uplink(OWN), uplink("198.51.100.1")];
     router.policy = Policy::new(router.policy.settings.clone(), uplinks, 1);
     for (now, routed, expected) in [(0, "198.51.100.1", 1), (500, OWN, 1), (1000, "10.9.9.9", 0)] {
-        (router.now, router.ports.source) = (now, Some(address(routed)));
+        (router.now, router.io.source) = (now, Some(address(routed)));
         router.send_to(PEER);
         assert_eq!(router.last_sent().0.uplink, expected);
     }

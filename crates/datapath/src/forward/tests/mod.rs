@@ -1,6 +1,6 @@
 mod decapsulation;
 mod encapsulation;
-mod holding;
+mod held;
 mod mtu;
 mod signals;
 
@@ -12,7 +12,7 @@ use waypost_map_cache::{Forwarding, Observation, Presence};
 use waypost_wire::{Action, DataHeader, Eid, InstanceId};
 
 use super::{Outer, Policy};
-use crate::counters::Tally;
+use crate::counters::ThreadCounters;
 use crate::harness::packets::Flow;
 use crate::harness::rig::{OWN, REMOTE, Rig, VERSION, address, uplink};
 use crate::packet::ip::Ip;
@@ -45,15 +45,15 @@ fn eid(text: &str) -> Eid {
 
 struct Router {
     rig: Rig,
-    tally: Arc<Tally>,
+    counters: Arc<ThreadCounters>,
 }
 
 impl Router {
     fn new() -> Self {
-        let tally = Arc::default();
+        let counters = Arc::default();
         Self {
-            rig: Rig::xtr(Arc::clone(&tally)),
-            tally,
+            rig: Rig::xtr(Arc::clone(&counters)),
+            counters,
         }
     }
 
@@ -77,15 +77,15 @@ impl Router {
 
     fn fate(&mut self, event: impl FnOnce(&mut Rig)) -> Fate {
         let before = self.counters();
-        self.ports.sent.clear();
-        self.ports.delivered.clear();
+        self.io.sent.clear();
+        self.io.delivered.clear();
         event(&mut self.rig);
         let after = self.counters();
         if let Some(((name, _), _)) = after.drops().zip(before.drops()).find(|(a, b)| a != b) {
             Fate::Dropped(name)
-        } else if let Some((outer, _)) = self.ports.sent.first() {
+        } else if let Some((outer, _)) = self.io.sent.first() {
             Fate::Sent(outer.destination.to_string())
-        } else if !self.ports.delivered.is_empty() {
+        } else if !self.io.delivered.is_empty() {
             Fate::Delivered
         } else {
             assert!(
@@ -98,19 +98,19 @@ impl Router {
 
     fn counters(&self) -> Counters {
         let mut counters = Counters::default();
-        self.tally.add_to(&mut counters);
+        self.counters.add_to(&mut counters);
         counters
     }
 
     fn last_sent(&self) -> (Outer, DataHeader, &[u8]) {
-        let (outer, datagram) = self.ports.sent.last().unwrap();
+        let (outer, datagram) = self.io.sent.last().unwrap();
         let (header, packet) = datagram.split_first_chunk().unwrap();
         (*outer, DataHeader::from_bytes(*header), packet)
     }
 
     /// The type, code and last header word of the one ICMP error delivered.
     fn icmp_error(&self) -> (u8, u8, u32) {
-        let [packet] = self.ports.delivered.as_slice() else {
+        let [packet] = self.io.delivered.as_slice() else {
             panic!("not one packet")
         };
         let (kind, code, word) = match SlicedPacket::from_ip(packet).unwrap().transport {

@@ -21,7 +21,7 @@ fn too_big_states_what_fits_in_each_combination_of_families() {
             );
             assert_eq!(router.icmp_error(), (kind, code, fits as u32));
             assert_eq!(
-                Ip::parse(&router.ports.delivered[0]).unwrap().destination,
+                Ip::parse(&router.io.delivered[0]).unwrap().destination,
                 flow.source
             );
         }
@@ -47,7 +47,7 @@ fn icmp_errors_are_rate_limited_for_each_sender() {
 fn an_icmp_error_draws_no_error() {
     let mut router = Router::new();
     router.send(&of_size(&Flow::udp("10.0.1.2", PEER), 1500));
-    let error = router.ports.delivered.remove(0);
+    let error = router.io.delivered.remove(0);
     router.snapshot.local = Default::default();
     router.policy.settings.roles.pitr = true;
     router.cache("10.0.1.0/24", Forwarding::Negative(Action::Drop));
@@ -68,14 +68,14 @@ fn a_burst_is_fragmented_exactly_as_its_packets_would_be() {
     let mut expected = Vec::new();
     for packet in flow.packets(&[7; 4000], 1472) {
         plain.send(&packet);
-        expected.append(&mut plain.ports.sent);
+        expected.append(&mut plain.io.sent);
     }
     let lengths: Vec<_> = expected
         .iter()
         .map(|(_, datagram)| datagram.len() - 8)
         .collect();
     assert_eq!(lengths, [764, 756, 764, 756, 1084]);
-    assert_eq!(offloaded.ports.sent, expected);
+    assert_eq!(offloaded.io.sent, expected);
 }
 
 #[test]
@@ -84,8 +84,8 @@ fn a_refused_send_lowers_one_locators_mtu_until_the_kernel_forgets_it() {
     router.map("10.0.3.0/24", &["192.0.2.3"]);
     let packet = of_size(&Flow::udp(HOST, PEER), 1464);
     router.send(&packet);
-    let (outer, datagram) = router.ports.sent.remove(0);
-    router.ports.path_mtu = Some(1400);
+    let (outer, datagram) = router.io.sent.remove(0);
+    router.io.path_mtu = Some(1400);
     assert_eq!(
         router.fate(|rig| rig.burst().accept_refused(outer, &datagram)),
         dropped(DropReason::TooBig)
@@ -97,7 +97,7 @@ fn a_refused_send_lowers_one_locators_mtu_until_the_kernel_forgets_it() {
         sent("192.0.2.3")
     );
 
-    (router.now, router.ports.path_mtu) = (1000, Some(1500));
+    (router.now, router.io.path_mtu) = (1000, Some(1500));
     assert_eq!(router.send(&packet), sent(REMOTE));
 }
 

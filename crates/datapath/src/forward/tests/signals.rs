@@ -5,7 +5,7 @@ fn versions(source: u16, destination: u16) -> DataHeader {
 }
 
 fn reports(router: &Router) -> Vec<Observation> {
-    let observed = router.ports.observed.iter().copied();
+    let observed = router.io.observed.iter().copied();
     observed
         .filter(|seen| !matches!(seen, Observation::Correspondent { .. }))
         .collect()

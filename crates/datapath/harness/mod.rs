@@ -1,4 +1,4 @@
-//! Forwarding without a kernel, for tests and fuzzers.
+//! Forwarding without a kernel, for tests and fuzzers. The daemon is built without it.
 //!
 //! Each public function takes any bytes, and panics only if the datapath breaks a promise.
 
@@ -21,7 +21,7 @@ pub fn decapsulate(input: &[u8]) {
     };
     let mut rig = Rig::with_every_role();
     rig.receive_from(rig::REMOTE, *ttl, *traffic_class, datagram);
-    for packet in &rig.ports.delivered {
+    for packet in &rig.io.delivered {
         let ip = Ip::parse(packet).expect("what is delivered is an IP packet");
         assert!(ip.length == packet.len() && ip.header_is_intact(packet));
     }
@@ -30,13 +30,13 @@ pub fn decapsulate(input: &[u8]) {
 /// `input` is one read from a TUN device: a virtio header and a frame.
 pub fn split(input: &[u8]) {
     let mut rig = Rig::with_every_role();
-    rig.ports.path_mtu = Some(1300);
+    rig.io.path_mtu = Some(1300);
     rig.burst().accept_frame(InstanceId(0), input);
-    for (outer, datagram) in std::mem::take(&mut rig.ports.sent) {
+    for (outer, datagram) in std::mem::take(&mut rig.io.sent) {
         rig.burst().accept_refused(outer, &datagram);
     }
     assert!(
-        rig.ports
+        rig.io
             .sent
             .iter()
             .all(|(_, datagram)| datagram.len() <= 1300)
@@ -50,7 +50,7 @@ pub fn merge(mut input: &[u8]) {
         let (packet, rest) = input.split_at(ip.length);
         let mut packet = packet.to_vec();
         // Decapsulation lets no damaged IP header through.
-        ip::seal(&mut packet);
+        ip::set_length(&mut packet);
         packets.push(packet);
         input = rest;
     }
@@ -102,8 +102,7 @@ pub(crate) fn merged(packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
 
 /// The packets that a frame with its virtio header stands for.
 pub(crate) fn packets_of(bytes: &[u8]) -> Vec<Vec<u8>> {
-    let frame = VirtioHeader::split(bytes).and_then(|(virtio, bytes)| Frame::parse(virtio, bytes));
-    let frame = frame.expect("a well-formed frame");
+    let frame = Frame::read(bytes).expect("a well-formed frame");
     let packet = |index| {
         let mut packet = vec![0; frame.packet_length(index)];
         frame.write(index, &mut packet);
@@ -116,10 +115,10 @@ pub(crate) fn packets_of(bytes: &[u8]) -> Vec<Vec<u8>> {
 pub(crate) fn by_flow(mut packets: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
     packets.sort_by_cached_key(|packet| {
         let ip = Ip::parse(packet).expect("an IP packet");
-        let ports = packet
+        let io = packet
             .get(ip.transport..ip.transport + 4)
             .map(<[u8]>::to_vec);
-        (ip.source, ip.destination, ip.protocol, ports)
+        (ip.source, ip.destination, ip.protocol, io)
     });
     packets
 }

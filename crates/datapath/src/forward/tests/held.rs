@@ -9,18 +9,18 @@ fn one_answer_releases_the_packets_to_a_whole_prefix_in_order() {
         assert_eq!(router.send(packet), Fate::Held);
         assert_eq!(router.send_to("10.0.4.1"), Fate::Held);
     }
-    assert_eq!(router.ports.observed.len(), 6);
+    assert_eq!(router.io.observed.len(), 6);
 
     router.map("10.0.3.0/24", &[REMOTE]);
     router.burst().release_held();
     let released: Vec<_> = router
-        .ports
+        .io
         .sent
         .iter()
         .map(|(_, datagram)| &datagram[8..])
         .collect();
     assert_eq!(released, packets);
-    assert!(router.forwarder.is_holding());
+    assert!(router.forwarder.has_held_packets());
 }
 
 #[test]
@@ -33,7 +33,7 @@ fn a_held_burst_is_released_as_its_packets() {
     router.map("10.0.3.0/24", &[REMOTE]);
     router.burst().release_held();
     let released: Vec<_> = router
-        .ports
+        .io
         .sent
         .iter()
         .map(|(_, datagram)| &datagram[8..])
@@ -47,15 +47,15 @@ fn a_miss_is_repeated_each_second_until_the_packet_is_given_up() {
     router.send_to("10.0.3.1");
     for now in (0..=6000).step_by(100) {
         router.now = now;
-        router.burst().tend_held();
+        router.burst().expire_held();
     }
     let miss = Observation::Miss {
         source: eid(HOST),
         destination: eid("10.0.3.1"),
     };
-    assert_eq!(router.ports.observed, [miss; 5]);
+    assert_eq!(router.io.observed, [miss; 5]);
     assert_eq!(router.counters().dropped(DropReason::Unresolved), 1);
-    assert!(!router.forwarder.is_holding());
+    assert!(!router.forwarder.has_held_packets());
 }
 
 #[test]
@@ -68,11 +68,11 @@ fn a_scan_is_bounded_and_leaves_room_for_other_hosts() {
             .count()
     };
     assert_eq!(scan(&mut router, "10.0.1.66"), 1024);
-    assert!(router.ports.observed.len() <= 1024 + 256);
+    assert!(router.io.observed.len() <= 1024 + 256);
     assert_eq!(router.send_to("10.0.3.1"), Fate::Held);
 
     router.now = 10_000;
-    router.burst().tend_held();
+    router.burst().expire_held();
     assert_eq!(
         scan(&mut router, "10.0.1.66"),
         1024,

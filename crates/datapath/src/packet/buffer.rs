@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-pub struct Room(Vec<u8>);
+pub struct LazyBuffer(Vec<u8>);
 
-impl Room {
+impl LazyBuffer {
     pub fn new(capacity: usize) -> Self {
         Self(Vec::with_capacity(capacity))
     }

@@ -1,4 +1,4 @@
-//! One forwarding thread's state, in a world that only records.
+//! One forwarding thread's state, with a recorder in place of the kernel.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,8 +9,8 @@ use waypost_map_cache::{
 };
 use waypost_wire::{Action, InstanceId, Locator};
 
-use crate::counters::Tally;
-use crate::forward::{Burst, Forwarder, Millis, Outer, Policy, Ports, Received};
+use crate::counters::ThreadCounters;
+use crate::forward::{Burst, Forwarder, Millis, Outer, PacketIo, Policy, Received};
 use crate::packet::frame::Frame;
 use crate::packet::ip::Ip;
 use crate::{Clients, Device, Roles, Settings, Uplink};
@@ -22,7 +22,7 @@ pub const VERSION: u16 = 5;
 pub struct Rig {
     pub policy: Policy,
     pub snapshot: Snapshot,
-    pub ports: Recorder,
+    pub io: Recorder,
     pub now: Millis,
     pub forwarder: Forwarder,
     pool: LocatorPool,
@@ -41,7 +41,7 @@ pub struct Recorder {
 impl Rig {
     /// An xTR in instances 0 and 7, whose site is 10.0.1.0/24 and fd00:1::/64, and which knows
     /// that 10.0.2.0/24 and fd00:2::/64 are at `REMOTE`.
-    pub fn xtr(tally: Arc<Tally>) -> Self {
+    pub fn xtr(counters: Arc<ThreadCounters>) -> Self {
         let device = |id| Device {
             instance: InstanceId(id),
             name: format!("lisp{id}"),
@@ -59,9 +59,9 @@ impl Rig {
         let mut rig = Self {
             policy: Policy::new(settings, vec![uplink("2001:db8::1"), uplink(OWN)], 0),
             snapshot: Snapshot::default(),
-            ports: Recorder::default(),
+            io: Recorder::default(),
             now: 0,
-            forwarder: Forwarder::new(tally),
+            forwarder: Forwarder::new(counters),
             pool: LocatorPool::default(),
         };
         for (local, remote) in [
@@ -103,13 +103,8 @@ impl Rig {
     }
 
     pub fn burst(&mut self) -> Burst<'_, Recorder> {
-        Burst::new(
-            &mut self.forwarder,
-            &self.policy,
-            &self.snapshot,
-            &mut self.ports,
-            self.now,
-        )
+        self.forwarder
+            .burst(&self.policy, &self.snapshot, &mut self.io, self.now)
     }
 
     pub fn receive_from(&mut self, from: &str, ttl: u8, traffic_class: u8, datagram: &[u8]) {
@@ -173,7 +168,7 @@ pub fn uplink(text: &str) -> Uplink {
     }
 }
 
-impl Ports for Recorder {
+impl PacketIo for Recorder {
     fn encapsulate(&mut self, outer: &Outer, length: usize) -> &mut [u8] {
         &mut self.sent.push_mut((*outer, vec![0; length])).1
     }
@@ -187,6 +182,10 @@ impl Ports for Recorder {
     }
 
     fn flush(&mut self) {}
+
+    fn take_refused(&mut self) -> Vec<(Outer, Vec<u8>)> {
+        Vec::new()
+    }
 
     fn observe(&mut self, observation: Observation) -> bool {
         self.observed.push(observation);

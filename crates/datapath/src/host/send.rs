@@ -1,6 +1,6 @@
 //! Gathering a burst's datagrams into as few sends as possible.
 //!
-//! Datagrams with the same outer headers form a train, which the kernel carries as one packet
+//! Datagrams with the same outer headers form a batch, which the kernel carries as one packet
 //! for as long as it can (`UDP_SEGMENT`). All are of one size, but for a shorter last one.
 
 use std::io;
@@ -10,58 +10,58 @@ use std::ops::Range;
 use socket2::Socket;
 use waypost_wire::DataHeader;
 
-use super::plan::Fallback;
+use super::offload::OffloadSwitch;
 use super::sockets::{self, SourcePorts};
-use crate::counters::Tally;
+use crate::counters::ThreadCounters;
 use crate::forward::Outer;
-use crate::packet::room::Room;
+use crate::packet::buffer::LazyBuffer;
 use crate::packet::{MAX_UDP_SEGMENTS, UDP_HEADER, flow, ip};
 use crate::sys::{Message, Sender};
 use crate::{DropReason, Traffic, Uplink};
 
 const MAX_BYTES: usize = 320 << 10;
-/// Past this, the next new train sends the others off: none is cut short, and their bytes are
-/// still in the CPU's cache.
+/// Past this, the waiting batches are sent before a new one is started. So no batch is cut short,
+/// and their bytes are still in the CPU's cache.
 const ENOUGH_BYTES: usize = 120 << 10;
 const MAX_DATAGRAMS: usize = 1024;
-/// A train must fit one IP packet of either family.
-const MAX_TRAIN_BYTES: usize = u16::MAX as usize - ip::IPV6_HEADER - UDP_HEADER;
+/// A batch must fit one IP packet of either family.
+const MAX_BATCH_BYTES: usize = u16::MAX as usize - ip::IPV6_HEADER - UDP_HEADER;
 const SLOTS: usize = 1024;
 
-/// What sending takes.
-pub struct Way<'a> {
+/// The sockets and settings that datagrams are sent with.
+pub struct Egress<'a> {
     pub source_ports: &'a SourcePorts,
     pub destination_port: u16,
     pub uplinks: &'a [Uplink],
-    pub gso: &'a Fallback,
-    pub tally: &'a Tally,
+    pub gso: &'a OffloadSwitch,
+    pub counters: &'a ThreadCounters,
 }
 
-pub struct Outbox {
+pub struct SendBuffer {
     store: Store,
-    trains: Vec<Train>,
-    /// The newest train among those whose port and destination hash to each slot. Only that one
+    batches: Vec<Batch>,
+    /// The newest batch among those whose port and destination hash to each slot. Only that one
     /// is ever extended, so a flow's datagrams stay in order. Entries may be out of date.
     newest: [u16; SLOTS],
     sender: Sender,
     /// Datagrams that the kernel found too big for their path, and those that must not pass them.
-    pub refused: Vec<(Outer, Vec<u8>)>,
+    refused: Vec<(Outer, Vec<u8>)>,
 }
 
 struct Store {
-    room: Room,
+    buffer: LazyBuffer,
     used: usize,
     pieces: Vec<Piece>,
     datagrams: usize,
 }
 
-/// Whole datagrams of one train that lie end to end.
+/// Whole datagrams of one batch that lie end to end.
 struct Piece {
     range: Range<usize>,
     next: Option<usize>,
 }
 
-struct Train {
+struct Batch {
     outer: Outer,
     segment_size: usize,
     datagrams: usize,
@@ -70,47 +70,47 @@ struct Train {
     last: usize,
 }
 
-impl Outbox {
+impl SendBuffer {
     pub fn new() -> Self {
         let pieces = Vec::with_capacity(MAX_DATAGRAMS);
         Self {
             store: Store {
-                room: Room::new(MAX_BYTES),
+                buffer: LazyBuffer::new(MAX_BYTES),
                 used: 0,
                 pieces,
                 datagrams: 0,
             },
-            trains: Vec::with_capacity(MAX_DATAGRAMS),
+            batches: Vec::with_capacity(MAX_DATAGRAMS),
             newest: [0; SLOTS],
             sender: Sender::new(MAX_DATAGRAMS),
             refused: Vec::new(),
         }
     }
 
-    /// Returns the room for one more datagram.
+    /// Returns the buffer for one more datagram.
     #[inline]
-    pub fn push(&mut self, way: &Way, outer: &Outer, length: usize) -> &mut [u8] {
+    pub fn push(&mut self, egress: &Egress, outer: &Outer, length: usize) -> &mut [u8] {
         let slot = (flow::mix(0, outer.destination) >> 32) as usize + usize::from(outer.port);
         let (slot, used) = (slot % SLOTS, self.store.used);
-        let newest = self.trains.get(usize::from(self.newest[slot]));
-        let extends = newest.is_some_and(|train| train.takes(outer, length)) && way.gso.is_on();
+        let newest = self.batches.get(usize::from(self.newest[slot]));
+        let extends = newest.is_some_and(|batch| batch.takes(outer, length)) && egress.gso.is_on();
         let limit = if extends { MAX_BYTES } else { ENOUGH_BYTES };
         if used + length > limit || self.store.datagrams == MAX_DATAGRAMS {
-            self.flush(way);
+            self.flush(egress);
         }
         let (store, newest) = (&mut self.store, &mut self.newest[slot]);
         let range = store.used..store.used + length;
         (store.used, store.datagrams) = (range.end, store.datagrams + 1);
-        match self.trains.get_mut(usize::from(*newest)) {
-            Some(train) if extends => {
-                train.last = store.append(train.last, range.clone());
-                (train.datagrams, train.bytes) = (train.datagrams + 1, train.bytes + length);
+        match self.batches.get_mut(usize::from(*newest)) {
+            Some(batch) if extends => {
+                batch.last = store.append(batch.last, range.clone());
+                (batch.datagrams, batch.bytes) = (batch.datagrams + 1, batch.bytes + length);
             }
             _ => {
-                *newest = self.trains.len() as u16;
+                *newest = self.batches.len() as u16;
                 let first = store.add(range.clone());
                 let (outer, segment_size, bytes) = (*outer, length, length);
-                self.trains.push(Train {
+                self.batches.push(Batch {
                     outer,
                     segment_size,
                     datagrams: 1,
@@ -120,34 +120,38 @@ impl Outbox {
                 });
             }
         }
-        store.room.at(range)
+        store.buffer.at(range)
+    }
+
+    pub fn take_refused(&mut self) -> Vec<(Outer, Vec<u8>)> {
+        std::mem::take(&mut self.refused)
     }
 
     /// Sends everything, in one call for each socket.
-    pub fn flush(&mut self, way: &Way) {
-        let socket_of = |Train { outer, .. }: &Train| {
+    pub fn flush(&mut self, egress: &Egress) {
+        let socket_of = |Batch { outer, .. }: &Batch| {
             (
                 outer.destination.is_ipv6(),
                 (!outer.may_fragment).then_some(outer.port),
             )
         };
-        let mut trains = std::mem::take(&mut self.trains);
-        trains.sort_unstable_by_key(|train| (socket_of(train), train.first));
-        for group in trains.chunk_by(|one, other| socket_of(one) == socket_of(other)) {
-            match way.source_ports.socket(&group[0].outer) {
-                Some(socket) => self.send(way, socket, group),
-                None => group.iter().for_each(|train| way.lost(train.datagrams)),
+        let mut batches = std::mem::take(&mut self.batches);
+        batches.sort_unstable_by_key(|batch| (socket_of(batch), batch.first));
+        for group in batches.chunk_by(|one, other| socket_of(one) == socket_of(other)) {
+            match egress.source_ports.socket(&group[0].outer) {
+                Some(socket) => self.send(egress, socket, group),
+                None => group.iter().for_each(|batch| egress.lost(batch.datagrams)),
             }
         }
-        trains.clear();
-        self.trains = trains;
+        batches.clear();
+        self.batches = batches;
         self.store.pieces.clear();
         (self.store.used, self.store.datagrams) = (0, 0);
     }
 
-    fn send(&mut self, way: &Way, socket: &Socket, mut trains: &[Train]) {
-        let mut at_once = trains.len();
-        while let Some(first) = trains.first() {
+    fn send(&mut self, egress: &Egress, socket: &Socket, mut batches: &[Batch]) {
+        let mut at_once = batches.len();
+        while let Some(first) = batches.first() {
             if !self.refused.is_empty() {
                 at_once = 1;
                 let same_path =
@@ -156,74 +160,74 @@ impl Outbox {
                     let datagrams = self.store.datagrams_of(first);
                     self.refused
                         .extend(datagrams.map(|datagram| (first.outer, datagram.to_vec())));
-                    trains = &trains[1..];
+                    batches = &batches[1..];
                     continue;
                 }
             }
-            let messages = trains.iter().take(at_once).map(|train| {
-                let segment_size = (train.datagrams > 1).then_some(train.segment_size as u16);
-                way.message(&train.outer, segment_size, self.store.pieces(train))
+            let messages = batches.iter().take(at_once).map(|batch| {
+                let segment_size = (batch.datagrams > 1).then_some(batch.segment_size as u16);
+                egress.message(&batch.outer, segment_size, self.store.pieces(batch))
             });
             let done = match self.sender.send(socket, messages) {
                 Ok(sent) => {
-                    trains[..sent]
+                    batches[..sent]
                         .iter()
-                        .for_each(|train| way.sent(train.datagrams, train.bytes));
-                    // A long batch is not built again for each of many failures.
+                        .for_each(|batch| egress.sent(batch.datagrams, batch.bytes));
+                    // Grow slowly, so that many failures do not each rebuild the whole list.
                     at_once = 2 * sent;
                     sent
                 }
                 Err(error) => {
-                    self.recover(way, socket, first, &error);
+                    self.recover(egress, socket, first, &error);
                     at_once = 1;
                     1
                 }
             };
-            trains = &trains[done..];
+            batches = &batches[done..];
         }
     }
 
-    /// Sends a refused train's datagrams one by one, if its being a train may have been the cause.
+    /// Sends a refused batch's datagrams one by one, if batching may have been the cause.
     #[cold]
-    fn recover(&mut self, way: &Way, socket: &Socket, train: &Train, error: &io::Error) {
-        // Older kernels answer EINVAL, not EMSGSIZE, to a train whose datagrams are too big.
+    fn recover(&mut self, egress: &Egress, socket: &Socket, batch: &Batch, error: &io::Error) {
+        // Older kernels answer EINVAL, not EMSGSIZE, to a batch whose datagrams are too big.
         let mut too_big = error.raw_os_error() == Some(libc::EMSGSIZE);
-        let as_a_train =
-            train.datagrams > 1 && matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL));
-        if !(too_big || as_a_train) {
-            return way.lost(train.datagrams);
+        let as_a_batch =
+            batch.datagrams > 1 && matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL));
+        if !(too_big || as_a_batch) {
+            return egress.lost(batch.datagrams);
         }
         let mut sent = 0;
-        for datagram in self.store.datagrams_of(train) {
+        for datagram in self.store.datagrams_of(batch) {
             if !too_big {
-                let message = way.message(&train.outer, None, std::iter::once(datagram));
+                let message = egress.message(&batch.outer, None, std::iter::once(datagram));
                 match self.sender.send(socket, std::iter::once(message)) {
                     Ok(_) => {
-                        way.sent(1, datagram.len());
+                        egress.sent(1, datagram.len());
                         sent += 1;
                     }
                     Err(error) if error.raw_os_error() == Some(libc::EMSGSIZE) => too_big = true,
-                    Err(_) => way.lost(1),
+                    Err(_) => egress.lost(1),
                 }
             }
             if too_big {
-                self.refused.push((train.outer, datagram.to_vec()));
+                self.refused.push((batch.outer, datagram.to_vec()));
             }
         }
-        if sent == train.datagrams {
-            way.gso.give_up(error);
+        if sent == batch.datagrams {
+            egress.gso.give_up(error);
         }
     }
 }
 
-impl Train {
+impl Batch {
     fn takes(&self, outer: &Outer, length: usize) -> bool {
         self.outer == *outer
             && !outer.may_fragment
             && length <= self.segment_size
             && self.bytes == self.datagrams * self.segment_size
             && self.datagrams < MAX_UDP_SEGMENTS
-            && self.bytes + length <= MAX_TRAIN_BYTES
+            && self.bytes + length <= MAX_BATCH_BYTES
     }
 }
 
@@ -244,36 +248,36 @@ impl Store {
         added
     }
 
-    fn datagrams_of(&self, train: &Train) -> impl Iterator<Item = &[u8]> + use<'_> {
-        let size = train.segment_size;
-        self.pieces(train).flat_map(move |piece| piece.chunks(size))
+    fn datagrams_of(&self, batch: &Batch) -> impl Iterator<Item = &[u8]> + use<'_> {
+        let size = batch.segment_size;
+        self.pieces(batch).flat_map(move |piece| piece.chunks(size))
     }
 
-    fn pieces(&self, train: &Train) -> impl Iterator<Item = &[u8]> + use<'_> {
-        std::iter::successors(Some(train.first), |index| self.pieces[*index].next)
-            .map(|index| &self.room.bytes()[self.pieces[index].range.clone()])
+    fn pieces(&self, batch: &Batch) -> impl Iterator<Item = &[u8]> + use<'_> {
+        std::iter::successors(Some(batch.first), |index| self.pieces[*index].next)
+            .map(|index| &self.buffer.bytes()[self.pieces[index].range.clone()])
     }
 }
 
-impl Way<'_> {
+impl Egress<'_> {
     fn message<I>(&self, outer: &Outer, segment_size: Option<u16>, pieces: I) -> Message<I> {
         let uplink = &self.uplinks[usize::from(outer.uplink)];
         Message {
             destination: SocketAddr::new(outer.destination, self.destination_port).into(),
-            ancillary: sockets::prescribe(outer, uplink, segment_size),
+            ancillary: sockets::ancillary_for(outer, uplink, segment_size),
             pieces,
         }
     }
 
     fn sent(&self, datagrams: usize, bytes: usize) {
-        self.tally.count(Traffic::EncapsulatedPackets, datagrams);
-        self.tally.count(
+        self.counters.count(Traffic::EncapsulatedPackets, datagrams);
+        self.counters.count(
             Traffic::EncapsulatedBytes,
             bytes - datagrams * DataHeader::LEN,
         );
     }
 
     fn lost(&self, datagrams: usize) {
-        self.tally.discard(DropReason::SendFailed, datagrams);
+        self.counters.discard(DropReason::SendFailed, datagrams);
     }
 }

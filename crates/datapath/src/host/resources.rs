@@ -1,13 +1,13 @@
 //! One configuration of the datapath, with the devices and sockets that it needs.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use socket2::Socket;
 use waypost_wire::InstanceId;
 
+use super::offload::OffloadSwitch;
 use super::sockets::{self, SourcePorts};
 use super::tun::Tun;
-use super::worker::Station;
 use crate::forward::Policy;
 use crate::{Error, Offloads, Settings, Uplink};
 
@@ -15,30 +15,25 @@ use crate::{Error, Offloads, Settings, Uplink};
 /// knows neither the right figure for the ICMP error nor, for a tenant, where to send it.
 const MIN_TUN_MTU: usize = 1500;
 
-pub struct Plan {
+pub struct Resources {
     pub policy: Policy,
     /// In the order of the policy's devices.
     pub tuns: Vec<Arc<Tun>>,
     pub source_ports: Arc<SourcePorts>,
-    pub gso: Fallback,
-    pub tcp_merge: Fallback,
-    pub udp_merge: Fallback,
+    pub gso: OffloadSwitch,
+    pub tcp_merge: OffloadSwitch,
+    pub udp_merge: OffloadSwitch,
     /// What was wanted and also passed its probe.
     probed: Offloads,
 }
 
-/// An offload that the kernel may yet refuse. Each new plan tries it again.
-pub struct Fallback {
-    name: &'static str,
-    on: AtomicBool,
-}
-
-impl Plan {
-    /// Keeps what it can of `old`, and changes none of that unless it succeeds.
+impl Resources {
+    /// Keeps what it can of `old`, and changes none of that unless it succeeds. `listeners` has
+    /// the data port's sockets of each thread.
     pub fn new(
         settings: Settings,
         uplinks: Vec<Uplink>,
-        stations: &[Station],
+        listeners: &[Vec<Socket>],
         old: Option<&Self>,
     ) -> Result<Self, Error> {
         let policy = Policy::new(settings, uplinks, old.map_or(0, Self::next_generation));
@@ -46,7 +41,7 @@ impl Plan {
         let tuns = settings.devices.iter().map(|device| {
             let kept = old.and_then(|old| old.tun_named(&device.name));
             kept.cloned().map_or_else(
-                || Tun::create(&device.name, stations.len()).map(Arc::new),
+                || Tun::create(&device.name, listeners.len()).map(Arc::new),
                 Ok,
             )
         });
@@ -59,7 +54,7 @@ impl Plan {
         let mut probed = settings.offloads;
         tuns.iter().for_each(|tun| tun.negotiate(&mut probed));
         probed.gso &= !settings.zero_checksum && sockets::supports(libc::UDP_SEGMENT);
-        for listener in stations.iter().flat_map(|station| &station.listeners) {
+        for listener in listeners.iter().flatten() {
             probed.gro &= sockets::set_gro(listener, settings.offloads.gro);
         }
         Ok(Self::assemble(policy, tuns, source_ports, probed))
@@ -113,52 +108,14 @@ impl Plan {
             policy,
             tuns,
             source_ports,
-            gso: Fallback::new("gso", probed.gso),
-            tcp_merge: Fallback::new("tcp-merge", probed.tcp_merge),
-            udp_merge: Fallback::new("udp-merge", probed.udp_merge),
+            gso: OffloadSwitch::new("gso", probed.gso),
+            tcp_merge: OffloadSwitch::new("tcp-merge", probed.tcp_merge),
+            udp_merge: OffloadSwitch::new("udp-merge", probed.udp_merge),
             probed,
         }
     }
 
     fn next_generation(&self) -> u8 {
         self.policy.generation.wrapping_add(1)
-    }
-}
-
-impl Fallback {
-    pub fn new(name: &'static str, on: bool) -> Self {
-        Self {
-            name,
-            on: AtomicBool::new(on),
-        }
-    }
-
-    pub fn is_on(&self) -> bool {
-        self.on.load(Relaxed)
-    }
-
-    /// For when the kernel refused a batch but took its packets one by one.
-    pub fn give_up(&self, error: &std::io::Error) {
-        if self.on.swap(false, Relaxed) {
-            tracing::warn!(offload = self.name, %error, "the kernel refused an offload; going on without it");
-        }
-    }
-}
-
-impl Offloads {
-    /// What this kernel has, as far as can be told without privilege.
-    pub fn probe() -> Self {
-        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-        let mut numbers = release
-            .split(['.', '-'])
-            .map(|part| part.parse::<u32>().ok());
-        let tun_udp = (numbers.next().flatten(), numbers.next().flatten()) >= (Some(6), Some(2));
-        Self {
-            uso: tun_udp,
-            udp_merge: tun_udp,
-            gso: sockets::supports(libc::UDP_SEGMENT),
-            gro: sockets::supports(libc::UDP_GRO),
-            ..Self::all(true)
-        }
     }
 }
