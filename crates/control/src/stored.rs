@@ -23,6 +23,7 @@ pub(crate) enum Tag {
     SpentReset = 8,
     ConfiguredNonce = 9,
     SpentCount = 10,
+    KeyBinding = 11,
     DynamicHost = 32,
 }
 

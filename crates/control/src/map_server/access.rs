@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use waypost_wire::{EidPrefix, Identity};
+use waypost_wire::{EidPrefix, Identity, Key};
 
 use crate::{MapServerSettings, Subscriber};
 
@@ -13,6 +13,17 @@ pub(super) struct Asker<'a> {
     pub source: Option<IpAddr>,
     pub rlocs: &'a [IpAddr],
     pub identity: Option<Identity>,
+    /// The key that unwrapped its one-time key. Only entries that have it can authorize it.
+    pub lisp_sec_key: Option<&'a Key>,
+    /// It has an xTR-ID and no Site-ID, which only a lenient entry takes.
+    pub lacks_site_id: bool,
+}
+
+impl Asker<'_> {
+    fn may_use(&self, entry: &Subscriber) -> bool {
+        (entry.lenient || !self.lacks_site_id)
+            && (self.lisp_sec_key).is_none_or(|key| entry.lisp_sec_keys.contains(key))
+    }
 }
 
 /// Leave to read around a prefix.
@@ -28,8 +39,9 @@ pub(super) fn to_subscribe<'a>(
     settings: &'a MapServerSettings,
     asker: Asker<'_>,
     prefix: EidPrefix,
+    admitted: impl Fn(&Subscriber) -> bool,
 ) -> Option<Permit<'a>> {
-    let mut entries = listed(settings, asker);
+    let mut entries = listed(settings, asker).filter(|entry| admitted(entry));
     entries.find_map(|subscriber| permit(subscriber, prefix))
 }
 
@@ -48,7 +60,7 @@ pub(super) fn listed<'a>(
     let entries = settings
         .subscribers
         .iter()
-        .filter(move |entry| !reserved || entry.xtr_id.is_some());
+        .filter(move |entry| (!reserved || entry.xtr_id.is_some()) && asker.may_use(entry));
     entries.filter(move |subscriber| {
         let mut addresses = asker.source.iter().chain(asker.rlocs);
         addresses.all(|address| is_at(subscriber, address)) && is_named(subscriber, asker.identity)
@@ -69,8 +81,17 @@ pub(super) fn to_read<'a>(
         });
     }
     let claimed = |s: &&Subscriber| asker.identity.is_none() || is_named(s, asker.identity);
+    // An entry whose only key is for LISP-SEC lends nothing to a request without that key, unless
+    // the address alone gives the right: every entry that has the address allows the prefix.
+    let by_address = |entry: &Subscriber| {
+        !entry.rlocs.is_empty() && known(settings, asker).all(|e| permit(e, prefix).is_some())
+    };
+    let unprotected = asker.source.is_some() && asker.lisp_sec_key.is_none();
+    let needs_key = |e: &Subscriber| e.pubsub_keys.is_empty() && !e.lisp_sec_keys.is_empty();
     entries
         .filter(claimed)
+        .filter(|entry| asker.may_use(entry))
+        .filter(|entry| !(unprotected && needs_key(entry)) || by_address(entry))
         .find_map(|subscriber| permit(subscriber, prefix))
 }
 

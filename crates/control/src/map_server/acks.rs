@@ -30,11 +30,20 @@ impl MapServer {
             {
                 endpoint.port = CONTROL_PORT;
             }
+            if !endpoint.derived {
+                (self.bindings).acknowledged(endpoint.identity.xtr_id, &endpoint.keys, cx);
+            }
             self.settle(id, index, cx);
             return Ok(());
         }
         match self.notices.ack(from, ack, auth) {
-            Some(Purpose::Reset(xtr_id, nonce)) => self.reset(xtr_id, nonce, cx),
+            // Another entry's key may have authenticated the xTR-ID since the request.
+            Some(Purpose::Reset(xtr_id, nonce, credentials)) => {
+                if !self.bindings.admits(xtr_id, &credentials, cx.now) {
+                    return Err(Reject::PolicyDenied);
+                }
+                self.reset(xtr_id, nonce, cx);
+            }
             Some(Purpose::Confirmation(..) | Purpose::Move(..)) => {}
             None => return verdict.map(|_| ()),
         }

@@ -5,6 +5,7 @@ mod acks;
 mod answer;
 mod configured;
 mod forward;
+mod key_binding;
 mod nesting;
 mod notices;
 mod outbox;
@@ -25,6 +26,7 @@ use waypost_map_cache::Moment;
 
 use self::answer::Database;
 use self::configured::Configured;
+use self::key_binding::KeyBindings;
 use self::notices::Notices;
 use self::register::Sites;
 use self::replay::Memories;
@@ -42,6 +44,7 @@ pub(crate) struct MapServer {
     configured: Configured,
     notices: Notices,
     memories: Memories,
+    bindings: KeyBindings,
     pace: Pace,
     reply_limiter: AddressLimiter,
     forward_limiter: AddressLimiter,
@@ -62,6 +65,7 @@ impl MapServer {
             configured: Configured::restore(stored)?,
             notices: Notices::default(),
             memories: Memories::restore(stored)?,
+            bindings: KeyBindings::restore(stored, cx.now)?,
             pace: Pace::default(),
             reply_limiter: AddressLimiter::new(cx.rng.random()),
             forward_limiter: AddressLimiter::new(cx.rng.random()),

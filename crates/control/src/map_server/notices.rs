@@ -7,6 +7,7 @@ use std::time::Duration;
 use waypost_map_cache::Moment;
 use waypost_wire::{Auth, EidPrefix, Key, MacLength, MapNotify, Nonce, XtrId};
 
+use super::key_binding::Credentials;
 use super::registry::Registrant;
 use crate::Counter;
 use crate::context::{Context, Received};
@@ -43,7 +44,7 @@ pub(super) enum Purpose {
     /// Tells an ETR that the prefix is now elsewhere.
     Move(EidPrefix, Registrant),
     /// Confirms a request to drop an xTR's stale state, which the ack then authorizes.
-    Reset(XtrId, Nonce),
+    Reset(XtrId, Nonce, Credentials),
     /// Confirms a request that left no subscription behind. Never retransmitted: the xTR asks again.
     Confirmation(XtrId, EidPrefix),
 }

@@ -10,6 +10,7 @@ use waypost_wire::{
 use super::MapServer;
 use super::access::{self, Asker};
 use super::answer::SHORT_TTL_MINUTES;
+use super::key_binding::Credentials;
 use super::subscriptions::Endpoint;
 use crate::context::{Context, Received};
 use crate::{Reject, Subscriber, pubsub};
@@ -29,6 +30,11 @@ pub(super) struct Inquiry<'a> {
     /// The index of the trusted Map-Resolver that passed it on.
     pub resolver: Option<usize>,
     pub otk: Option<Otk>,
+    /// The subscriber's key that unwrapped the one-time key.
+    lisp_sec_key: Option<Key>,
+    lacks_site_id: bool,
+    /// Those of the subscriber entry that authorizes the record in hand.
+    pub credentials: Credentials,
     /// Its one-time key, or the xTR's single nonce, has been checked and found new.
     pub fresh: bool,
 }
@@ -56,6 +62,8 @@ impl Inquiry<'_> {
             source,
             rlocs: &self.rlocs,
             identity: self.request.identity,
+            lisp_sec_key: self.lisp_sec_key.as_ref(),
+            lacks_site_id: self.lacks_site_id,
         }
     }
 
@@ -93,6 +101,7 @@ impl MapServer {
         cx: &mut Context,
     ) -> Result<(), Reject> {
         let mut inquiry = self.inquiry(from, ecm, request)?;
+        inquiry.lacks_site_id = !whole;
         if !whole && !access::known(&self.settings, inquiry.asker()).any(|entry| entry.lenient) {
             return Err(Reject::Malformed);
         }
@@ -176,6 +185,9 @@ impl MapServer {
             rlocs,
             resolver,
             otk: None,
+            lisp_sec_key: None,
+            lacks_site_id: false,
+            credentials: Credentials::default(),
             fresh: false,
         };
         if let Some(security) = ecm.and_then(|ecm| ecm.security.as_ref()) {
@@ -186,9 +198,11 @@ impl MapServer {
                     .collect(),
             };
             let otk = (keys.into_iter().filter(|key| key.id() == security.key_id()))
-                .find_map(|key| security.unwrap_otk(request.nonce, key).ok());
+                .find_map(|key| Some((security.unwrap_otk(request.nonce, key).ok()?, key)));
             // RFC 9303 §6.5: the whole message is discarded.
-            inquiry.otk = Some(otk.ok_or(Reject::AuthFailure)?);
+            let (otk, key) = otk.ok_or(Reject::AuthFailure)?;
+            inquiry.lisp_sec_key = resolver.is_none().then(|| key.clone());
+            inquiry.otk = Some(otk);
         }
         Ok(inquiry)
     }
@@ -205,23 +219,33 @@ impl MapServer {
         if inquiry.rlocs.is_empty() && !notify {
             return Err(Reject::NoReturnAddress);
         }
+        let used_lisp_sec = inquiry.otk.is_some();
+        let admitted = |entry: &Subscriber| {
+            let credentials = Credentials::new(entry, used_lisp_sec);
+            (asker.identity).is_none_or(|id| self.bindings.admits(id.xtr_id, &credentials, cx.now))
+        };
         if inquiry.rlocs.is_empty() && prefix == pubsub::everything() {
-            let subscriber = access::listed(settings, asker).next();
-            let Some(endpoint) = subscriber.and_then(|s| endpoint(inquiry, s)) else {
+            let subscriber = access::listed(settings, asker).find(|entry| admitted(entry));
+            let Some((entry, endpoint)) = subscriber.and_then(|s| Some((s, endpoint(inquiry, s)?)))
+            else {
                 return Ok(DENIED);
             };
+            inquiry.credentials = Credentials::new(entry, used_lisp_sec);
             for index in 0..settings.delegations.len() {
                 self.delegate(inquiry, &[prefix], index, cx)?;
             }
             return self.request_reset(inquiry, endpoint, cx);
         }
         let permit = match notify {
-            true => access::to_subscribe(settings, asker, prefix),
+            true => access::to_subscribe(settings, asker, prefix, admitted),
             false => access::to_read(settings, asker, prefix),
         };
         let Some(permit) = permit else {
             return Ok(DENIED);
         };
+        if let Some(entry) = permit.subscriber.filter(|_| notify) {
+            inquiry.credentials = Credentials::new(entry, used_lisp_sec);
+        }
         let shortest = permit.shortest.max(self.authority(inquiry, prefix));
         let endpoint = permit
             .subscriber

@@ -8,6 +8,7 @@ use waypost_wire::{Algorithm, EidPrefix, Identity, Key, MacLength, Nonce, SiteId
 use super::MapServer;
 use super::access::{self, Asker};
 use super::answer::NOTIFY_OVERHEAD;
+use super::key_binding::{Credentials, KeySet};
 use super::replay::{Guard, GuardKey};
 use super::subscriptions::{Endpoint, Id, Origin, Subscription};
 use crate::RestoreError;
@@ -164,6 +165,7 @@ impl MapServer {
         stored: &Stored,
         cx: &mut Context,
     ) -> Result<(), RestoreError> {
+        let mut removed = Vec::new();
         for ((xtr_id, scope), saved) in SUBSCRIPTIONS.read(stored)? {
             let derived = saved
                 .derived_key
@@ -181,8 +183,9 @@ impl MapServer {
                 mac_length: MacLength::Full,
                 lenient: false,
             };
-            if endpoint.rlocs.is_empty() || !self.readmit(&mut endpoint, scope) {
+            if endpoint.rlocs.is_empty() || !self.readmit(&mut endpoint, scope, cx) {
                 self.forget_saved(xtr_id, scope, cx);
+                removed.push(xtr_id);
                 self.memories
                     .guards
                     .set(self.guard_key(xtr_id, scope), saved.guard, cx);
@@ -205,6 +208,10 @@ impl MapServer {
                 self.subscriptions.xtrs[xtr].guard = Some(latest.unwrap_or(saved.guard));
             }
         }
+        removed.retain(|&xtr_id| self.subscriptions.xtr(xtr_id).is_none());
+        for xtr_id in removed {
+            self.bindings.release(xtr_id, cx);
+        }
         Ok(())
     }
 
@@ -216,7 +223,7 @@ impl MapServer {
                 continue;
             }
             let mut endpoint = subscription.endpoint.clone();
-            if self.readmit(&mut endpoint, subscription.scope) {
+            if self.readmit(&mut endpoint, subscription.scope, cx) {
                 self.subscriptions.all[id].endpoint = endpoint;
             } else {
                 self.dismiss(id, "no longer permitted", cx);
@@ -250,16 +257,29 @@ impl MapServer {
     }
 
     /// Takes the endpoint's keys from the subscriber list. False if it is not on it.
-    fn readmit(&self, endpoint: &mut Endpoint, scope: EidPrefix) -> bool {
+    fn readmit(&mut self, endpoint: &mut Endpoint, scope: EidPrefix, cx: &mut Context) -> bool {
         let asker = Asker {
             source: None,
             rlocs: &endpoint.rlocs,
             identity: Some(endpoint.identity),
+            lisp_sec_key: None,
+            lacks_site_id: false,
         };
-        let permit = access::to_subscribe(&self.settings, asker, scope);
+        let (xtr_id, derived) = (endpoint.identity.xtr_id, endpoint.derived);
+        let bound = self.bindings.keys(xtr_id);
+        let mut permit = access::to_subscribe(&self.settings, asker, scope, |entry| {
+            bound.is_none_or(|keys| Credentials::new(entry, derived).may_act_for(keys))
+        });
+        // A pre-shared key may have been replaced. A derived key falls with the key that wrapped it.
+        if permit.is_none() && !derived {
+            permit = access::to_subscribe(&self.settings, asker, scope, |_| true);
+        }
         let Some(subscriber) = permit.and_then(|permit| permit.subscriber) else {
             return false;
         };
+        if bound.is_some() && derived {
+            (self.bindings).bind(xtr_id, &KeySet::lisp_sec(&subscriber.lisp_sec_keys), cx);
+        }
         if !endpoint.derived {
             endpoint.keys.clone_from(&subscriber.pubsub_keys);
         }

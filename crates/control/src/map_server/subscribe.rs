@@ -53,7 +53,7 @@ impl MapServer {
             None => self.database.scope(requested, shortest, bytes),
         };
         let existing = table.find(xtr_id, scope);
-        if existing.is_some_and(|id| table.all[id].is_locked()) {
+        if existing.is_some_and(|id| table.all[id].is_locked(&inquiry.credentials)) {
             return Ok(DENIED);
         }
         if let Err(reason) = self.take_turn(xtr_id, existing.is_none(), cx) {
@@ -92,6 +92,7 @@ impl MapServer {
                     || pubsub::follows(nonce, subscription.guard.last))
         });
         let id = self.accept(existing, scope, requested, endpoint, nonce, cx);
+        (self.bindings).bind(xtr_id, inquiry.credentials.lisp_sec_keys(), cx);
         let in_grace = self.grace_ends.is_some();
         self.subscriptions.all[id].unsure |= existing.is_none() && held && in_grace;
         if self.settings.single_nonce {

@@ -8,6 +8,7 @@ use waypost_map_cache::Moment;
 use waypost_wire::{EidPrefix, Identity, Key, MacLength, MapNotify, Nonce, XtrId};
 
 use super::answer::Database;
+use super::key_binding::{Credentials, KeySet};
 use super::outbox::{Contents, Coverage, Outbox};
 use super::replay::{Guard, LatestRequests};
 use crate::prefix_map::PrefixMap;
@@ -164,8 +165,14 @@ impl Subscription {
         (&mut self.outbox, coverage)
     }
 
-    pub fn is_locked(&self) -> bool {
-        self.origin == Origin::Configuration { locked: true }
+    /// Whether the configuration keeps a sender with `credentials` from changing or ending it.
+    pub fn is_locked(&self, credentials: &Credentials) -> bool {
+        match self.origin {
+            Origin::Request => false,
+            Origin::Configuration { locked } => {
+                locked || !credentials.may_act_for(&KeySet::pubsub(&self.endpoint.keys))
+            }
+        }
     }
 }
 

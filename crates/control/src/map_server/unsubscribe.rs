@@ -45,7 +45,7 @@ impl MapServer {
         if named
             .iter()
             .chain(&wider)
-            .any(|&id| table.all[id].is_locked())
+            .any(|&id| table.all[id].is_locked(&inquiry.credentials))
         {
             return Ok(DENIED);
         }
@@ -102,12 +102,12 @@ impl MapServer {
         self.memories
             .resets
             .set((xtr_id, everything, nonce), (), cx);
-        let mut purpose = Purpose::Reset(xtr_id, nonce);
+        let mut purpose = Purpose::Reset(xtr_id, nonce, inquiry.credentials.clone());
         // The next nonce of a subscription to that very prefix ends only that subscription.
         if let Some(id) = self.subscriptions.find(xtr_id, everything)
             && pubsub::follows(nonce, self.subscriptions.all[id].guard.last)
         {
-            if self.subscriptions.all[id].is_locked() {
+            if self.subscriptions.all[id].is_locked(&inquiry.credentials) {
                 return Ok(DENIED);
             }
             self.remove_subscription(id, "unsubscribed", cx);
@@ -160,6 +160,9 @@ impl MapServer {
                     .guards
                     .set(self.guard_key(xtr_id, scope), guard, cx);
             }
+        }
+        if self.subscriptions.xtr(xtr_id).is_none() {
+            self.bindings.release(xtr_id, cx);
         }
         cx.event(Event::SubscriberRemoved {
             prefix: scope,

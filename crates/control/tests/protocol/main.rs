@@ -1,5 +1,6 @@
 //! The real state machines, joined by a simulated network with a virtual clock.
 
+mod authorization;
 mod configured;
 mod delegation;
 mod flows;
