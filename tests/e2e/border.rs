@@ -1,4 +1,4 @@
-//! The border of docs/deployment.md, with the very files that it prints: two PITRs announce what
+//! The border of docs/guides/border.md, with the very files that it prints: two PITRs announce what
 //! they learn from two Map-Servers over BGP, to an upstream router that spreads flows across them.
 
 use std::fs;
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::support::*;
 
-const MANUAL: &str = include_str!("../../docs/deployment.md");
+const MANUAL: &str = include_str!("../../docs/guides/border.md");
 const NEXT_HOPS: [&str; 2] = ["198.51.100.2", "198.51.100.6"];
 const SITE: &str = r#"
     [[map-server]]

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use crate::support::*;
 
-const TUTORIAL: &str = include_str!("../../docs/tutorial.md");
+const TUTORIAL: &str = include_str!("../../docs/guides/tutorial.md");
 
 /// Sources each script that appears. The mounts give the host default paths of its own.
 const SHELL: &str = r#"

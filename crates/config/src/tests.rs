@@ -333,7 +333,7 @@ fn tenants_share_nothing() {
 
 #[test]
 fn the_files_in_the_migration_guide_are_valid() {
-    let blocks = include_str!("../../../docs/migrating.md").split("```");
+    let blocks = include_str!("../../../docs/guides/migrating.md").split("```");
     let files: Vec<_> = blocks
         .filter_map(|block| block.strip_prefix("toml"))
         .collect();

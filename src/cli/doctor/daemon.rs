@@ -128,7 +128,7 @@ impl Running {
 
     /// These count from the start, so their cause may be long gone.
     fn counters(&self, findings: &mut Findings) -> Result {
-        const ADVICE: &str = "if the count grows, look the reason up in docs/troubleshooting.md";
+        const ADVICE: &str = "if the count grows, look the reason up in docs/reference/metrics.md";
         let counters: Counters = only_row(self.ask(Request::Counters)?)?;
         for reason in DropReason::ALL {
             let (name, meaning) = (reason.name(), reason.meaning());
@@ -226,7 +226,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_advice_for_every_reason() {
-        let page = include_str!("../../../docs/troubleshooting.md");
+        let page = include_str!("../../../docs/reference/metrics.md");
         let drops = DropReason::ALL.iter().map(|reason| reason.name());
         for name in drops.chain(Reject::ALL.iter().map(|reason| reason.name())) {
             assert!(page.contains(&format!("`{name}`")), "{name}");

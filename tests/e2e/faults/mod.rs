@@ -1,4 +1,4 @@
-//! What happens to traffic when something breaks, as docs/faults.md tells it.
+//! What happens to traffic when something breaks, as docs/reference/faults.md tells it.
 
 mod clock;
 mod earlier_versions;

@@ -76,7 +76,7 @@ fn metrics_are_off_until_given_an_address_and_are_all_in_the_manual() -> Result 
     );
     assert!(get(&net.a.router, "/")?.starts_with("HTTP/1.1 404"));
 
-    let manual = include_str!("../../../docs/metrics.md");
+    let manual = include_str!("../../../docs/reference/metrics.md");
     let families = page
         .lines()
         .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
@@ -88,7 +88,7 @@ fn metrics_are_off_until_given_an_address_and_are_all_in_the_manual() -> Result 
         .chain(labels)
         .filter(|name| !manual.contains(&format!("`{name}")))
         .collect();
-    assert!(unlisted.is_empty(), "docs/metrics.md lacks {unlisted:?}");
+    assert!(unlisted.is_empty(), "docs/reference/metrics.md lacks {unlisted:?}");
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! Waypost beside other LISP implementations. `docs/interoperation.md` says how to run these.
+//! Waypost beside other LISP implementations. `docs/internals/testing.md` says how to run these.
 
 mod lispers;
 mod oor;

@@ -1,5 +1,5 @@
 //! Both ends of a subscription (RFC 9437), and what they agree on beyond the RFC's letter.
-//! `docs/conformance.md` gives the reasons.
+//! `docs/reference/extensions.md` gives the reasons.
 //!
 //! - A subscription's *scope* is the wider of the requested prefix and the record that answers it.
 //! - A *transfer* sends a scope that is too large for one Map-Notify in several.

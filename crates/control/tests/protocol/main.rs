@@ -22,7 +22,7 @@ fn the_conformance_page_names_only_tests_that_exist() {
     let tests: String = files
         .filter_map(|file| std::fs::read_to_string(file.unwrap().path()).ok())
         .collect();
-    let page = std::fs::read_to_string(root.join("../../docs/conformance.md")).unwrap();
+    let page = std::fs::read_to_string(root.join("../../docs/reference/conformance.md")).unwrap();
     let rows = page.lines().filter(|line| line.starts_with('|'));
     let quoted = rows.flat_map(|row| row.split('`').skip(1).step_by(2));
     let names: Vec<&str> = quoted

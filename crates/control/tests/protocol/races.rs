@@ -1,4 +1,4 @@
-//! The races that a literal reading of RFC 9437 gets wrong, numbered as in `docs/conformance.md`.
+//! The races that a literal reading of RFC 9437 gets wrong, numbered as in `docs/internals/subscriptions.md`.
 
 use std::collections::BTreeSet;
 
