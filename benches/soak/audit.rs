@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use waypost_control::{MappingLocator, MappingRow, SiteRow};
-use waypost_lab::testbed::{PATIENCE, now};
-use waypost_lab::{Error, Result};
+use waypost_testbed::{Error, PATIENCE, Result, now};
 
 use crate::network::Network;
 

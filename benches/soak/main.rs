@@ -12,8 +12,7 @@ use clap::Parser;
 use humantime_serde::re::humantime::parse_duration;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use waypost_lab::Result;
-use waypost_lab::testbed::Testbed;
+use waypost_testbed::{Result, Testbed};
 
 use network::{Event, Network, SITES};
 use report::Report;

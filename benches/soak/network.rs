@@ -5,10 +5,9 @@ use std::net::{IpAddr, TcpStream};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use waypost_lab::testbed::{
-    Daemon, Family, Flows, MapServer, Node, Options, Site, Switch, Testbed, merged,
+use waypost_testbed::{
+    Daemon, Error, Family, Flows, MapServer, Node, Options, Result, Site, Switch, Testbed, merged,
 };
-use waypost_lab::{Error, Result};
 
 pub const SITES: usize = 4;
 const INTERVAL: Duration = Duration::from_millis(20);

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use waypost_lab::testbed::{FlowLog, Flows, Usage};
-use waypost_lab::{Error, Result};
+use waypost_testbed::{Error, FlowLog, Flows, Result, Usage};
 
 use crate::audit::Outcome;
 use crate::network::{Event, Network};

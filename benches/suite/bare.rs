@@ -9,8 +9,7 @@ use std::sync::{Arc, Weak};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{setsockopt, sockopt};
 use tun_rs::{DeviceBuilder, SyncDevice};
-use waypost_lab::Result;
-use waypost_lab::testbed::Site;
+use waypost_testbed::{Result, Site};
 use waypost_wire::DATA_PORT;
 
 /// Datagrams as long as Waypost's, and as many as fit one send.

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use waypost_lab::{Error, Result};
+use waypost_testbed::{Error, Result};
 
 /// The unit of /proc/stat.
 const TICKS_PER_SECOND: f64 = 100.0;

@@ -14,8 +14,7 @@ use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, SockaddrStorage, recvmsg, sendmsg,
     setsockopt, sockopt,
 };
-use waypost_lab::testbed::{Family, Options, PUBSUB_SECRET, TwoSites};
-use waypost_lab::{Error, Result};
+use waypost_testbed::{Error, Family, Options, PUBSUB_SECRET, Result, TwoSites};
 use waypost_wire::{
     CONTROL_PORT, Ecm, Identity, Key, MacLength, MapNotify, MapRequest, Message, Nonce,
     RequestRecord, SiteId, XtrId,

@@ -2,8 +2,7 @@
 
 use std::thread;
 
-use waypost_lab::Result;
-use waypost_lab::testbed::{Family, TwoSites};
+use waypost_testbed::{Family, Result, TwoSites};
 
 use crate::network::{Carrier, Network};
 use crate::plan::Plan;

@@ -18,8 +18,7 @@ use std::time::Instant;
 
 use clap::Parser;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use waypost_lab::testbed::Family;
-use waypost_lab::{Error, Result};
+use waypost_testbed::{Error, Family, Result};
 
 use plan::Plan;
 

@@ -1,7 +1,6 @@
 //! Host, router, bridge, router, host, with each way of joining the two routers.
 
-use waypost_lab::Result;
-use waypost_lab::testbed::{Family, Options, Process, Site, TwoSites};
+use waypost_testbed::{Family, Options, Process, Result, Site, TwoSites};
 
 use crate::bare::{self, Bare};
 use crate::oor;

@@ -5,8 +5,7 @@ mod process;
 
 use std::path::Path;
 
-use waypost_lab::Result;
-use waypost_lab::testbed::{Process, Site};
+use waypost_testbed::{Process, Result, Site};
 
 pub fn start(program: &Path, near: &Site, far: &Site) -> Result<Process> {
     // It does not start without a default gateway.

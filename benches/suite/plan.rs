@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use humantime_serde::re::humantime::parse_duration;
-use waypost_lab::Result;
-use waypost_lab::testbed::{Options, Testbed, TwoSites};
+use waypost_testbed::{Options, Result, Testbed, TwoSites};
 
 use crate::cpu::Reading;
 use crate::report::Samples;

@@ -4,8 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::ops::Range;
 
 use ipnet::Ipv4Net;
-use waypost_lab::Result;
-use waypost_lab::testbed::{Family, SITE_SECRET, TwoSites};
+use waypost_testbed::{Family, Result, SITE_SECRET, TwoSites};
 use waypost_wire::{
     Algorithm, CONTROL_PORT, EidPrefix, Identity, InstanceId, Key, Locator, MacLength, MapRegister,
     Nonce, Record,

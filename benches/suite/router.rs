@@ -3,8 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use waypost_lab::Result;
-use waypost_lab::testbed::{Family, Flows, Options};
+use waypost_testbed::{Family, Flows, Options, Result};
 
 use crate::plan::Plan;
 use crate::report::{self, Samples, Target};

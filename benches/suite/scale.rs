@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use waypost::ipc::{Client, Counters, Request, Status};
-use waypost_lab::testbed::{Options, PATIENCE, Site, TwoSites};
-use waypost_lab::{Error, Result};
+use waypost_testbed::{Error, Options, PATIENCE, Result, Site, TwoSites};
 
 use crate::forwarding::{TCP_UNITS, UDP_UNITS};
 use crate::network::{Carrier, Network};

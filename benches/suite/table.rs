@@ -11,8 +11,8 @@ use prefix_trie::joint::JointPrefixMap;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use waypost_lab::{Error, Result};
 use waypost_map_cache::{Forwarding, Mapping, Moment, Origin, Publisher, Snapshot, UseFlag};
+use waypost_testbed::{Error, Result};
 use waypost_wire::{Action, Eid, EidPrefix, InstanceId};
 
 use crate::plan::Plan;

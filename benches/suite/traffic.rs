@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::{RcvBufForce, TcpCongestion};
-use waypost_lab::Result;
-use waypost_lab::testbed::TwoSites;
+use waypost_testbed::{Result, TwoSites};
 
 use crate::cpu::Reading;
 use crate::report::Samples;

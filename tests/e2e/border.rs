@@ -153,9 +153,7 @@ impl Border {
 #[test]
 fn upstream_follows_registrations_and_traffic_survives_either_pitr() -> Result {
     let bed = testbed!();
-    if !installed("bird") {
-        return Ok(());
-    }
+    require("bird");
     let mut border = Border::start(&bed)?;
     border.wait_for_route("10.0.1.0/24", [true, true])?;
     let flows = border.flows()?;
@@ -190,9 +188,7 @@ fn upstream_follows_registrations_and_traffic_survives_either_pitr() -> Result {
 #[test]
 fn either_map_server_can_be_lost_without_losing_a_packet_or_a_change() -> Result {
     let bed = testbed!();
-    if !installed("bird") {
-        return Ok(());
-    }
+    require("bird");
     let mut border = Border::start(&bed)?;
     border.wait_for_route("10.0.1.0/24", [true, true])?;
     let flows = border.flows()?;

@@ -61,9 +61,8 @@ fn public_directory() -> Result<tempfile::TempDir> {
 #[test]
 fn a_router_runs_as_an_ordinary_user_with_only_the_units_capabilities() -> Result {
     let bed = testbed!();
-    if !installed("setpriv") || !installed("unshare") {
-        return Ok(());
-    }
+    require("setpriv");
+    require("unshare");
     assert_eq!(setting("Type"), "notify");
     assert_eq!(
         setting("AmbientCapabilities"),

@@ -1,5 +1,10 @@
 //! End-to-end tests: the real binary, TUN devices and sockets, in network namespaces.
 
+#[macro_use(test)]
+extern crate waypost_test_runner;
+
+use waypost_test_runner::main;
+
 mod support;
 
 mod admission;

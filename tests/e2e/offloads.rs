@@ -87,9 +87,7 @@ fn a_burst_of_more_than_64_kilobytes_goes_in_several_sends() -> Result {
 /// Before Linux 6.11 this makes segmented sends fail with EIO; later kernels segment in software.
 #[test]
 fn nothing_is_lost_when_the_uplink_loses_its_offloads() -> Result {
-    if !installed("ethtool") {
-        return Ok(());
-    }
+    require("ethtool");
     let bed = testbed!();
     let mut net = TwoSites::start(&bed, Options::default())?;
     net.a.ping(&net.b)?;
@@ -104,9 +102,7 @@ fn nothing_is_lost_when_the_uplink_loses_its_offloads() -> Result {
 /// strace plays the kernel that refuses, by failing the forwarding thread's next call.
 #[test]
 fn a_refused_batch_goes_again_singly_and_the_offload_stays_off() -> Result {
-    if !installed("strace") {
-        return Ok(());
-    }
+    require("strace");
     for (offload, call, error) in [
         ("gso", "sendmmsg", "EIO"),
         ("gso", "sendmmsg", "EINVAL"),
@@ -212,9 +208,7 @@ fn several_threads_share_the_flows_and_reorder_none() -> Result {
 /// The kernel splits what the ETR merged, so this also checks our merging against its splitting.
 #[test]
 fn unusual_and_damaged_packets_arrive_as_they_were_sent() -> Result {
-    if !installed("ethtool") {
-        return Ok(());
-    }
+    require("ethtool");
     for (eids, routers) in [(Family::V4, ""), (Family::V6, ""), (Family::V4, ALL_OFF)] {
         let bed = testbed!();
         let TwoSites { a, b, .. } = &mut TwoSites::start(

@@ -174,7 +174,9 @@ fn a_forged_or_replayed_map_notify_changes_nothing_and_is_counted_and_logged() -
         })
         .collect();
     let locators = || {
-        Ok::<_, waypost_lab::Error>(net.a.daemon.show("map-cache 10.0.2.2")?[0]["locators"].clone())
+        Ok::<_, waypost_testbed::Error>(
+            net.a.daemon.show("map-cache 10.0.2.2")?[0]["locators"].clone(),
+        )
     };
     let before = locators()?;
     assert!(before.is_array());

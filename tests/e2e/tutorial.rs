@@ -79,9 +79,9 @@ fn lasting_words(output: &str) -> Vec<&str> {
 #[test]
 fn the_commands_work_and_print_what_the_page_shows() -> Result {
     let bed = testbed!();
-    if !installed("unshare") || !installed("ip") || !installed("ping") {
-        return Ok(());
-    }
+    require("unshare");
+    require("ip");
+    require("ping");
     let (a, b) = (bed.host("a")?, bed.host("b")?);
     a.connect("eth0", &b, "eth0")?;
     a.add_address("eth0", "192.0.2.1/24")?;

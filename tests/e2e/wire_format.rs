@@ -7,9 +7,7 @@ use crate::support::*;
 
 #[test]
 fn tshark_decodes_a_registration_a_subscription_a_move_and_data() -> Result {
-    if !installed("tshark") {
-        return Ok(());
-    }
+    require("tshark");
     for (eids, rlocs) in [(Family::V4, Family::V6), (Family::V6, Family::V4)] {
         let bed = testbed!();
         let core = bed.switch("core")?;

@@ -1,17 +1,20 @@
-//! Testbeds made of network namespaces, and the convergence lab that is built on them.
+//! `waypost lab`: builds a network of real daemons, moves something in it, and measures what follows.
 //!
-//! A `scenario` describes a `network` of real daemons, whose links are carried by the `fabric`.
-//! `measure` makes one move in it and times what follows; `report` sums the moves up.
+//! In the order of a run:
+//!
+//! - `command` reads the command line, and `sandbox` gets the privileges.
+//! - `scenario` reads the file that says what to build and what to move.
+//! - `network` builds that from the nodes of `waypost-testbed`, and makes the moves.
+//! - `fabric` carries the packets between the nodes, with the links' delay and loss.
+//! - `measure` times what follows each move.
+//! - `report` sums the moves up as tables, plots and files.
 
 mod command;
-mod error;
 mod fabric;
 mod measure;
 mod network;
 mod report;
 mod sandbox;
 mod scenario;
-pub mod testbed;
 
 pub use command::Command;
-pub use error::{Error, Result};

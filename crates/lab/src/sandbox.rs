@@ -8,9 +8,7 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{getegid, geteuid};
-
-use crate::error::{Context, Error, Result, bail};
-use crate::testbed::{Testbed, on_new_thread};
+use waypost_testbed::{Context, Error, Result, Testbed, bail, on_new_thread};
 
 const SCRATCH: &str = "/dev/shm";
 /// `CAP_NET_ADMIN`, `CAP_NET_RAW` and `CAP_SYS_ADMIN`.

@@ -8,9 +8,7 @@ use super::*;
 #[test]
 fn steps_of_the_wall_clock_change_nothing() -> Result {
     let bed = testbed!();
-    let Some(library) = libfaketime() else {
-        return Ok(());
-    };
+    let library = libfaketime();
     let mut sites = TwoSites::start(&bed, BRISK)?;
     let offset = sites.core.node.directory().join("offset");
     let step_to = |text: &str| {
@@ -53,12 +51,13 @@ fn steps_of_the_wall_clock_change_nothing() -> Result {
     Ok(())
 }
 
-pub fn libfaketime() -> Option<PathBuf> {
+pub fn libfaketime() -> PathBuf {
     let architecture = std::env::consts::ARCH;
     let path = PathBuf::from(format!(
         "/usr/lib/{architecture}-linux-gnu/faketime/libfaketimeMT.so.1"
     ));
-    installed(&path.to_string_lossy()).then_some(path)
+    require(&path.to_string_lossy());
+    path
 }
 
 pub fn restart_with_clock(

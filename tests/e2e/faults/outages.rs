@@ -9,9 +9,7 @@ const FAST_CLOCK: &str = "+0 x20";
 #[test]
 fn subscribers_outlast_a_map_server_that_is_gone_for_longer_than_every_ttl() -> Result {
     let bed = testbed!();
-    let Some(library) = libfaketime() else {
-        return Ok(());
-    };
+    let library = libfaketime();
     let routers = "database.ttl = '1m'\nprobing.enabled = false\nmap-cache.idle-timeout = '1m'";
     let options = Options {
         routers,

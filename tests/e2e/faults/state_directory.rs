@@ -86,9 +86,7 @@ fn a_second_daemon_on_the_directory_is_refused_and_disturbs_nothing() -> Result 
 /// Runs the test on a thread whose mounts only it and its daemons see.
 fn with_private_mounts(test: impl FnOnce(&Testbed) -> Result + Send + 'static) -> Result {
     let thread = std::thread::spawn(|| {
-        if !privileged() {
-            return Ok(());
-        }
+        require_root();
         unshare(CloneFlags::CLONE_NEWNS)?;
         mount(
             None::<&str>,

@@ -7,9 +7,7 @@ use crate::support::*;
 #[test]
 fn a_move_is_followed_while_the_disk_does_not_finish_a_sync() -> Result {
     let bed = testbed!();
-    if !installed("strace") {
-        return Ok(());
-    }
+    require("strace");
     let net = TwoSites::start(&bed, Options::default())?;
     let server = &net.map_server;
     let mut command = Command::new("strace");

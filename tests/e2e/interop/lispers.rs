@@ -42,9 +42,7 @@ fn as_map_server_it_is_otherwise_refused_and_asked_with_plain_requests() -> Resu
 
 /// Its Map-Server and two of our sites. Traffic passes, and `then` runs.
 fn with_its_map_server(routers: &str, then: impl FnOnce(&Site, &Site) -> Result) -> Result {
-    let Some(source) = peer_path("WAYPOST_LISPERS") else {
-        return Ok(());
-    };
+    let source = peer_path("WAYPOST_LISPERS");
     let bed = testbed!();
     let core = bed.switch("core")?;
     let config = format!(
@@ -77,9 +75,7 @@ fn with_its_map_server(routers: &str, then: impl FnOnce(&Site, &Site) -> Result)
 
 #[test]
 fn as_subscriber_its_xtr_follows_a_published_move() -> Result {
-    let Some(source) = peer_path("WAYPOST_LISPERS") else {
-        return Ok(());
-    };
+    let source = peer_path("WAYPOST_LISPERS");
     let bed = testbed!();
     let core = bed.switch("core")?;
     let map_server = &format!(

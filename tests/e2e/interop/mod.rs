@@ -11,12 +11,9 @@ use std::time::Duration;
 use crate::support::*;
 
 /// The path in an environment variable. Without it the test is reported as skipped, under CI too.
-fn peer_path(variable: &str) -> Option<PathBuf> {
+fn peer_path(variable: &str) -> PathBuf {
     let path = std::env::var_os(variable).and_then(|path| std::path::absolute(path).ok());
-    if path.is_none() {
-        skip(&format!("{variable} is not set"));
-    }
-    path
+    path.unwrap_or_else(|| skip(&format!("{variable} is not set")))
 }
 
 /// A node on the switch at RLOC `number`, with the switch as its gateway to `routed`.

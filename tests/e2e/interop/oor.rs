@@ -23,9 +23,7 @@ fn as_map_server_it_passes_requests_to_our_etr() -> Result {
 }
 
 fn with_its_map_server(routers: &str) -> Result {
-    let Some(oor) = peer_path("WAYPOST_OOR") else {
-        return Ok(());
-    };
+    let oor = peer_path("WAYPOST_OOR");
     let bed = testbed!();
     let core = bed.switch("core")?;
     let _server = start_map_server(&oor, &peer_node(&bed, &core, 100, ROUTED)?)?;
@@ -40,9 +38,7 @@ fn with_its_map_server(routers: &str) -> Result {
 
 #[test]
 fn as_far_xtr_under_its_own_map_server() -> Result {
-    let Some(oor) = peer_path("WAYPOST_OOR") else {
-        return Ok(());
-    };
+    let oor = peer_path("WAYPOST_OOR");
     let bed = testbed!();
     let core = bed.switch("core")?;
     let _server = start_map_server(&oor, &peer_node(&bed, &core, 100, ROUTED)?)?;
@@ -125,9 +121,7 @@ fn as_client(
     proxy_reply: bool,
     then: impl FnOnce(&Site, &FarSite) -> Result,
 ) -> Result {
-    let Some(oor) = peer_path("WAYPOST_OOR") else {
-        return Ok(());
-    };
+    let oor = peer_path("WAYPOST_OOR");
     let bed = testbed!();
     let core = bed.switch("core")?;
     let map_server = &merged(options.map_server, SHA1_SERVER)?;

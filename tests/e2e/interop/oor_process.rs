@@ -3,8 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use waypost_lab::Result;
-use waypost_lab::testbed::{Node, Process};
+use waypost_testbed::{Node, Process, Result};
 
 /// It writes to fixed names in /run and /tmp, so it gets its own. The binary may be under either.
 const LAUNCH: &str = r#"exec 3<"$0" && mount -t tmpfs none /run && mount -t tmpfs none /tmp &&

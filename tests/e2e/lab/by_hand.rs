@@ -37,9 +37,8 @@ impl Drop for Up {
 
 #[test]
 fn two_testbeds_are_up_at_once_and_each_is_driven_by_hand() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
+    require("ping");
     let (one, other) = (Up::new("one", lab)?, Up::new("other", lab)?);
     assert!(one.ask(1, "up", "")?.contains("already up"));
     assert!(
@@ -47,10 +46,8 @@ fn two_testbeds_are_up_at_once_and_each_is_driven_by_hand() -> Result {
             .contains("no node named nowhere")
     );
     one.ask(1, "exec", " host1 /bin/false")?;
-    if installed("ping") {
-        one.ask(0, "exec", " host1 /bin/ping -c 1 -w 30 10.0.0.2")?;
-        assert!(one.map_cache()?.contains("198.18.2.1"));
-    }
+    one.ask(0, "exec", " host1 /bin/ping -c 1 -w 30 10.0.0.2")?;
+    assert!(one.map_cache()?.contains("198.18.2.1"));
     let answer = one.ask(0, "exec", " router1 waypost lig 10.0.0.2")?;
     assert!(answer.contains("198.18.2.1"), "{answer}");
 

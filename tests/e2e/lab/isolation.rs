@@ -55,16 +55,14 @@ fn a_killed_lab_leaves_no_process_file_or_interface() -> Result {
 
 #[test]
 fn without_capabilities_the_lab_runs_in_a_user_namespace() -> Result {
-    if !privileged() || !installed("setpriv") {
-        return Ok(());
-    }
+    require_root();
+    require("setpriv");
     let mut trial = Command::new("setpriv");
     trial
         .args(NO_CAPABILITIES)
         .args(["unshare", "--map-root-user", "--net", "true"]);
     if !trial.output()?.status.success() {
         skip("this machine allows no user namespaces");
-        return Ok(());
     }
     let table = expect(
         0,
@@ -85,9 +83,9 @@ fn without_capabilities_the_lab_runs_in_a_user_namespace() -> Result {
 
 #[test]
 fn what_is_missing_is_named_with_its_fix() -> Result {
-    if !privileged() || !installed("unshare") || !installed("setpriv") {
-        return Ok(());
-    }
+    require_root();
+    require("unshare");
+    require("setpriv");
     // Each script changes only namespaces of its own.
     for (namespace, script, words) in [
         (

@@ -4,9 +4,8 @@ use super::*;
 
 #[test]
 fn mobility_compares_the_modes_and_writes_every_output() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require("tshark");
+    require_root();
     let run = Run::built_in("mobility --moves 2 --pcap --logs")?;
     run.assert_plausible();
     for words in [
@@ -59,28 +58,23 @@ fn mobility_compares_the_modes_and_writes_every_output() -> Result {
             .all(|outside| !page.contains(outside))
     );
     assert!(run.read("1-host-smr/home2.log")?.contains("registered"));
-    if installed("tshark") {
-        let mut tshark = Command::new("tshark");
-        let decoded = expect(
-            0,
-            tshark
-                .arg("-r")
-                .arg(run.out.path().join("1-host-smr.pcap"))
-                .output()?,
-        );
-        assert!(
-            decoded.contains("Map-Request (SMR)")
-                && decoded.contains("Map-Register for 10.0.0.2/32")
-        );
-    }
+    let mut tshark = Command::new("tshark");
+    let decoded = expect(
+        0,
+        tshark
+            .arg("-r")
+            .arg(run.out.path().join("1-host-smr.pcap"))
+            .output()?,
+    );
+    assert!(
+        decoded.contains("Map-Request (SMR)") && decoded.contains("Map-Register for 10.0.0.2/32")
+    );
     Ok(())
 }
 
 #[test]
 fn a_move_that_keeps_the_old_link_loses_nothing() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
     let run = Run::built_in("host-move --routers 4 --moves 2")?;
     run.assert_plausible();
     for mode in ["pubsub", "smr"] {
@@ -102,20 +96,16 @@ fn the_other_built_in_scenarios_converge() -> Result {
         .collect();
     assert_eq!(names[..2], ["mobility", "host-move"]);
     assert_eq!(names.len(), 8);
-    if privileged() {
-        for name in &names[2..] {
-            Run::built_in(&format!("{name} --routers 3 --moves 2 --mode pubsub"))?
-                .assert_plausible();
-        }
+    require_root();
+    for name in &names[2..] {
+        Run::built_in(&format!("{name} --routers 3 --moves 2 --mode pubsub"))?.assert_plausible();
     }
     Ok(())
 }
 
 #[test]
 fn an_ipv6_host_moves_over_links_with_jitter_and_loss() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
     let scenario = "family = 'ipv6'\nmodes = 'pubsub'\ntimers.retransmit-interval = '50ms'
         links = { delay = '2ms', jitter = '200us' }
         link = [{ node = 'router1', delay = '20ms', loss = '20%' }]
@@ -131,9 +121,7 @@ fn an_ipv6_host_moves_over_links_with_jitter_and_loss() -> Result {
 
 #[test]
 fn a_move_that_did_not_converge_is_reported_and_stays_in_the_statistics() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
     let scenario = "description = '<script>'\nmodes = 'pubsub'\nfaults.control-loss = '100%'
         move = [{ kind = 'rloc', repetitions = 1, pause = '0s', timeout = '200ms' }]";
     let run = Run::file(scenario, 3)?;
@@ -156,9 +144,7 @@ fn a_move_that_did_not_converge_is_reported_and_stays_in_the_statistics() -> Res
 
 #[test]
 fn the_result_says_where_smr_wins() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
     // PubSub tells every subscriber, and SMR only the one that sends.
     let scenario = "sites = { routers = 8, idle = 7 }\nlinks.delay = '1ms'
         move = [{ kind = 'rloc', repetitions = 1 }]";
@@ -173,9 +159,7 @@ fn the_result_says_where_smr_wins() -> Result {
 
 #[test]
 fn a_move_waits_for_a_map_server_that_is_cut_off() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
     let scenario = "modes = 'pubsub'\nfaults.map-server-outage = '700ms'
         move = [{ kind = 'host', repetitions = 1, timeout = '30s' }]";
     let run = Run::file(scenario, 0)?;
@@ -189,9 +173,7 @@ fn a_move_waits_for_a_map_server_that_is_cut_off() -> Result {
 
 #[test]
 fn under_ttl_expiry_the_itr_stays_stale_while_the_old_etr_relays() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
     let scenario = "modes = 'ttl'
         move = [{ kind = 'host', repetitions = 1, pause = '0s', timeout = '1s' }]";
     let run = Run::file(scenario, 3)?;

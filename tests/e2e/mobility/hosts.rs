@@ -172,6 +172,7 @@ fn the_old_site_follows_a_host_whose_new_site_changes_its_rloc() -> Result {
 
 #[test]
 fn a_host_may_go_there_and_straight_back() -> Result {
+    require("nft");
     let bed = testbed!();
     // No notice is repeated while the test lasts.
     let options = Options {
@@ -192,15 +193,13 @@ fn a_host_may_go_there_and_straight_back() -> Result {
         is_back()?;
     }
 
-    if installed("nft") {
-        // The old ETR never hears of this move, and takes the host to have stayed.
-        block(&campus.a.router, "input", &["udp dport 4342"])?;
-        campus.relocate(&host, &campus.b)?;
-        campus.b.wait_registered(host.prefix())?;
-        unblock(&campus.a.router)?;
-        campus.relocate(&host, &campus.a)?;
-        is_back()?;
-    }
+    // The old ETR never hears of this move, and takes the host to have stayed.
+    block(&campus.a.router, "input", &["udp dport 4342"])?;
+    campus.relocate(&host, &campus.b)?;
+    campus.b.wait_registered(host.prefix())?;
+    unblock(&campus.a.router)?;
+    campus.relocate(&host, &campus.a)?;
+    is_back()?;
     Ok(())
 }
 

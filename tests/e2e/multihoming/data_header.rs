@@ -28,9 +28,7 @@ fn the_data_header_carries_no_signal_by_default() -> Result {
 #[test]
 fn a_locator_that_stops_echoing_nonces_is_left() -> Result {
     let bed = testbed!();
-    if !installed("nft") {
-        return Ok(());
-    }
+    require("nft");
     let routers = "[probing]\nenabled = false\ninterval = '50ms'\n[data-header]\necho-nonce = true";
     let net = Multihomed::start(
         &bed,

@@ -22,9 +22,7 @@ fn replies_to_a_first_ping(options: Options) -> Result<Vec<(IpAddr, bool)>> {
 
 #[test]
 fn the_etr_replies_itself_and_signs_under_lisp_sec() -> Result {
-    if !privileged() {
-        return Ok(());
-    }
+    require_root();
     let etr = Family::V4.rloc(2).addr();
     let plain = Options {
         without_pubsub: true,

@@ -100,9 +100,7 @@ fn priority_255_is_not_used_even_as_the_last_locator() -> Result {
 
 #[test]
 fn traffic_leaves_a_dead_uplink_in_under_a_second_both_ways_and_comes_back() -> Result {
-    if !installed("nft") {
-        return Ok(());
-    }
+    require("nft");
     for rlocs in [Family::V4, Family::V6] {
         let bed = testbed!();
         let options = Options {

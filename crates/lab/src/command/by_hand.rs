@@ -8,10 +8,10 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode, Stdio};
 
 use nix::sched::{CloneFlags, setns};
+use waypost_testbed::{Context, Result, bail};
 
 use super::keeper::{Answer, Request, ask};
 use super::print;
-use crate::error::{Context, Result, bail};
 
 /// Starts this same command in the background with `--foreground`, and returns once it is ready.
 pub fn up(name: &str) -> Result<ExitCode> {

@@ -14,9 +14,9 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::{geteuid, gettid};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use waypost_testbed::{Context, Result, bail};
 
 use super::{Up, print};
-use crate::error::{Context, Result, bail};
 use crate::measure::Series;
 use crate::network::{Design, Network};
 use crate::report::Report;

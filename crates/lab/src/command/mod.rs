@@ -10,8 +10,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand, ValueHint};
+use waypost_testbed::Result;
 
-use crate::error::Result;
 use crate::scenario::{BUILT_IN, Mode, Scenario};
 
 /// The status of a run in which some move did not converge. Other failures have 1.

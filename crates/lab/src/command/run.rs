@@ -6,15 +6,14 @@ use std::time::Duration;
 
 use clap::{Args, ValueHint};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use waypost_testbed::{Context, Packet, Result, write_pcap};
 
 use super::print;
-use crate::error::{Context, Result};
 use crate::measure::Series;
 use crate::network::{Design, Network};
 use crate::report::{Report, write_file};
 use crate::sandbox;
 use crate::scenario::{Mode, Move, Repetitions, Routers, Scenario, Seed, distinct};
-use crate::testbed::{Packet, write_pcap};
 
 /// Moves that take a minute each are made this often, unless `--moves` says otherwise.
 const SLOW_REPETITIONS: usize = 3;

@@ -15,10 +15,9 @@ use std::thread::{self, JoinHandle};
 
 use mio::{Poll, Waker};
 use tun_rs::{DeviceBuilder, Layer, SyncDevice};
+use waypost_testbed::{Context, Node, Packet, Result, lock, now};
 
-use crate::error::{Context, Result};
 use crate::scenario::{Faults, Link};
-use crate::testbed::{Node, Packet, lock, now};
 pub use access::{GATEWAY_MAC, HOST_MAC};
 use switch::Switch;
 pub use trace::{Control, Stage, Trace};

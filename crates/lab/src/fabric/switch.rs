@@ -12,14 +12,13 @@ use mio::{Events, Interest, Poll, Registry, Token};
 use nix::libc;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use tun_rs::SyncDevice;
+use waypost_testbed::{Datagram, Packet, Result, lock, now};
 
 use super::Port;
 use super::access::Access;
 use super::impairment::Luck;
 use super::trace::{Class, Stage, Trace};
-use crate::error::Result;
 use crate::scenario::Link;
-use crate::testbed::{Datagram, Packet, lock, now};
 
 pub const STOP: Token = Token(usize::MAX);
 const TIMER: Token = Token(usize::MAX - 1);

@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use waypost_testbed::{Datagram, Flows};
 use waypost_wire::{CONTROL_PORT, DATA_PORT, DataHeader};
 
 use super::Port;
-use crate::testbed::{Datagram, Flows};
 
 #[derive(Default)]
 pub struct Trace {

@@ -9,10 +9,10 @@ mod settle;
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::error::Result;
+use waypost_testbed::{FlowLog, Flows, Result, now, poll_within};
+
 use crate::network::{Belief, Change, Network};
 use crate::scenario::{Kind, Mode};
-use crate::testbed::{FlowLog, Flows, now, poll_within};
 use ideal::{Ideal, fewest_messages};
 use messages::Messages;
 pub use sample::{Idle, Outcome, Sender};

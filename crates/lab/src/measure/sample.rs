@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use serde::Serialize;
+use waypost_testbed::FlowLog;
 
 use super::{Ideal, Messages, milliseconds};
-use crate::testbed::FlowLog;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Outcome {

@@ -5,12 +5,11 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
+use waypost_testbed::{FlowLog, Flows, Result};
 
 use super::{Idle, Outcome, Sender, fewest_messages, milliseconds, one_move};
-use crate::error::Result;
 use crate::network::{Design, Network};
 use crate::scenario::{Kind, MAP_SERVER, Mode, SHORT_TTL, router_name};
-use crate::testbed::{FlowLog, Flows};
 
 const DELAY_PROBE_INTERVAL: Duration = Duration::from_millis(10);
 

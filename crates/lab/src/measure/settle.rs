@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::error::{Result, bail};
+use waypost_testbed::{Flows, PATIENCE, Result, any_like, bail, now, poll_within};
+
 use crate::network::{Belief, Change, Network, Router};
-use crate::testbed::{Flows, PATIENCE, any_like, now, poll_within};
 
 const DISCARD_PORT: u16 = 9;
 

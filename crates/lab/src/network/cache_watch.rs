@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Deserialize;
-
-use crate::error::{Context, Result, bail};
-use crate::testbed::{Daemon, Node, PATIENCE};
+use waypost_testbed::{Context, Daemon, Node, PATIENCE, Result, bail};
 
 /// What a router would do with a packet.
 #[derive(Clone, Copy, Debug, PartialEq)]

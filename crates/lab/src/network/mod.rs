@@ -19,11 +19,10 @@ use std::thread;
 
 use ipnet::IpNet;
 use nix::sys::signal::Signal;
+use waypost_testbed::{Daemon, Node, Result, Testbed};
 
-use crate::error::Result;
 use crate::fabric::{Fabric, GATEWAY_MAC, HOST_MAC, Port};
 use crate::scenario::{HOMES, Kind, MAP_SERVER, Mode, Move, Scenario, router_name};
-use crate::testbed::{Daemon, Node, Testbed};
 use addresses::Plan;
 pub use cache_watch::Belief;
 use cache_watch::CacheWatch;

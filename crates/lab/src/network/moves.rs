@@ -3,11 +3,10 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use waypost_testbed::{PATIENCE, Result, poll_for};
 
 use super::{Belief, Network};
-use crate::error::Result;
 use crate::scenario::{HOMES, Kind};
-use crate::testbed::{PATIENCE, poll_for};
 
 /// A move as the ITRs should see it.
 #[derive(Clone, Copy)]

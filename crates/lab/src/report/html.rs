@@ -1,7 +1,8 @@
 //! The report as one page that needs no other file and runs no script.
 
+use waypost_testbed::Result;
+
 use super::{COLUMNS, Comparison, Report, cells};
-use crate::error::Result;
 
 const STYLE: &str = include_str!("report.css");
 const LEGEND: &str = include_str!("legend.html");

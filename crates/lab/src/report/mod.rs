@@ -11,8 +11,8 @@ use std::fs;
 use std::path::Path;
 
 use serde::Serialize;
+use waypost_testbed::{Context, Result};
 
-use crate::error::{Context, Result};
 use crate::measure::Series;
 use crate::scenario::{Mode, Scenario};
 use machine::Machine;

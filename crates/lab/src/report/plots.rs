@@ -3,10 +3,10 @@
 use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
+use waypost_testbed::Result;
 
 use super::summary::{PHASES, Row, find, sorted};
 use super::{Comparison, Summed};
-use crate::error::Result;
 use crate::scenario::Mode;
 
 const SIZE: (u32, u32) = (640, 380);

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
+use waypost_testbed::{Result, bail};
 use waypost_toml_file::{Source, suggest};
 
 use super::{Scenario, router_name};
-use crate::error::{Result, bail};
 
 macro_rules! built_in {
     ($($name:literal),*) => {

@@ -1,7 +1,7 @@
 use waypost_toml_file::Source;
 
 use super::*;
-use crate::Result;
+use waypost_testbed::Result;
 
 const MOVE: &str = "[[move]]\nkind = 'host'\n";
 

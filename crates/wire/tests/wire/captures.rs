@@ -14,8 +14,8 @@ struct Frame {
     payload: Vec<u8>,
 }
 
-fn frames(name: &str) -> Option<Vec<Frame>> {
-    let mut reader = PcapReader::new(File::open(capture(name)?).unwrap()).unwrap();
+fn frames(name: &str) -> Vec<Frame> {
+    let mut reader = PcapReader::new(File::open(capture(name)).unwrap()).unwrap();
     let mut frames = Vec::new();
     while let Some(packet) = reader.next_packet() {
         let packet = packet.unwrap();
@@ -31,7 +31,7 @@ fn frames(name: &str) -> Option<Vec<Frame>> {
             payload: udp.payload().to_vec(),
         });
     }
-    Some(frames)
+    frames
 }
 
 /// Reads every control message, and returns how many there were and how many had a valid MAC.
@@ -67,9 +67,7 @@ fn message(frames: &[Frame], number: usize) -> Result<Message, DecodeError> {
 
 #[test]
 fn open_overlay_router_with_a_move() {
-    let Some(frames) = frames("peers/oor-basic.pcap") else {
-        return;
-    };
+    let frames = frames("peers/oor-basic.pcap");
     assert_eq!(read_peer(&frames), (36, 12));
     assert!(matches!(
         message(&frames, 36),
@@ -83,9 +81,7 @@ fn open_overlay_router_with_a_move() {
 
 #[test]
 fn open_overlay_router_in_an_instance() {
-    let Some(frames) = frames("peers/oor-iid100-noproxy.pcap") else {
-        return;
-    };
+    let frames = frames("peers/oor-iid100-noproxy.pcap");
     assert_eq!(read_peer(&frames), (20, 8));
     let Ok(Message::Register(register, _)) = message(&frames, 1) else {
         panic!("no Map-Register")
@@ -110,9 +106,7 @@ fn open_overlay_router_in_an_instance() {
 
 #[test]
 fn lispers_net_lig_subscribing() {
-    let Some(frames) = frames("peers/lispers-lig-pubsub.pcap") else {
-        return;
-    };
+    let frames = frames("peers/lispers-lig-pubsub.pcap");
     assert_eq!(read_peer(&frames), (14, 10));
     let Ok(Message::Ecm(ecm)) = message(&frames, 5) else {
         panic!("no ECM")
@@ -142,9 +136,7 @@ fn lispers_net_lig_subscribing() {
 
 #[test]
 fn lispers_net_xtr_subscribing() {
-    let Some(frames) = frames("peers/lispers-xtr-pubsub.pcap") else {
-        return;
-    };
+    let frames = frames("peers/lispers-xtr-pubsub.pcap");
     assert_eq!(read_peer(&frames), (18, 9));
     let Ok(Message::Request(probe)) = message(&frames, 12) else {
         panic!("no Map-Request")
@@ -162,13 +154,11 @@ fn tcpdump_registers_and_notifies() {
         "tcpdump/tcpdump_lisp_eid_register.pcap",
         "tcpdump/tcpdump_lisp_ipv6.pcap",
     ] {
-        let Some(frames) = frames(name) else { return };
+        let frames = frames(name);
         assert!(matches!(message(&frames, 1), Ok(Message::Register(..))));
         assert!(message(&frames, 2).is_ok());
     }
-    let Some(frames) = frames("tcpdump/tcpdump_lisp_eid_notify.pcap") else {
-        return;
-    };
+    let frames = frames("tcpdump/tcpdump_lisp_eid_notify.pcap");
     assert!(message(&frames, 1).is_ok() && message(&frames, 2).is_ok());
     assert_eq!(message(&frames, 3), Err(DecodeError::Truncated("xTR-ID")));
     assert!(matches!(

@@ -1,5 +1,8 @@
 //! The wire crate, tested through its public interface.
 
+#[macro_use(test)]
+extern crate waypost_test_runner;
+
 mod captures;
 mod lisp_sec;
 mod macs;
@@ -12,6 +15,7 @@ mod vectors;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use waypost_test_runner::{main, skip};
 use waypost_wire::{
     Algorithm, EidPrefix, Identity, Key, Locator, Message, Nonce, Record, SiteId, XtrId,
 };
@@ -72,13 +76,12 @@ fn bit_flips(datagram: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 }
 
 /// Other implementations' packets, which are kept beside the repository and not in it.
-fn capture(name: &str) -> Option<PathBuf> {
+fn capture(name: &str) -> PathBuf {
     let path = Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("../../../shared/captures")
         .join(name);
     if !path.exists() {
-        eprintln!("skipped: there is no {}", path.display());
-        return None;
+        skip(&format!("there is no {}", path.display()));
     }
-    Some(path)
+    path
 }

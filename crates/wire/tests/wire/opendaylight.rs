@@ -10,9 +10,7 @@ use crate::{NONCE_HEX, bytes, capture, ip, is_signed_by};
 
 #[test]
 fn every_vector_reads_as_its_manifest_says() {
-    let Some(folder) = capture("opendaylight") else {
-        return;
-    };
+    let folder = capture("opendaylight");
     let manifest: Value =
         serde_json::from_slice(&fs::read(folder.join("manifest.json")).unwrap()).unwrap();
     let vectors = manifest["vectors"].as_array().unwrap();

@@ -1,6 +1,6 @@
 //! Wireshark's dissector as an independent reader of what we encode.
 
-use std::io::{ErrorKind, Write};
+use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -12,10 +12,9 @@ use crate::{NONCE, identity, ip, key, prefix, record};
 
 #[test]
 fn tshark_reads_what_we_encode() {
+    waypost_test_runner::require("tshark");
     let cases = cases();
-    let Some(text) = dissect(cases.iter().map(|(port, payload, _)| (*port, &payload[..]))) else {
-        return eprintln!("skipped: tshark is not installed");
-    };
+    let text = dissect(cases.iter().map(|(port, payload, _)| (*port, &payload[..])));
     let frames: Vec<_> = text.split("\nFrame ").collect();
     assert_eq!(frames.len(), cases.len(), "{text}");
     for (frame, (_, _, expected)) in frames.iter().zip(&cases) {
@@ -144,7 +143,7 @@ fn cases() -> Vec<(u16, Vec<u8>, &'static [&'static str])> {
     ]
 }
 
-fn dissect<'a>(datagrams: impl Iterator<Item = (u16, &'a [u8])>) -> Option<String> {
+fn dissect<'a>(datagrams: impl Iterator<Item = (u16, &'a [u8])>) -> String {
     let mut pcap = PcapWriter::new(Vec::new()).unwrap();
     for (port, payload) in datagrams {
         let mut frame = Vec::new();
@@ -154,7 +153,7 @@ fn dissect<'a>(datagrams: impl Iterator<Item = (u16, &'a [u8])>) -> Option<Strin
         pcap.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame).unwrap())
             .unwrap();
     }
-    let started = Command::new("tshark")
+    let mut tshark = Command::new("tshark")
         .args([
             "-n",
             "-V",
@@ -167,16 +166,13 @@ fn dissect<'a>(datagrams: impl Iterator<Item = (u16, &'a [u8])>) -> Option<Strin
         ])
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
-        .spawn();
-    let mut tshark = match started {
-        Err(error) if error.kind() == ErrorKind::NotFound => return None,
-        started => started.unwrap(),
-    };
+        .spawn()
+        .unwrap();
     tshark
         .stdin
         .take()
         .unwrap()
         .write_all(&pcap.into_inner())
         .unwrap();
-    Some(String::from_utf8(tshark.wait_with_output().unwrap().stdout).unwrap())
+    String::from_utf8(tshark.wait_with_output().unwrap().stdout).unwrap()
 }

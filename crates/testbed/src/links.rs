@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use ipnet::IpNet;
-use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use rtnetlink::packet_route::RouteNetlinkMessage as Request;
 use rtnetlink::packet_route::address::{AddressHeaderFlags, AddressMessage};
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags, LinkMessage};
@@ -14,8 +14,7 @@ use rtnetlink::{
     RouteMessageBuilder,
 };
 
-use super::{Node, parse, wait_until};
-use crate::error::{Context, Result, bail};
+use crate::{Context, Node, Result, bail, parse, wait_until};
 
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
 
@@ -109,7 +108,11 @@ impl Node {
 
     fn link(&self, interface: &str) -> Result<LinkMessage> {
         let request = Request::GetLink(named(interface).build());
-        match self.netlink().request(request, 0) {
+        let mut answer = None;
+        let outcome = self
+            .netlink()
+            .exchange(request, NLM_F_ACK, |link| answer = Some(link));
+        match outcome.map(|()| answer) {
             Ok(Some(Request::NewLink(link))) => Ok(link),
             Ok(_) => bail!("{}: no answer about {interface}", self.name()),
             Err(error) => bail!("{}: interface {interface}: {error}", self.name()),
@@ -138,7 +141,6 @@ impl Node {
     fn change(&self, what: &str, request: Request, flags: u16) -> Result {
         self.netlink()
             .request(request, flags)
-            .map(drop)
             .context(format_args!("{}: cannot {what}", self.name()))
     }
 }
@@ -151,7 +153,7 @@ pub struct Switch {
 }
 
 impl Switch {
-    pub(super) fn new(node: Node) -> Result<Self> {
+    pub(crate) fn new(node: Node) -> Result<Self> {
         node.add_link(LinkBridge::new("bridge").mcast_snooping(false).up().build())?;
         Ok(Self { node })
     }

@@ -14,8 +14,7 @@ use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use socket2::{Domain, Socket, Type};
 
-use super::{Node, PATIENCE, lock, now, poll_for};
-use crate::error::{Context, Result, bail};
+use crate::{Context, Node, PATIENCE, Result, bail, lock, now, poll_for};
 
 /// Later packets are not kept.
 const MAX_PACKETS: usize = 100_000;

@@ -4,14 +4,15 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 
 use nix::sched::{CloneFlags, setns, unshare};
+use tempfile::TempDir;
+use waypost_linux::netlink::Netlink;
 
-use super::Testbed;
-use super::netlink::Netlink;
-use crate::error::{Context, Result};
+use crate::spawner::Spawner;
+use crate::{Context, Result, lock};
 
 /// A host or router. Clones are the same node.
 #[derive(Clone)]
@@ -20,21 +21,29 @@ pub struct Node(Arc<Inner>);
 struct Inner {
     name: String,
     namespace: File,
-    netlink: Netlink,
+    netlink: Mutex<Netlink>,
     directory: PathBuf,
-    testbed: Testbed,
+    testbed: Arc<Shared>,
+}
+
+/// What the nodes of one testbed have in common.
+pub(crate) struct Shared {
+    pub binary: PathBuf,
+    pub spawner: Spawner,
+    pub directory: TempDir,
+    pub echo_logs: bool,
 }
 
 impl Node {
-    pub(super) fn new(testbed: &Testbed, name: &str, forwards: bool) -> Result<Self> {
+    pub(crate) fn new(testbed: &Arc<Shared>, name: &str, forwards: bool) -> Result<Self> {
         let doing = format!("cannot create node {name}");
         let (namespace, netlink) = new_namespace().context(&doing)?;
-        let directory = testbed.0.directory.path().join(name);
+        let directory = testbed.directory.path().join(name);
         fs::create_dir(&directory).context(&doing)?;
         let node = Self(Arc::new(Inner {
             name: name.to_owned(),
             namespace,
-            netlink,
+            netlink: Mutex::new(netlink),
             directory,
             testbed: testbed.clone(),
         }));
@@ -91,20 +100,20 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn namespace(&self) -> BorrowedFd<'_> {
+    pub fn namespace(&self) -> BorrowedFd<'_> {
         self.0.namespace.as_fd()
     }
 
-    pub(super) fn netlink(&self) -> &Netlink {
-        &self.0.netlink
+    pub(crate) fn netlink(&self) -> MutexGuard<'_, Netlink> {
+        lock(&self.0.netlink)
     }
 
-    pub(super) fn testbed(&self) -> &super::Shared {
-        &self.0.testbed.0
+    pub(crate) fn testbed(&self) -> &Shared {
+        &self.0.testbed
     }
 }
 
-pub(super) fn new_namespace() -> io::Result<(File, Netlink)> {
+pub(crate) fn new_namespace() -> io::Result<(File, Netlink)> {
     on_new_thread(|| {
         unshare(CloneFlags::CLONE_NEWNET)?;
         Ok((File::open("/proc/thread-self/ns/net")?, Netlink::open()?))
@@ -112,7 +121,7 @@ pub(super) fn new_namespace() -> io::Result<(File, Netlink)> {
 }
 
 /// Namespaces belong to threads, so the caller's is never changed.
-pub(crate) fn on_new_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+pub fn on_new_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     thread::scope(|scope| scope.spawn(work).join())
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

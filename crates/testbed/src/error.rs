@@ -32,7 +32,7 @@ impl fmt::Debug for Error {
     }
 }
 
-pub(crate) trait Context<T> {
+pub trait Context<T> {
     fn context(self, doing: impl fmt::Display) -> Result<T>;
 }
 
@@ -42,9 +42,10 @@ impl<T, E: fmt::Display> Context<T> for Result<T, E> {
     }
 }
 
+/// Returns an [`Error`] with this message.
+#[macro_export]
 macro_rules! bail {
     ($($message:tt)*) => {
         return Err($crate::Error::new(format!($($message)*)))
     };
 }
-pub(crate) use bail;

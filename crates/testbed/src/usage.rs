@@ -4,8 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use super::{Process, parse};
-use crate::error::Result;
+use crate::{Process, Result, parse};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {

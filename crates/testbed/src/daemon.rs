@@ -9,9 +9,8 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use super::process::stdout_of;
-use super::{Node, PATIENCE, Process, poll_for, wait_until};
-use crate::error::{Context, Result, bail};
+use crate::process::stdout_of;
+use crate::{Context, Node, PATIENCE, Process, Result, bail, poll_for, wait_until};
 
 /// Dereferences to its [`Process`], for signals, `stop`, `kill` and the log.
 pub struct Daemon {

@@ -13,8 +13,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::{Daemon, Node, Switch, Testbed};
-use crate::error::Result;
+use crate::{Daemon, Node, Result, Switch, Testbed};
 
 pub const SITE_SECRET: &str = "site key";
 pub const PUBSUB_SECRET: &str = "subscriber key";

@@ -9,8 +9,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Node, PATIENCE, poll_for, wait_until};
-use crate::error::{Context, Result, bail};
+use crate::{Context, Node, PATIENCE, Result, bail, poll_for, wait_until};
 
 const ECHOED_LINES: usize = 60;
 
@@ -61,7 +60,7 @@ impl Node {
             .stdin(Stdio::null())
             .stdout(File::create(&stdout)?)
             .stderr(File::create(&stderr)?);
-        let child = self.testbed().spawner.spawn(self, command);
+        let child = self.testbed().spawner.spawn(self.namespace(), command);
         Ok(Process {
             child: child.context(&label)?,
             label,
@@ -149,7 +148,7 @@ impl Drop for Process {
     }
 }
 
-pub(super) fn stdout_of(output: Output) -> Result<String> {
+pub(crate) fn stdout_of(output: Output) -> Result<String> {
     let stdout = String::from_utf8_lossy(&output.stdout);
     if !output.status.success() {
         let stderr = String::from_utf8_lossy(&output.stderr);

@@ -4,6 +4,7 @@
 //! thread, which lives as long as the testbed, does all the forking.
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::sync::mpsc::{Sender, channel};
@@ -14,11 +15,9 @@ use nix::sched::{CloneFlags, setns};
 use nix::sys::{prctl, signal::Signal};
 use nix::unistd::{getpid, getppid};
 
-use super::Node;
-
 type Job = Box<dyn FnOnce() + Send>;
 
-pub(super) struct Spawner(Sender<Job>);
+pub(crate) struct Spawner(Sender<Job>);
 
 impl Spawner {
     pub fn new() -> Self {
@@ -27,9 +26,9 @@ impl Spawner {
         Self(jobs)
     }
 
-    pub fn spawn(&self, node: &Node, mut command: Command) -> io::Result<Child> {
+    pub fn spawn(&self, namespace: BorrowedFd, mut command: Command) -> io::Result<Child> {
         die_with_parent(&mut command);
-        let namespace = node.namespace().try_clone_to_owned()?;
+        let namespace = namespace.try_clone_to_owned()?;
         let (done, outcome) = channel();
         let job = move || {
             let entered = setns(namespace, CloneFlags::CLONE_NEWNET).map_err(io::Error::from);

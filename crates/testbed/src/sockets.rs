@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, U
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::{Node, PATIENCE, parse};
-use crate::error::{Context, Result, bail};
+use crate::{Context, Node, PATIENCE, Result, bail, parse};
 
 /// A prime, so that a misplaced segment never lines up with the pattern.
 const PATTERN_LENGTH: usize = 65_521;
@@ -93,7 +92,7 @@ impl Node {
 }
 
 /// The wildcard address of the same family.
-pub(crate) fn any_like(address: IpAddr) -> IpAddr {
+pub fn any_like(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),

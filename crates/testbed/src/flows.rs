@@ -6,9 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::sockets::any_like;
-use super::{Node, lock, now, parse, poll_for, wait_until};
-use crate::error::Result;
+use crate::sockets::any_like;
+use crate::{Node, Result, lock, now, parse, poll_for, wait_until};
 
 /// The senders stop by themselves after this many datagrams in all.
 const MAX_DATAGRAMS: u32 = 10_000_000;
@@ -88,17 +87,17 @@ impl Flows {
     }
 
     /// Looks at the logs so far.
-    pub(crate) fn inspect<T>(&self, look: impl FnOnce(&[FlowLog]) -> T) -> T {
+    pub fn inspect<T>(&self, look: impl FnOnce(&[FlowLog]) -> T) -> T {
         look(&lock(&self.state.logs))
     }
 
     /// The flow and the sequence number that a datagram carries.
-    pub(crate) fn label(payload: &[u8]) -> Option<(usize, usize)> {
+    pub fn label(payload: &[u8]) -> Option<(usize, usize)> {
         let label = u64::from_be_bytes(payload.try_into().ok()?);
         Some(((label >> 32) as usize, label as u32 as usize))
     }
 
-    pub(crate) fn stop_within(mut self, drain: Duration) -> Vec<FlowLog> {
+    pub fn stop_within(mut self, drain: Duration) -> Vec<FlowLog> {
         self.state.sending.store(false, Relaxed);
         self.sender.take().map(JoinHandle::join);
         // Running out of time means that the last datagrams were lost, which the logs show.
@@ -183,7 +182,7 @@ impl FlowLog {
     }
 
     /// Only the datagrams that were sent from `start` on, numbered anew.
-    pub(crate) fn since(&self, start: Duration) -> Self {
+    pub fn since(&self, start: Duration) -> Self {
         let first = self.sent.partition_point(|&at| at < start);
         let renumbered = |&(sequence, at): &(usize, _)| Some((sequence.checked_sub(first)?, at));
         Self {
