@@ -14,7 +14,7 @@ use waypost_control::{
     Settings,
 };
 use waypost_linux::Problem;
-use waypost_map_cache::{Mapping, Moment};
+use waypost_map_cache::{Change, Mapping, Moment};
 use waypost_wire::{CONTROL_PORT, EidPrefix, Identity};
 
 use super::Result;
@@ -227,9 +227,11 @@ impl Inquiry {
                 Output::Send(datagram) => {
                     self.send_error = self.sender.send_to(&datagram.bytes, datagram.remote).err();
                 }
-                Output::Cache { prefix, mapping } => drop(changes.insert(prefix, mapping)),
+                Output::Forwarding(Change::Mapping { prefix, mapping }) => {
+                    drop(changes.insert(prefix, mapping))
+                }
                 Output::Event(event) => causes.extend(self.cause(&event)),
-                Output::Store(_) | Output::Host(_) => {}
+                _ => {}
             }
         }
         // The event that comes last is the one that the changes led up to.

@@ -11,7 +11,7 @@ use tokio::task::yield_now;
 use tokio::time::{sleep_until, timeout};
 use waypost_config::Config;
 use waypost_control::{Input, Output, Router};
-use waypost_map_cache::Moment;
+use waypost_map_cache::{Change, Moment};
 use waypost_store::Store;
 use waypost_wire::{CONTROL_PORT, Identity, Nonce};
 
@@ -218,7 +218,15 @@ impl Daemon {
             match output {
                 Output::Send(datagram) => self.port.queue(datagram),
                 Output::Store(change) => changes.push((change.key, change.value)),
-                Output::Cache { prefix, mapping } => cached.push((prefix, mapping)),
+                Output::Forwarding(change) => {
+                    if let Some(forwarder) = &mut self.forwarder {
+                        forwarder.apply(&change);
+                    }
+                    if let Change::Mapping { prefix, mapping } = change {
+                        cached.push((prefix, mapping));
+                    }
+                }
+                Output::Cache { .. } => {}
                 Output::Host(action) => self
                     .forwarder
                     .iter_mut()

@@ -8,7 +8,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use serde::Serialize;
 use tokio::sync::broadcast::{self, Receiver, Sender};
 use tracing::{debug, info, warn};
-use waypost_control::{EtrEvent, Event, MappingRow, Reject};
+use waypost_control::{Event, MappingRow, Reject};
 use waypost_map_cache::{Mapping, Moment};
 use waypost_wire::EidPrefix;
 
@@ -162,25 +162,25 @@ fn log(event: &Event) {
             xtr_id,
             reason,
         } => info!(%prefix, %xtr_id, reason, "subscription ended"),
-        Event::Etr(EtrEvent::Registered { prefix, map_server }) => {
+        Event::Registered { prefix, map_server } => {
             info!(%prefix, %map_server, "registered")
         }
-        Event::Etr(EtrEvent::RegistrationFailed {
+        Event::RegistrationFailed {
             prefix,
             map_server,
             reason,
-        }) => {
+        } => {
             warn!(%prefix, %map_server, reason, "registration failed");
         }
-        Event::Etr(EtrEvent::RlocsChanged { rlocs }) => info!(?rlocs, "RLOCs changed"),
-        Event::Etr(EtrEvent::Arrived { prefix }) => info!(%prefix, "arrived"),
-        Event::Etr(EtrEvent::Departed { prefix }) => info!(%prefix, "departed"),
-        Event::Etr(EtrEvent::MovedAway { prefix, locators }) => {
+        Event::RlocsChanged { rlocs } => info!(?rlocs, "RLOCs changed"),
+        Event::Arrived { prefix } => info!(%prefix, "arrived"),
+        Event::Departed { prefix } => info!(%prefix, "departed"),
+        Event::MovedAway { prefix, locators } => {
             info!(%prefix, ?locators, "moved away")
         }
-        Event::Etr(EtrEvent::LocatorDown { address }) => warn!(%address, "locator down"),
-        Event::Etr(EtrEvent::LocatorUp { address }) => info!(%address, "locator up"),
-        Event::Etr(EtrEvent::SmrSent { prefix, to }) => debug!(%prefix, %to, "soliciting"),
+        Event::LocatorDown { address } => warn!(%address, "locator down"),
+        Event::LocatorUp { address } => info!(%address, "locator up"),
+        Event::SmrSent { prefix, to } => debug!(%prefix, %to, "soliciting"),
         Event::Solicited { prefix, from } => debug!(%prefix, %from, "solicited"),
         Event::Answered {
             prefix,

@@ -12,7 +12,7 @@ use waypost_control::{DynamicEidRange, HostAction, HostEvent, Input, LocalRloc};
 use waypost_datapath::Datapath;
 use waypost_linux::roaming::Roaming;
 use waypost_linux::{self as host, Changes, Installed, Interfaces, Routing, Uplink, Watcher};
-use waypost_map_cache::{Forwarding, Mapping, Observation, Snapshot};
+use waypost_map_cache::{Change, Mapping, Observation, Snapshot};
 use waypost_wire::EidPrefix;
 
 use super::Error;
@@ -150,12 +150,18 @@ impl Forwarder {
         &self.uplinks
     }
 
-    pub fn act(&mut self, action: HostAction) {
-        match action {
-            HostAction::Arrived(host) => self.routing.host_arrived(host, self.watcher.interfaces()),
-            HostAction::Left { host, .. } => self.routing.host_left(host),
+    /// The part of a change that must be in place before the datagrams of its turn are sent.
+    pub fn apply(&mut self, change: &Change) {
+        match *change {
+            Change::HostRoute { host, here: true } => {
+                self.routing.host_arrived(host, self.watcher.interfaces())
+            }
+            Change::HostRoute { host, here: false } => self.routing.host_left(host),
             _ => {}
         }
+    }
+
+    pub fn act(&mut self, action: HostAction) {
         self.roaming.act(action);
     }
 
@@ -243,7 +249,9 @@ fn ranges(config: &Config) -> &[DynamicEidRange] {
 }
 
 fn has_locators(mapping: &Mapping) -> bool {
-    matches!(&mapping.forwarding, Forwarding::Encapsulate(set) if !set.locators().is_empty())
+    mapping
+        .locator_set()
+        .is_some_and(|set| !set.locators().is_empty())
 }
 
 fn cannot_follow(cause: io::Error) -> Error {

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use rand::rngs::StdRng;
 use serde::Serialize;
-use waypost_map_cache::{LocatorPool, Moment};
+use waypost_map_cache::{Change, LocatorPool};
+use waypost_time::Moment;
 use waypost_wire::{Auth, Eid, Identity, Key, MapRequest};
 
 use crate::stored::Table;
@@ -21,10 +22,11 @@ pub(crate) struct Context {
     /// The most UDP payload that a control message may have.
     pub message_size: usize,
     pub reachability: ReachabilitySettings,
-    /// Set by whoever changes what the snapshot is made from.
+    /// Forwarding needs a new snapshot. [`Context::change`] sets it; so must whoever edits a
+    /// table of the snapshot without changing where packets go.
     pub snapshot_changed: bool,
     /// EIDs whose cached mapping may be out of date; the ITR asks again, within its rate limits.
-    pub doubted: Vec<Eid>,
+    pub outdated: Vec<Eid>,
     pub counters: Counters,
     pub outputs: VecDeque<Output>,
 }
@@ -87,6 +89,15 @@ impl Context {
 
     pub fn is_own(&self, address: IpAddr) -> bool {
         self.rlocs.iter().any(|rloc| rloc.address == address)
+    }
+
+    /// Reports a change of where packets go.
+    pub fn change(&mut self, change: Change) {
+        self.snapshot_changed |= matches!(
+            change,
+            Change::Mapping { .. } | Change::Local { .. } | Change::Petrs
+        );
+        self.outputs.push_back(Output::Forwarding(change));
     }
 
     pub fn event(&mut self, event: Event) {

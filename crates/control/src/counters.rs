@@ -37,9 +37,10 @@ named! {
         Evictions = "evictions",
         ProbesSent = "probes-sent",
         SmrsSent = "smrs-sent",
-        /// Old nonces and one-time keys that a full table let go, and whose replay would now pass.
+        /// Old nonces and one-time keys dropped from a full table. A replay of one would now pass.
         NoncesForgotten = "nonces-forgotten",
-        /// Map-Notifies outside any subscription that a full table left without retransmission.
+        /// Map-Notifies outside any subscription, such as move notices, that are sent only once
+        /// because the table of retransmissions is full.
         NoticesUnkept = "notices-unkept",
     }
 }

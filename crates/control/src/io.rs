@@ -1,13 +1,11 @@
 //! What goes into a router and what comes out.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 
-use serde::Serialize;
-use waypost_map_cache::{Mapping, Observation};
-use waypost_wire::{EidPrefix, XtrId};
+use waypost_map_cache::{Change, Observation};
+use waypost_wire::{Eid, EidPrefix};
 
-use crate::{EtrEvent, HostAction, HostEvent, Reject, Settings};
+use crate::{Event, Settings};
 
 #[derive(Debug)]
 pub enum Input<'a> {
@@ -38,6 +36,26 @@ pub struct LocalRloc {
     pub weight: u8,
 }
 
+/// News from the site's links.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum HostEvent {
+    /// A host was heard on the link of its dynamic range.
+    Seen { host: Eid, evidence: Evidence },
+    /// Of the database prefixes that name an interface, all that are on it now.
+    Attached(Vec<EidPrefix>),
+}
+
+/// How a host made itself known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Evidence {
+    /// What a host sends on joining a link: a gratuitous ARP, an unsolicited NA, or DAD.
+    Announcement,
+    /// Any other packet that it sent of its own accord.
+    Packet,
+    /// Its answer to a probe.
+    Answer,
+}
+
 /// What an operator can ask of the ITR.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -54,15 +72,30 @@ pub enum Command {
 #[derive(Debug)]
 pub enum Output {
     Send(Datagram),
-    /// Must outlive the process before any datagram of the same batch is sent.
+    /// Must be written before any datagram of the same batch is sent, or a restart could reuse
+    /// that datagram's nonce.
     Store(StoreChange),
-    /// The map-cache entry for `prefix` is now `mapping`. Mere renewals are left out.
+    /// Must take effect before the datagrams of the same batch, which may acknowledge it or draw
+    /// traffic that needs it.
+    Forwarding(Change),
+    /// Never comes out: the router turns it into [`Change::Mapping`].
     Cache {
         prefix: EidPrefix,
-        mapping: Option<Arc<Mapping>>,
+        mapping: Option<std::sync::Arc<waypost_map_cache::Mapping>>,
     },
     Host(HostAction),
     Event(Event),
+}
+
+/// What ARP and Neighbour Discovery have to do on the link of a dynamic range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HostAction {
+    /// The host is on the link, and answers for itself.
+    Arrived(Eid),
+    /// It has left the link. `moved` says that it is known to be at another site.
+    Left { host: Eid, moved: bool },
+    /// Ask whether the host is on the link.
+    Probe(Eid),
 }
 
 /// A UDP payload to send from the control port.
@@ -87,53 +120,4 @@ impl std::fmt::Debug for StoreChange {
             .field("key", &self.key)
             .finish_non_exhaustive()
     }
-}
-
-/// Something worth a log line or a line of `monitor`.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[serde(tag = "event", rename_all = "kebab-case")]
-pub enum Event {
-    /// A message, or one of its records, was not acted on.
-    Rejected { from: IpAddr, reason: Reject },
-    /// ITR: a request was answered, and the answer is in the map-cache.
-    Answered {
-        prefix: EidPrefix,
-        from: IpAddr,
-        round_trip_us: u64,
-        subscribed: bool,
-    },
-    /// ITR: a publication was applied. `prefix` is the subscription's.
-    PublicationApplied {
-        prefix: EidPrefix,
-        from: IpAddr,
-        records: usize,
-    },
-    /// ITR: a subscription was refused, removed, or answered without PubSub.
-    SubscriptionFailed {
-        prefix: EidPrefix,
-        from: IpAddr,
-        reason: &'static str,
-    },
-    /// ITR: the Map-Server confirmed the end of a subscription.
-    Unsubscribed { prefix: EidPrefix },
-    /// ITR: a Map-Resolver stopped answering.
-    ResolverSilent { address: IpAddr },
-    /// ITR: a Solicit-Map-Request for a cached prefix is being honoured.
-    Solicited { prefix: EidPrefix, from: IpAddr },
-    /// Map-Server: the mapping of a prefix changed, and its publication began.
-    MappingChanged {
-        prefix: EidPrefix,
-        locators: Vec<IpAddr>,
-        subscribers: usize,
-    },
-    /// Map-Server: a subscription began.
-    SubscriberAdded { prefix: EidPrefix, xtr_id: XtrId },
-    /// Map-Server: a subscription ended.
-    SubscriberRemoved {
-        prefix: EidPrefix,
-        xtr_id: XtrId,
-        reason: &'static str,
-    },
-    #[serde(untagged)]
-    Etr(EtrEvent),
 }

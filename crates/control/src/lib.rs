@@ -3,10 +3,28 @@
 //! A [`Router`] takes [`Input`]s and the time, and gives back [`Output`]s and its next deadline.
 //! It has no socket, clock, file or thread, and never depends on hash order, so the code that
 //! runs in the daemon also runs in the simulation.
+//!
+//! `roles` hands each input to the parts that it concerns. They do not call each other:
+//!
+//! | Part | Does |
+//! |---|---|
+//! | `itr` | Fills the map-cache, by Map-Requests and subscriptions |
+//! | `etr` | Knows what is at this site, registers it, and sends SMRs |
+//! | `map_server` | Keeps registrations, answers requests, and publishes changes |
+//! | `reachability` | Probes remote locators, and marks them up or down |
+//! | `pubsub` | The two ends of a subscription, which `itr` and `map_server` use |
+//!
+//! Each gets a `Context`, with the time, the random numbers, this router's RLOCs and the queue of
+//! outputs. Whatever changes where a packet goes, in any part, comes out as an
+//! [`Output::Forwarding`].
+//!
+//! The other modules are what those share: `settings`, the rows of `show` (`view`), `event`s,
+//! `counters`, and the tables that outlive the process (`stored`).
 
 mod context;
 mod counters;
 mod etr;
+mod event;
 mod io;
 mod itr;
 mod map_server;
@@ -18,7 +36,7 @@ mod rate {
     pub(crate) use waypost_time::{KeyedBuckets as AddressLimiter, TokenBucket as Pace};
 }
 mod reachability;
-mod receive;
+mod roles;
 mod router;
 mod settings;
 mod stored;
@@ -29,11 +47,8 @@ mod timers {
 mod view;
 
 pub use counters::{Counter, Counters, Reject};
-pub use etr::io::*;
-pub use etr::settings::*;
-pub use etr::view::*;
+pub use event::Event;
 pub use io::*;
-pub use reachability::{LocatorRow, ReachabilitySettings};
 pub use router::Router;
 pub use settings::*;
 pub use stored::RestoreError;

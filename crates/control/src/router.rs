@@ -1,33 +1,34 @@
-//! The roles of one router, behind one socket: hands each input to those that it concerns.
+//! The whole interface of the control plane.
 
 use std::collections::VecDeque;
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use waypost_map_cache::{LocatorPool, Moment, Observation, Snapshot};
+use waypost_map_cache::{Change, LocatorPool, Snapshot};
+use waypost_time::Moment;
 use waypost_wire::Identity;
 
 use crate::context::{Context, Received};
-use crate::etr::Etr;
 use crate::itr::Itr;
-use crate::map_server::MapServer;
-use crate::reachability::Reachability;
-use crate::{
-    Counter, Counters, Cursor, Input, LocalRloc, Output, Page, ResolverRow, RestoreError, Settings,
-    SiteRow, Sizes, SubscriberRow, SubscriptionRow,
-};
+use crate::roles::Roles;
+use crate::view::*;
+use crate::{Counter, Counters, Input, Output, RestoreError, Settings};
 
+/// After each [`Router::handle`], or each batch of them, the caller must:
+///
+/// 1. take every output with [`Router::poll_output`];
+/// 2. hand forwarding the result of [`Router::take_snapshot`], and carry out the changes to
+///    forwarding and to the store;
+/// 3. only then send the datagrams;
+/// 4. give [`Input::Timeout`] at [`Router::next_deadline`].
 pub struct Router {
-    pub(crate) cx: Context,
-    pub(crate) itr: Option<Itr>,
-    pub(crate) etr: Option<Etr>,
-    pub(crate) reachability: Reachability,
-    pub(crate) map_server: Option<MapServer>,
+    cx: Context,
+    roles: Roles,
 }
 
 impl Router {
     /// `stored` is all that earlier runs left through [`Output::Store`], and `seed` must be secret.
-    /// The roles are those of `settings` for good.
+    /// The roles cannot be changed later.
     pub fn new(
         settings: Settings,
         identity: Identity,
@@ -35,7 +36,6 @@ impl Router {
         seed: [u8; 32],
         now: Moment,
     ) -> Result<Self, RestoreError> {
-        let has_map_cache = settings.itr.is_some();
         let mut cx = Context {
             now,
             rng: StdRng::from_seed(seed),
@@ -43,66 +43,59 @@ impl Router {
             rlocs: Vec::new(),
             locators: LocatorPool::default(),
             message_size: settings.message_size,
-            reachability: settings.reachability,
+            reachability: settings.reachability.clone(),
             snapshot_changed: true,
-            doubted: Vec::new(),
+            outdated: Vec::new(),
             counters: Counters::default(),
             outputs: VecDeque::new(),
         };
-        let mut router = Self {
-            itr: settings
-                .itr
-                .map(|itr| Itr::new(itr, stored, &mut cx))
-                .transpose()?,
-            etr: settings
-                .etr
-                .map(|etr| Etr::new(etr, has_map_cache, stored, &mut cx))
-                .transpose()?,
-            map_server: (settings.map_server)
-                .map(|server| MapServer::new(server, stored, &mut cx))
-                .transpose()?,
-            reachability: Reachability::new(&mut cx),
-            cx,
-        };
+        let roles = Roles::new(settings, stored, &mut cx)?;
+        let mut router = Self { cx, roles };
         router.watch_new_mappings(0);
         Ok(router)
     }
 
     pub fn handle(&mut self, now: Moment, input: Input<'_>) {
-        self.cx.now = now;
-        let earlier_outputs = self.cx.outputs.len();
+        let Self { cx, roles } = self;
+        cx.now = now;
+        let earlier_outputs = cx.outputs.len();
         match input {
             Input::Datagram {
                 local,
                 remote,
                 bytes,
             } => {
-                self.cx.counters.count(Counter::Received);
-                if let Err(reason) = self.receive(Received {
+                cx.counters.count(Counter::Received);
+                let datagram = Received {
                     local,
                     remote,
                     bytes,
-                }) {
-                    self.cx.reject(remote.ip(), reason);
+                };
+                if let Err(reason) = roles.receive(datagram, cx) {
+                    cx.reject(remote.ip(), reason);
                 }
             }
-            Input::Timeout => self.timeout(),
-            Input::Observed(observation) => self.observe(observation),
-            Input::Rlocs(rlocs) => self.set_rlocs(rlocs),
+            Input::Timeout => roles.timeout(cx),
+            Input::Observed(observation) => roles.observe(observation, cx),
+            Input::Rlocs(rlocs) => roles.set_rlocs(rlocs, cx),
             Input::Host(event) => {
-                if let Some(etr) = &mut self.etr {
-                    etr.host_event(event, &mut self.cx);
+                if let Some(etr) = &mut roles.etr {
+                    etr.host_event(event, cx);
                 }
             }
             Input::Command(command) => {
-                if let Some(itr) = &mut self.itr {
-                    itr.command(command, &mut self.cx);
+                if let Some(itr) = &mut roles.itr {
+                    itr.command(command, cx);
                 }
             }
-            Input::Reconfigure(settings) => self.reconfigure(*settings),
-            Input::Stop => self.stop(),
+            Input::Reconfigure(settings) => roles.reconfigure(*settings, cx),
+            Input::Stop => roles.stop(cx),
         }
-        self.refresh_doubted();
+        for eid in std::mem::take(&mut cx.outdated) {
+            if let Some(itr) = &mut roles.itr {
+                itr.doubt(eid, cx);
+            }
+        }
         self.watch_new_mappings(earlier_outputs);
     }
 
@@ -112,13 +105,7 @@ impl Router {
 
     /// When to give [`Input::Timeout`]. It can be in the past, when long work is done in slices.
     pub fn next_deadline(&self) -> Option<Moment> {
-        let deadlines = [
-            self.itr.as_ref().and_then(Itr::next_deadline),
-            self.etr.as_ref().and_then(Etr::next_deadline),
-            self.map_server.as_ref().and_then(MapServer::next_deadline),
-            self.reachability.next_deadline(),
-        ];
-        deadlines.into_iter().flatten().min()
+        self.roles.next_deadline()
     }
 
     /// What forwarding should read, if that changed since the last call.
@@ -127,12 +114,11 @@ impl Router {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        let itr = self.itr.as_ref();
+        let Roles { itr, etr, .. } = &self.roles;
         Snapshot {
-            mappings: itr.map(|itr| itr.mappings().clone()).unwrap_or_default(),
-            petrs: itr.and_then(Itr::petrs),
-            local: self
-                .etr
+            mappings: self.roles.mappings(),
+            petrs: itr.as_ref().and_then(Itr::petrs),
+            local: etr
                 .as_ref()
                 .map(|etr| etr.local().clone())
                 .unwrap_or_default(),
@@ -145,128 +131,73 @@ impl Router {
 
     pub fn sizes(&self) -> Sizes {
         let mut sizes = Sizes::default();
-        if let Some(itr) = &self.itr {
+        if let Some(itr) = &self.roles.itr {
             itr.measure(&mut sizes);
         }
-        if let Some(server) = &self.map_server {
+        if let Some(server) = &self.roles.map_server {
             server.measure(&mut sizes);
         }
         sizes
     }
 
     pub fn resolvers(&self) -> Vec<ResolverRow> {
-        self.itr
+        self.roles
+            .itr
             .as_ref()
             .map(Itr::resolver_rows)
             .unwrap_or_default()
     }
 
-    /// `None` without the role, like the two tables below.
+    pub fn locators(&self, now: Moment) -> Vec<LocatorRow> {
+        self.roles.reachability.rows(now, &self.cx)
+    }
+
+    /// `None` without the role, like the tables below.
     pub fn subscriptions(&self, from: Cursor, now: Moment) -> Option<Page<SubscriptionRow>> {
-        Some(self.itr.as_ref()?.subscription_rows(from, now))
+        Some(self.roles.itr.as_ref()?.subscription_rows(from, now))
     }
 
     pub fn sites(&self, from: Cursor, now: Moment) -> Option<Page<SiteRow>> {
-        Some(self.map_server.as_ref()?.site_rows(from, now))
+        Some(self.roles.map_server.as_ref()?.site_rows(from, now))
     }
 
     pub fn subscribers(&self, from: Cursor, now: Moment) -> Option<Page<SubscriberRow>> {
-        Some(self.map_server.as_ref()?.subscriber_rows(from, now))
+        Some(self.roles.map_server.as_ref()?.subscriber_rows(from, now))
     }
 
-    fn timeout(&mut self) {
-        let cx = &mut self.cx;
-        if let Some(server) = &mut self.map_server {
-            server.timeout(cx);
-        }
-        if let Some(etr) = &mut self.etr {
-            etr.timeout(cx);
-        }
-        if let Some(itr) = &mut self.itr {
-            itr.timeout(cx);
-        }
-        if self.reachability.is_due(cx.now) {
-            let mappings = self
-                .itr
-                .as_ref()
-                .map(|itr| itr.mappings().clone())
-                .unwrap_or_default();
-            let siblings = self.etr.as_ref().and_then(Etr::siblings);
-            self.reachability.round(&mappings, siblings, cx);
-        }
+    pub fn database(&self, from: Cursor, _now: Moment) -> Option<Page<DatabaseRow>> {
+        Some(self.roles.etr.as_ref()?.tables().database(from))
     }
 
-    fn observe(&mut self, observation: Observation) {
-        let cx = &mut self.cx;
-        if let Some(itr) = &mut self.itr {
-            itr.observe(&observation, cx);
-            self.reachability.observe(&observation, itr.mappings(), cx);
-        }
-        if let Some(etr) = &mut self.etr {
-            etr.observe(&observation, self.itr.as_ref().map(Itr::mappings), cx);
-        }
+    pub fn dynamic_eids(&self, from: Cursor, now: Moment) -> Option<Page<DynamicEidRow>> {
+        Some(self.roles.etr.as_ref()?.tables().dynamic_eids(from, now))
     }
 
-    fn set_rlocs(&mut self, mut rlocs: Vec<LocalRloc>) {
-        rlocs.sort_by_key(|rloc| (rloc.priority, rloc.address));
-        if rlocs == self.cx.rlocs {
-            return;
-        }
-        self.cx.rlocs = rlocs;
-        // Registering comes first: others' traffic is being lost until it is done.
-        if let Some(etr) = &mut self.etr {
-            etr.rlocs_changed(&self.reachability.recent_peers(self.cx.now), &mut self.cx);
-        }
-        if let Some(itr) = &mut self.itr {
-            itr.rlocs_changed(&mut self.cx);
-        }
+    pub fn away(&self, from: Cursor, now: Moment) -> Option<Page<AwayRow>> {
+        let tables = self.roles.etr.as_ref()?.tables();
+        Some(tables.away(from, &self.roles.mappings(), now))
     }
 
-    fn reconfigure(&mut self, settings: Settings) {
-        let cx = &mut self.cx;
-        cx.message_size = settings.message_size;
-        if let (Some(server), Some(settings)) = (&mut self.map_server, settings.map_server) {
-            server.reconfigure(settings, cx);
-        }
-        if let (Some(etr), Some(settings)) = (&mut self.etr, settings.etr) {
-            etr.reconfigure(settings, cx);
-        }
-        if let (Some(itr), Some(settings)) = (&mut self.itr, settings.itr) {
-            itr.reconfigure(settings, cx);
-        }
-        self.reachability.reconfigure(settings.reachability, cx);
-    }
-
-    fn stop(&mut self) {
-        // The other way round, the withdrawal's publication would use up the unsubscription's nonce.
-        if let Some(itr) = &mut self.itr {
-            itr.stop(&mut self.cx);
-        }
-        if let Some(etr) = &mut self.etr {
-            etr.stop(&mut self.cx);
-        }
-    }
-
-    /// Shows reachability the map-cache entries that have come out since `first`.
+    /// Has reachability monitor the locators of the mappings among the outputs from `first` on.
     fn watch_new_mappings(&mut self, first: usize) {
+        let reachability = &mut self.roles.reachability;
+        for output in self.cx.outputs.range_mut(first..) {
+            if let Output::Cache { prefix, mapping } = output {
+                *output = Output::Forwarding(Change::Mapping {
+                    prefix: *prefix,
+                    mapping: mapping.take(),
+                });
+            }
+        }
         for output in self.cx.outputs.range(first..) {
-            if let Output::Cache {
+            if let Output::Forwarding(Change::Mapping {
                 prefix,
                 mapping: Some(mapping),
-            } = output
+            }) = output
             {
-                self.reachability.mapped(*prefix, mapping, &self.cx);
+                reachability.watch(*prefix, mapping, &self.cx);
             }
         }
-        self.reachability.probe_mapped(&mut self.cx);
-    }
-
-    /// Has the ITR ask again about EIDs whose mapping the other roles found reason to doubt.
-    fn refresh_doubted(&mut self) {
-        for eid in std::mem::take(&mut self.cx.doubted) {
-            if let Some(itr) = &mut self.itr {
-                itr.doubt(eid, &mut self.cx);
-            }
-        }
+        reachability.send_early_probes(&mut self.cx);
     }
 }

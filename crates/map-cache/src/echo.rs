@@ -7,14 +7,14 @@ use crate::UseFlag;
 
 const NONCE_BITS: u32 = 0xff_ffff;
 /// Marks a slot that holds a nonce, since zero is one too.
-const HELD: u32 = 1 << 31;
+const PRESENT: u32 = 1 << 31;
 
 #[derive(Debug, Default)]
 pub struct EchoNonce {
     /// Our nonce, until it comes back.
     awaited: AtomicU32,
     /// The peer's nonce, until we have sent it back.
-    owed: AtomicU32,
+    to_echo: AtomicU32,
     heard: UseFlag,
 }
 
@@ -23,12 +23,12 @@ impl EchoNonce {
     #[inline]
     pub fn outgoing(&self) -> Option<(u32, bool)> {
         // Echoing comes first, so that two routers that both ask do not wait for each other.
-        if self.owed.load(Relaxed) != 0
-            && let Some(nonce) = held(self.owed.swap(0, Relaxed))
+        if self.to_echo.load(Relaxed) != 0
+            && let Some(nonce) = nonce_in(self.to_echo.swap(0, Relaxed))
         {
             return Some((nonce, false));
         }
-        held(self.awaited.load(Relaxed)).map(|nonce| (nonce, true))
+        nonce_in(self.awaited.load(Relaxed)).map(|nonce| (nonce, true))
     }
 
     /// Notes a packet from this RLOC, with its nonce and E bit if it has a nonce.
@@ -36,10 +36,10 @@ impl EchoNonce {
     pub fn incoming(&self, nonce: Option<(u32, bool)>) {
         self.heard.mark();
         match nonce {
-            Some((nonce, true)) => self.owed.store(nonce | HELD, Relaxed),
+            Some((nonce, true)) => self.to_echo.store(nonce | PRESENT, Relaxed),
             Some((nonce, false)) => {
                 // Any other nonce is not an echo, and changes nothing.
-                let _ = (self.awaited).compare_exchange(nonce | HELD, 0, Relaxed, Relaxed);
+                let _ = (self.awaited).compare_exchange(nonce | PRESENT, 0, Relaxed, Relaxed);
             }
             None => {}
         }
@@ -47,7 +47,7 @@ impl EchoNonce {
 
     /// Asks for the low 24 bits of `nonce` to be echoed.
     pub fn request(&self, nonce: u32) {
-        self.awaited.store(nonce & NONCE_BITS | HELD, Relaxed);
+        self.awaited.store(nonce & NONCE_BITS | PRESENT, Relaxed);
     }
 
     pub fn is_awaited(&self) -> bool {
@@ -60,7 +60,7 @@ impl EchoNonce {
     }
 }
 
-fn held(slot: u32) -> Option<u32> {
+fn nonce_in(slot: u32) -> Option<u32> {
     (slot != 0).then_some(slot & NONCE_BITS)
 }
 

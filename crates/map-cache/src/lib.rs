@@ -1,6 +1,17 @@
-//! The map-cache: a persistent prefix trie, the mappings it holds, locator choice, and the
-//! snapshot through which the control task hands all of them to the forwarding threads.
+//! What forwarding needs to know. The control task writes it, and the forwarding threads read it.
+//!
+//! - A [`Snapshot`] is all of it at one moment: the map-cache, this site's own EIDs, and the PETRs.
+//!   It is immutable. Its tables are [`PrefixTrie`]s, which share all unchanged nodes with the
+//!   version before, so a new snapshot is cheap. A [`Publisher`] hands it to the [`Reader`]s with
+//!   one atomic swap.
+//! - A [`Mapping`] in the map-cache names a [`LocatorSet`], which picks a locator for each flow.
+//!   Each locator has a [`Path`], which says whether it is up. The [`LocatorPool`] keeps one of
+//!   each, however many prefixes use it. They change in place, so a failover is one store.
+//! - A [`Change`] reports one difference, in the snapshot or in place, to those who keep a copy of
+//!   the forwarding state, such as routes in the kernel.
+//! - An [`Observation`] goes the other way, from forwarding to the control task.
 
+mod change;
 mod echo;
 mod locator;
 mod mapping;
@@ -9,13 +20,16 @@ mod path;
 mod pool;
 mod snapshot;
 mod trie;
+mod use_flag;
 
+pub use change::Change;
 pub use echo::EchoNonce;
 pub use locator::{Families, LocatorSet, RemoteLocator};
-pub use mapping::{Forwarding, LocalEid, Mapping, Origin, Presence, UseFlag};
+pub use mapping::{Forwarding, LocalEid, Mapping, Origin, Presence};
 pub use observation::Observation;
-pub use path::{Hearing, Path};
+pub use path::{Path, PathState, ProbeState};
 pub use pool::LocatorPool;
-pub use snapshot::{Publisher, Reader, Snapshot, SnapshotGuard};
+pub use snapshot::{Mappings, Publisher, Reader, Snapshot, SnapshotGuard};
 pub use trie::PrefixTrie;
+pub use use_flag::UseFlag;
 pub use waypost_time::Moment;

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::{Hearing, Path};
+use crate::{Path, ProbeState};
 
 /// A locator with this priority must not be used for unicast.
 const UNUSABLE_PRIORITY: u8 = 255;
@@ -62,11 +62,12 @@ impl LocatorSet {
     #[inline]
     pub fn choose(&self, flow_hash: u32, families: Families) -> Option<&RemoteLocator> {
         let best = self.best(flow_hash, |locator| locator.is_usable(families))?;
-        if !best.path.is(Hearing::Silent) {
+        if !best.path.probes_are(ProbeState::Silent) {
             return Some(best);
         }
-        let answers =
-            |other: &RemoteLocator| other.is_usable(families) && other.path.is(Hearing::Answering);
+        let answers = |other: &RemoteLocator| {
+            other.is_usable(families) && other.path.probes_are(ProbeState::Answering)
+        };
         self.best(flow_hash, answers).or(Some(best))
     }
 
@@ -103,8 +104,16 @@ impl LocatorSet {
         self.status_bits.load(Relaxed)
     }
 
-    pub fn set_status_bits(&self, bits: u32) {
-        self.status_bits.store(bits, Relaxed);
+    /// Returns whether they changed.
+    pub fn set_status_bits(&self, bits: u32) -> bool {
+        self.status_bits.swap(bits, Relaxed) != bits
+    }
+}
+
+/// The pool makes only one set for each list of locators, so identity is equality.
+impl PartialEq for LocatorSet {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
     }
 }
 

@@ -1,12 +1,11 @@
 //! What the tries hold: remote mappings and this site's own EIDs.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use waypost_time::Moment;
 use waypost_wire::Action;
 
-use crate::LocatorSet;
+use crate::{LocatorSet, UseFlag};
 
 /// One map-cache entry. Its prefix is its key in the trie.
 #[derive(Clone, Debug)]
@@ -19,12 +18,23 @@ pub struct Mapping {
     pub learned: Moment,
     /// When the entry was last replaced or confirmed.
     pub updated: Moment,
-    /// The control plane's tag for whatever keeps the entry current.
+    /// Set by the ITR, to tell the entries that the latest answer listed from those it left out.
     pub owner: u64,
     pub used: UseFlag,
 }
 
-#[derive(Clone, Debug)]
+impl Mapping {
+    /// `None` for a negative mapping.
+    #[inline]
+    pub fn locator_set(&self) -> Option<&Arc<LocatorSet>> {
+        match &self.forwarding {
+            Forwarding::Encapsulate(set) => Some(set),
+            Forwarding::Negative(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub enum Forwarding {
     Encapsulate(Arc<LocatorSet>),
     /// `Action::SendMapRequest` is handled like a miss.
@@ -39,36 +49,6 @@ pub enum Origin {
     Unsolicited,
 }
 
-/// Set by forwarding threads and collected by the control task, to tell busy from idle.
-#[derive(Debug, Default)]
-pub struct UseFlag(AtomicBool);
-
-impl UseFlag {
-    /// Writes only if clear, so that the cache line stays shared between cores.
-    #[inline]
-    pub fn mark(&self) {
-        if !self.is_set() {
-            self.0.store(true, Relaxed);
-        }
-    }
-
-    /// Whether it was marked since the last call.
-    pub fn take(&self) -> bool {
-        self.is_set() && self.0.swap(false, Relaxed)
-    }
-
-    #[inline]
-    pub fn is_set(&self) -> bool {
-        self.0.load(Relaxed)
-    }
-}
-
-impl Clone for UseFlag {
-    fn clone(&self) -> Self {
-        Self(AtomicBool::new(self.is_set()))
-    }
-}
-
 /// A prefix that this router decapsulates for, or once did.
 #[derive(Clone, Debug)]
 pub struct LocalEid {
@@ -78,7 +58,7 @@ pub struct LocalEid {
     pub locator_status: Option<u32>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Presence {
     Here,
     /// A dynamic range in which the host is not known to be here.

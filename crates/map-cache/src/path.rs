@@ -6,13 +6,32 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::{EchoNonce, UseFlag};
 
-/// What probing has shown of a locator that is not down.
+/// What RLOC-probes have shown of a locator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hearing {
+pub enum ProbeState {
     Unknown,
     Answering,
-    /// Used only by locator-sets in which no other answers. Its router may not know how to.
+    /// Its router may just not implement probes, so it is still used where no other locator of
+    /// the set answers.
     Silent,
+}
+
+/// The control plane's verdict on a remote locator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PathState {
+    pub reachable: bool,
+    pub probes: ProbeState,
+    /// The RLOC to send from, while the uplink that the kernel would choose does not get through.
+    pub detour: Option<IpAddr>,
+}
+
+impl PathState {
+    /// A locator is taken to be up until something shows otherwise.
+    pub const INITIAL: Self = Self {
+        reachable: true,
+        probes: ProbeState::Unknown,
+        detour: None,
+    };
 }
 
 /// Shared by every locator-set that lists the RLOC. It changes in place, so a failed locator
@@ -21,13 +40,13 @@ pub enum Hearing {
 pub struct Path {
     address: IpAddr,
     reachable: AtomicBool,
-    hearing: AtomicU8,
+    probes: AtomicU8,
     used: UseFlag,
     echo: EchoNonce,
     /// Zero until one is learned.
     mtu: AtomicU16,
     route_hint: AtomicU64,
-    /// Read only when the hint is renewed.
+    /// Forwarding reads it only when `route_hint` is zero, so the lock is not taken per packet.
     detour: Mutex<Option<IpAddr>>,
 }
 
@@ -36,7 +55,7 @@ impl Path {
         Self {
             address,
             reachable: AtomicBool::new(true),
-            hearing: AtomicU8::new(Hearing::Unknown as u8),
+            probes: AtomicU8::new(ProbeState::Unknown as u8),
             used: UseFlag::default(),
             echo: EchoNonce::default(),
             mtu: AtomicU16::new(0),
@@ -55,17 +74,21 @@ impl Path {
         self.reachable.load(Relaxed)
     }
 
-    pub fn set_reachable(&self, reachable: bool) {
-        self.reachable.store(reachable, Relaxed);
-    }
-
     #[inline]
-    pub fn is(&self, hearing: Hearing) -> bool {
-        self.hearing.load(Relaxed) == hearing as u8
+    pub fn probes_are(&self, state: ProbeState) -> bool {
+        self.probes.load(Relaxed) == state as u8
     }
 
-    pub fn set_hearing(&self, hearing: Hearing) {
-        self.hearing.store(hearing as u8, Relaxed);
+    /// Returns whether that is a change.
+    pub fn set_state(&self, state: PathState) -> bool {
+        let mut detour = self.detour.lock().unwrap_or_else(PoisonError::into_inner);
+        let rerouted = std::mem::replace(&mut *detour, state.detour) != state.detour;
+        if rerouted {
+            self.set_route_hint(0);
+        }
+        rerouted
+            | (self.reachable.swap(state.reachable, Relaxed) != state.reachable)
+            | (self.probes.swap(state.probes as u8, Relaxed) != state.probes as u8)
     }
 
     #[inline]
@@ -93,19 +116,11 @@ impl Path {
         self.mtu.store(mtu.unwrap_or(0), Relaxed);
     }
 
-    /// The RLOC to send from, while the uplink that the kernel would choose does not get through.
     pub fn detour(&self) -> Option<IpAddr> {
         *self.detour.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn set_detour(&self, source: Option<IpAddr>) {
-        let mut detour = self.detour.lock().unwrap_or_else(PoisonError::into_inner);
-        if std::mem::replace(&mut *detour, source) != source {
-            self.set_route_hint(0);
-        }
-    }
-
-    /// Forwarding's own note of how it reaches the RLOC. Zero at first.
+    /// Where the datapath caches its choice of uplink for this RLOC. Zero means none yet.
     #[inline]
     pub fn route_hint(&self) -> u64 {
         self.route_hint.load(Relaxed)

@@ -25,8 +25,7 @@ struct Listed {
 }
 
 impl LocatorPool {
-    /// The one set for these locators, so `Arc::ptr_eq` compares sets. Locators that are not IP
-    /// addresses are skipped.
+    /// The one set for these locators. Locators that are not IP addresses are skipped.
     pub fn set(&mut self, locators: &[Locator]) -> Arc<LocatorSet> {
         let listed = locators
             .iter()

@@ -11,10 +11,13 @@ use arc_swap::{ArcSwap, Guard};
 
 use crate::{LocalEid, LocatorSet, Mapping, PrefixTrie};
 
+/// The map-cache.
+pub type Mappings = PrefixTrie<Arc<Mapping>>;
+
 /// Everything that forwarding decides by. Cloning copies three pointers.
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
-    pub mappings: PrefixTrie<Arc<Mapping>>,
+    pub mappings: Mappings,
     pub local: PrefixTrie<LocalEid>,
     /// Where packets for destinations outside LISP go, instead of being forwarded natively.
     pub petrs: Option<Arc<LocatorSet>>,

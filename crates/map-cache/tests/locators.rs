@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use waypost_map_cache::{Families, LocatorPool, LocatorSet};
+use waypost_map_cache::{Families, LocatorPool, LocatorSet, PathState};
 use waypost_wire::{Address, Locator};
 
 const FLOWS: u32 = 20_000;
@@ -54,7 +54,10 @@ fn flows_split_by_weight_within_the_best_priority() {
 fn weight_zero_is_used_only_when_its_priority_has_nothing_else() {
     let set = LocatorPool::default().set(&locators(&[(1, 0), (1, 1), (1, 0), (2, 100)]));
     assert_shares(&set, &[0.0, 1.0, 0.0, 0.0]);
-    set.locators()[1].path.set_reachable(false);
+    set.locators()[1].path.set_state(PathState {
+        reachable: false,
+        ..PathState::INITIAL
+    });
     assert_shares(&set, &[0.5, 0.0, 0.5, 0.0]);
 }
 
@@ -62,12 +65,15 @@ fn weight_zero_is_used_only_when_its_priority_has_nothing_else() {
 fn a_failure_moves_only_the_failed_locators_flows_and_they_return() {
     let set = LocatorPool::default().set(&locators(&[(1, 50), (1, 30), (1, 20)]));
     let before = choices(&set);
-    set.locators()[0].path.set_reachable(false);
+    set.locators()[0].path.set_state(PathState {
+        reachable: false,
+        ..PathState::INITIAL
+    });
     assert_shares(&set, &[0.0, 0.6, 0.4]);
     for (before, during) in before.iter().zip(choices(&set)) {
         assert!(*before == during || *before == Some(rloc(0)));
     }
-    set.locators()[0].path.set_reachable(true);
+    set.locators()[0].path.set_state(PathState::INITIAL);
     assert_eq!(choices(&set), before);
 }
 

@@ -1,4 +1,5 @@
-//! Flap damping: a few changes go at once, further ones at a steady pace, and none is left out.
+//! Flap damping: a few changes go at once, further ones at a steady rate, and the last is
+//! always sent.
 
 use waypost_time::{Moment, TokenBucket};
 
@@ -9,7 +10,7 @@ pub(super) struct Damper {
 }
 
 impl Damper {
-    /// When a change made now may be sent. Changes that wait share one turn.
+    /// When a change made now may be sent. Changes that have to wait are sent together.
     pub fn next_turn(&mut self, now: Moment, per_second: u32) -> Moment {
         if self.last_turn <= now {
             self.last_turn = self.bucket.ready_at(per_second).max(now);

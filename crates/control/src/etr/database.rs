@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_map_cache::{LocalEid, LocatorSet, PrefixTrie, Presence};
+use waypost_map_cache::{Change, LocalEid, LocatorSet, PrefixTrie, Presence};
 use waypost_time::Moment;
 use waypost_wire::{EidPrefix, Locator, MAX_LOCATORS, Record};
 
@@ -13,14 +13,14 @@ use crate::context::Context;
 /// The 'use-LSB' timer of RFC 9300 §13.1.
 const STATUS_BITS_HOLD: Duration = Duration::from_secs(5 * 60);
 
-/// What a record says beside its prefix and locators.
+/// The fields of a record other than its prefix and locators.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Terms {
+pub(super) struct RecordFields {
     pub ttl_minutes: u32,
     pub map_version: u16,
 }
 
-impl Terms {
+impl RecordFields {
     pub const WITHDRAWAL: Self = Self {
         ttl_minutes: 0,
         map_version: 0,
@@ -35,30 +35,32 @@ impl Terms {
     }
 }
 
-/// Where a prefix is. It is registered if it has `terms`.
-pub(super) struct Standing {
+/// Where a prefix is. It is to be registered if it has `fields`.
+pub(super) struct DatabaseState {
     pub presence: Presence,
     pub map_version: u16,
-    pub terms: Option<Terms>,
+    pub fields: Option<RecordFields>,
 }
 
 #[derive(Default)]
 pub(super) struct Database {
-    registered: PrefixTrie<Terms>,
+    registered: PrefixTrie<RecordFields>,
     local: PrefixTrie<LocalEid>,
     site_locators: Vec<Locator>,
     /// `site_locators` with their paths, which probing marks up or down.
     siblings: Option<Arc<LocatorSet>>,
-    /// Ours and the siblings', in address order (RFC 9301 §5.5). Empty while we have none.
+    /// Ours and the site's other xTRs', in address order (RFC 9301 §5.5). Empty while we have
+    /// no RLOC.
     locators: Vec<Locator>,
     status_bits: Option<u32>,
-    /// Until then senders may number the locators as an earlier record did.
+    /// The bits are not sent until then: a sender may have cached a record that lists the
+    /// locators in another order, and would mark the wrong one down.
     status_bits_held_until: Option<Moment>,
     ever_had_locators: bool,
 }
 
 impl Database {
-    pub fn registered(&self) -> &PrefixTrie<Terms> {
+    pub fn registered(&self) -> &PrefixTrie<RecordFields> {
         &self.registered
     }
 
@@ -79,13 +81,22 @@ impl Database {
     }
 
     /// Returns whether what is registered has changed.
-    pub fn set(&mut self, prefix: EidPrefix, standing: Option<Standing>, cx: &mut Context) -> bool {
+    pub fn set(
+        &mut self,
+        prefix: EidPrefix,
+        state: Option<DatabaseState>,
+        cx: &mut Context,
+    ) -> bool {
         cx.snapshot_changed = true;
-        let Some(Standing {
+        let presence = state.as_ref().map(|entry| entry.presence.clone());
+        if presence.as_ref() != self.local.get(prefix).map(|local| &local.presence) {
+            cx.change(Change::Local { prefix, presence });
+        }
+        let Some(DatabaseState {
             presence,
             map_version,
-            terms,
-        }) = standing
+            fields,
+        }) = state
         else {
             self.local.remove(prefix);
             return self.registered.remove(prefix).is_some();
@@ -104,8 +115,8 @@ impl Database {
                 locator_status,
             },
         );
-        match terms {
-            Some(terms) => self.registered.insert(prefix, terms) != Some(terms),
+        match fields {
+            Some(fields) => self.registered.insert(prefix, fields) != Some(fields),
             None => self.registered.remove(prefix).is_some(),
         }
     }
@@ -148,7 +159,7 @@ impl Database {
                 ..locator.clone()
             }
         });
-        // The sort is stable, so ours wins where one list serves all the site's routers.
+        // `site_locators` may list our own address too. The sort is stable, so our entry is kept.
         let mut locators: Vec<_> = ours.chain(siblings).take(MAX_LOCATORS).collect();
         locators.sort_by_key(|locator| locator.address.ip());
         locators.dedup_by_key(|locator| locator.address.ip());

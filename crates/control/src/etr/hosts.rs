@@ -4,51 +4,53 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_map_cache::{LocatorSet, PrefixTrie, Presence};
+use waypost_map_cache::{Change, LocatorSet, PrefixTrie, Presence};
 use waypost_time::{Alarm, Moment, Timers, TokenBucket};
 use waypost_wire::{Eid, EidPrefix, Locator};
 
-use super::AWAY_LIFETIME;
 use crate::context::Context;
 use crate::stored::{Stored, Table, Tag};
-use crate::{DynamicEidRange, EtrEvent, Event, Evidence, HostAction, Output, Reject, RestoreError};
+use crate::{DynamicEidRange, Event, Evidence, HostAction, Output, Reject, RestoreError};
 
 /// The hosts that are here, with their interface, so that a restart finds the silent ones again.
 const PRESENT: Table<Eid, String> = Table::new(Tag::DynamicHost);
 
+/// How long a host or prefix that has moved is remembered.
+pub(super) const AWAY_LIFETIME: Duration = Duration::from_secs(10 * 60);
 const PROBES_BEFORE_AGEING: u32 = 3;
 const PROBE_SPACING: Duration = Duration::from_secs(1);
-/// A host that joins its new link before leaving the old one still answers here for a while.
-const LINGER: Duration = Duration::from_secs(2);
+/// The wait before probing for a host that has moved. One that joins its new link before it leaves
+/// this one still answers here for a while, and would be registered back.
+const PROBE_DELAY_AFTER_MOVE: Duration = Duration::from_secs(2);
 /// An announcement this shortly before a move notice is from a host that has come straight back.
 const RETURN_WINDOW: Duration = Duration::from_millis(100);
 /// Probes a second for unknown addresses that packets are sent to.
 const SEARCH_RATE: u32 = 200;
 
-pub(super) enum Whereabouts {
+pub(super) enum HostState {
     Here {
-        /// It was away, and only its answer to our probe brought it back.
-        recalled: bool,
-        /// Its last announcement, other than the one that began the stay.
+        /// It was away, and the only sign of its return is that it answers our probes.
+        only_answers: bool,
+        /// When it last announced itself, not counting its arrival.
         announced: Option<Moment>,
     },
     Away(Arc<LocatorSet>),
-    /// It was here before a restart.
-    Sought,
+    /// It was here before the daemon restarted, and has not been heard since.
+    Unconfirmed,
 }
 
 pub(super) struct Host {
-    pub whereabouts: Whereabouts,
+    pub state: HostState,
     pub since: Moment,
     pub heard: Option<Moment>,
-    /// Unanswered so far.
+    /// Probes in a row that it has not answered.
     pub probes: u32,
     alarm: Alarm,
 }
 
 impl Host {
     pub fn is_here(&self) -> bool {
-        matches!(self.whereabouts, Whereabouts::Here { .. })
+        matches!(self.state, HostState::Here { .. })
     }
 }
 
@@ -69,13 +71,13 @@ impl Hosts {
     }
 
     /// For a host or a range: where it is, and the TTL to register it with if it is here.
-    pub fn standing(&self, prefix: EidPrefix) -> Option<(Presence, Option<u32>)> {
+    pub fn entry(&self, prefix: EidPrefix) -> Option<(Presence, Option<u32>)> {
         let known = self.get(prefix.first()).filter(|_| prefix.is_host());
-        match known.map(|(host, range)| (&host.whereabouts, range)) {
-            Some((Whereabouts::Here { .. }, range)) => {
+        match known.map(|(host, range)| (&host.state, range)) {
+            Some((HostState::Here { .. }, range)) => {
                 Some((Presence::Here, Some(range.ttl_minutes)))
             }
-            Some((Whereabouts::Away(at), _)) => Some((Presence::Away(Some(at.clone())), None)),
+            Some((HostState::Away(at), _)) => Some((Presence::Away(Some(at.clone())), None)),
             _ => self.ranges.get(prefix).map(|_| (Presence::Roaming, None)),
         }
     }
@@ -130,7 +132,7 @@ impl Hosts {
             {
                 Some(_) if self.hosts.contains_key(&eid) => {}
                 Some(range) => {
-                    self.put(eid, range.prefix, Whereabouts::Sought, cx.now);
+                    self.put(eid, range.prefix, HostState::Unconfirmed, cx.now);
                     self.probe_at(eid, cx.now);
                 }
                 None => cx.unstore(PRESENT, &eid),
@@ -139,7 +141,8 @@ impl Hosts {
         Ok(())
     }
 
-    /// Returns whether the host may be back from a move that we were never told of.
+    /// Returns whether a host that was thought to be here has announced itself again. It may
+    /// have been at another site meanwhile, and the move notice lost.
     pub fn seen(&mut self, eid: Eid, evidence: Evidence, cx: &mut Context) -> bool {
         let Some(range) = self.ranges.lookup(eid).cloned() else {
             return false;
@@ -147,23 +150,23 @@ impl Hosts {
         let mut rejoined = false;
         match self.hosts.get_mut(&eid) {
             Some(Host {
-                whereabouts:
-                    Whereabouts::Here {
-                        recalled,
+                state:
+                    HostState::Here {
+                        only_answers,
                         announced,
                     },
                 ..
             }) => {
-                *recalled &= evidence == Evidence::Answer;
+                *only_answers &= evidence == Evidence::Answer;
                 if evidence == Evidence::Announcement {
                     let last = announced.replace(cx.now);
                     rejoined = last.is_none_or(|at| cx.now.since(at) >= RETURN_WINDOW);
                 }
             }
             Some(host) => {
-                let was_away = matches!(host.whereabouts, Whereabouts::Away(_));
-                let recalled = was_away && host.probes > 0 && evidence == Evidence::Answer;
-                self.arrive(eid, recalled, &range, cx);
+                let was_away = matches!(host.state, HostState::Away(_));
+                let only_answers = was_away && host.probes > 0 && evidence == Evidence::Answer;
+                self.arrive(eid, only_answers, &range, cx);
             }
             None if self
                 .counts
@@ -186,9 +189,9 @@ impl Hosts {
     pub fn moved(&mut self, eid: Eid, locators: &[Locator], as_of: Moment, cx: &mut Context) {
         let Some((
             &Host {
-                whereabouts:
-                    Whereabouts::Here {
-                        recalled,
+                state:
+                    HostState::Here {
+                        only_answers,
                         announced,
                     },
                 ..
@@ -200,29 +203,27 @@ impl Hosts {
         };
         let first_probe = match announced {
             Some(at) if as_of < at + RETURN_WINDOW => Duration::ZERO,
-            // It is on both links. Giving way leaves it with the site that it joined last.
-            _ if recalled => range.probe_interval.max(2 * LINGER),
-            _ => LINGER,
+            // It answers on both links. Probing late keeps the two sites from taking turns to
+            // register it, and leaves it with the one that it joined last.
+            _ if only_answers => range.probe_interval.max(2 * PROBE_DELAY_AFTER_MOVE),
+            _ => PROBE_DELAY_AFTER_MOVE,
         };
         self.put(
             eid,
             range.prefix,
-            Whereabouts::Away(cx.locators.set(locators)),
+            HostState::Away(cx.locators.set(locators)),
             cx.now,
         );
         self.probe_at(eid, cx.now + first_probe);
         cx.unstore(PRESENT, &eid);
-        cx.outputs.push_back(Output::Host(HostAction::Left {
-            host: eid,
-            moved: true,
-        }));
+        leave_link(eid, true, cx);
     }
 
     /// There is a packet for `eid`, which may be a host on our link that has never spoken.
-    pub fn wanted(&mut self, eid: Eid, cx: &mut Context) {
-        let sought = |host: &Host| matches!(host.whereabouts, Whereabouts::Sought);
+    pub fn search_for(&mut self, eid: Eid, cx: &mut Context) {
+        let unconfirmed = |host: &Host| matches!(host.state, HostState::Unconfirmed);
         if self.ranges.lookup(eid).is_some()
-            && self.hosts.get(&eid).is_none_or(sought)
+            && self.hosts.get(&eid).is_none_or(unconfirmed)
             && self.searches.admit(cx.now, SEARCH_RATE)
         {
             cx.outputs.push_back(Output::Host(HostAction::Probe(eid)));
@@ -259,26 +260,30 @@ impl Hosts {
         self.timers.next()
     }
 
-    fn arrive(&mut self, eid: Eid, recalled: bool, range: &DynamicEidRange, cx: &mut Context) {
+    fn arrive(&mut self, eid: Eid, only_answers: bool, range: &DynamicEidRange, cx: &mut Context) {
         self.put(
             eid,
             range.prefix,
-            Whereabouts::Here {
-                recalled,
+            HostState::Here {
+                only_answers,
                 announced: None,
             },
             cx.now,
         );
-        cx.event(Event::Etr(EtrEvent::Arrived {
+        cx.event(Event::Arrived {
             prefix: EidPrefix::host(eid),
-        }));
+        });
+        cx.change(Change::HostRoute {
+            host: eid,
+            here: true,
+        });
         cx.outputs.push_back(Output::Host(HostAction::Arrived(eid)));
         cx.store(PRESENT, &eid, &range.interface);
     }
 
-    fn put(&mut self, eid: Eid, range: EidPrefix, whereabouts: Whereabouts, now: Moment) {
+    fn put(&mut self, eid: Eid, range: EidPrefix, state: HostState, now: Moment) {
         let host = Host {
-            whereabouts,
+            state,
             since: now,
             heard: None,
             probes: 0,
@@ -310,11 +315,14 @@ impl Hosts {
         self.changed.push(prefix);
         cx.unstore(PRESENT, &eid);
         if host.is_here() {
-            cx.event(Event::Etr(EtrEvent::Departed { prefix }));
-            cx.outputs.push_back(Output::Host(HostAction::Left {
-                host: eid,
-                moved: false,
-            }));
+            cx.event(Event::Departed { prefix });
+            leave_link(eid, false, cx);
         }
     }
+}
+
+fn leave_link(host: Eid, moved: bool, cx: &mut Context) {
+    cx.change(Change::HostRoute { host, here: false });
+    cx.outputs
+        .push_back(Output::Host(HostAction::Left { host, moved }));
 }

@@ -1,63 +1,53 @@
 //! The Egress Tunnel Router.
 //!
-//! [`prefixes`] and [`hosts`] decide what is at this site. Whatever they change is copied to the
-//! [`database`], and from there goes to forwarding and to each [`registration`].
+//! [`local_eids`] decides what is at this site. Whatever changes there is copied to the
+//! [`database`], and goes from there to forwarding and to the [`registration`] with each
+//! Map-Server. [`replies`] answers Map-Requests from the database, and [`smr`] tells senders when
+//! their mapping is out of date.
 
 mod damper;
 mod database;
 mod hosts;
-pub(crate) mod io;
+mod local_eids;
 mod nonces;
 mod prefixes;
 mod registration;
 mod replies;
-pub(crate) mod settings;
-mod solicit;
+mod smr;
 mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
-mod traffic;
-pub(crate) mod view;
 
 use std::net::IpAddr;
-use std::time::Duration;
 
-use waypost_map_cache::{LocalEid, PrefixTrie, Presence};
-use waypost_time::{Alarm, Moment, Timers};
-use waypost_wire::{Auth, Eid, EidPrefix, MapNotify};
+use waypost_map_cache::{LocalEid, Mappings, Observation, PrefixTrie, Presence};
+use waypost_time::Moment;
+use waypost_wire::{Auth, Ecm, Eid, EidPrefix, MapNotify, MapRequest, Record};
 
 use self::damper::Damper;
-use self::database::{Database, Standing, Terms};
-use self::hosts::Hosts;
+use self::database::Database;
+use self::local_eids::LocalEids;
 use self::nonces::Nonces;
-use self::prefixes::Prefixes;
 use self::registration::{Outcome, Registration};
 use self::replies::Replier;
-use self::solicit::Solicitor;
+use self::smr::SmrSender;
+use self::tables::Tables;
 use crate::context::{Context, Received};
-use crate::reachability::Watched;
+use crate::reachability::{WatchedSet, is_newer};
 use crate::stored::Stored;
-use crate::{EtrEvent, EtrSettings, Event, HostEvent, RestoreError};
+use crate::{EtrSettings, Event, HostEvent, Reject, RestoreError};
 
 /// Changes of locators that are registered without delay, each second.
 const LOCATOR_CHANGES_PER_SECOND: u32 = 4;
-/// How long a host or prefix that has moved is remembered.
-const AWAY_LIFETIME: Duration = Duration::from_secs(10 * 60);
-/// How long packets go where a move notice pointed. No notice tells of later moves, so after that
-/// they go by the map-cache, on a router that has one.
-const NOTICE_LIFETIME: Duration = Duration::from_secs(2);
 
 pub(crate) struct Etr {
-    prefixes: Prefixes,
-    hosts: Hosts,
+    eids: LocalEids,
     database: Database,
     registrations: Vec<Registration>,
     nonces: Nonces,
     locator_damper: Damper,
     replier: Replier,
-    solicitor: Solicitor,
-    has_map_cache: bool,
-    notice_expiry: Timers<EidPrefix>,
+    smr_sender: SmrSender,
 }
 
 impl Etr {
@@ -68,19 +58,16 @@ impl Etr {
         cx: &mut Context,
     ) -> Result<Self, RestoreError> {
         let mut etr = Self {
-            prefixes: Prefixes::default(),
-            hosts: Hosts::default(),
+            eids: LocalEids::new(has_map_cache),
             database: Database::default(),
             registrations: Vec::new(),
             nonces: Nonces::restore(settings.first_nonce, stored, cx)?,
             locator_damper: Damper::default(),
             replier: Replier::new(cx),
-            solicitor: Solicitor::default(),
-            has_map_cache,
-            notice_expiry: Timers::default(),
+            smr_sender: SmrSender::default(),
         };
         etr.reconfigure(settings, cx);
-        etr.hosts.restore(stored, cx)?;
+        etr.eids.hosts.restore(stored, cx)?;
         Ok(etr)
     }
 
@@ -94,15 +81,15 @@ impl Etr {
     }
 
     /// The site's other xTRs, with a prefix to probe them about.
-    pub fn siblings(&self) -> Option<Watched> {
+    pub fn siblings(&self) -> Option<WatchedSet> {
         let (prefix, _) = self.local().iter().next()?;
-        Some(Watched::new(prefix, self.database.siblings()?))
+        Some(WatchedSet::new(prefix, self.database.siblings()?))
     }
 
     pub fn reconfigure(&mut self, settings: EtrSettings, cx: &mut Context) {
-        self.solicitor
+        self.smr_sender
             .configure(settings.send_smr, settings.smr_interval);
-        self.replier.rate = settings.reply_rate;
+        self.replier.set_rate(settings.reply_rate);
 
         let mut former = std::mem::take(&mut self.registrations);
         for server in settings.map_servers {
@@ -119,49 +106,53 @@ impl Etr {
         }
 
         let known: Vec<_> = self.local().iter().map(|(prefix, _)| prefix).collect();
-        self.prefixes.configure(settings.database);
-        self.hosts.configure(settings.dynamic_eids, cx);
+        self.eids.prefixes.configure(settings.database);
+        self.eids.hosts.configure(settings.dynamic_eids, cx);
         self.database.set_site_locators(settings.site_locators, cx);
         self.update_locators(cx);
-        self.settle(cx);
+        self.sync(cx);
         known.into_iter().for_each(|prefix| self.update(prefix, cx));
-        self.settle(cx);
+        self.sync(cx);
     }
 
     /// `peers` are the RLOCs that we have sent data to lately, each with an EID behind it.
     pub fn rlocs_changed(&mut self, peers: &[(IpAddr, Eid)], cx: &mut Context) {
         let rlocs = cx.rlocs.iter().map(|rloc| rloc.address).collect();
-        cx.event(Event::Etr(EtrEvent::RlocsChanged { rlocs }));
+        cx.event(Event::RlocsChanged { rlocs });
         self.update_locators(cx);
-        self.settle(cx);
-        self.solicitor
-            .note_peers(self.prefixes.iter().map(|(prefix, _)| prefix), peers, cx);
+        self.sync(cx);
+        self.smr_sender.note_peers(
+            self.eids.prefixes.iter().map(|(prefix, _)| prefix),
+            peers,
+            cx,
+        );
     }
 
     pub fn host_event(&mut self, event: HostEvent, cx: &mut Context) {
         match event {
-            // An address that is configured on its own does not come and go.
-            HostEvent::Seen { host, .. } if self.prefixes.get(EidPrefix::host(host)).is_some() => {}
+            // An address with a database entry of its own is not a dynamic EID.
+            HostEvent::Seen { host, .. }
+                if self.eids.prefixes.get(EidPrefix::host(host)).is_some() => {}
             HostEvent::Seen { host, evidence } => {
-                if self.hosts.seen(host, evidence, cx) {
+                if self.eids.hosts.seen(host, evidence, cx) {
                     for server in &mut self.registrations {
                         server.recheck(EidPrefix::host(host), cx.now);
                     }
                 }
             }
             HostEvent::Attached(attached) => {
-                let rival = |prefix| {
+                let superseded_by = |prefix| {
                     self.registrations
                         .iter()
-                        .find_map(|server| server.rival(prefix))
+                        .find_map(|server| server.superseded_by(prefix))
                 };
-                self.prefixes.set_attached(attached, rival, cx);
+                self.eids.prefixes.set_attached(attached, superseded_by, cx);
             }
         }
-        self.settle(cx);
+        self.sync(cx);
     }
 
-    /// Whether the Map-Notify was about our registrations, and so is dealt with.
+    /// Returns false if the Map-Notify is not about our registrations, and so may be the ITR's.
     pub fn notify(
         &mut self,
         from: Received<'_>,
@@ -186,30 +177,109 @@ impl Etr {
         for outcome in server.notify(from, notify, auth, cx) {
             self.follow(outcome, cx);
         }
-        self.settle(cx);
+        self.sync(cx);
         true
+    }
+
+    /// Answers a Map-Request that came directly, or in `ecm` from a Map-Server.
+    pub fn request(
+        &mut self,
+        from: Received<'_>,
+        request: &MapRequest,
+        ecm: Option<&Ecm>,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        let keys = self
+            .registrations
+            .iter()
+            .flat_map(|server| &server.settings().keys);
+        self.replier
+            .answer(from, request, ecm, &self.database, keys, cx)
+    }
+
+    /// The record for the answer to a probe of our locator `probed`.
+    pub fn probe_record(&self, request: &MapRequest, probed: IpAddr) -> Option<Record> {
+        replies::probe_record(&self.database, request, probed)
+    }
+
+    /// Learns from data packets who sends to this site, and whose mapping is out of date.
+    /// `mappings` is the map-cache, if this router has one.
+    pub fn observe(
+        &mut self,
+        observation: &Observation,
+        mappings: Option<&Mappings>,
+        cx: &mut Context,
+    ) {
+        match *observation {
+            Observation::Miss { destination, .. } => self.eids.hosts.search_for(destination, cx),
+            Observation::Correspondent {
+                source,
+                destination,
+                from,
+            } => {
+                self.smr_sender.note(destination, from, source, cx);
+            }
+            Observation::Away {
+                source,
+                destination,
+                from,
+            } => {
+                self.eids.hosts.search_for(destination, cx);
+                let Some(prefix) = self.absent_prefix(destination) else {
+                    return;
+                };
+                // No other site has registered the prefix yet. After an SMR the sender would cache
+                // a negative reply for a minute, so it is left to send here until one has.
+                if self.eids.prefixes.is_in_transit(prefix, cx.now)
+                    && mappings.is_some_and(|mappings| !is_elsewhere(destination, mappings, cx))
+                {
+                    cx.outdated.push(destination);
+                } else {
+                    self.smr_sender
+                        .stale_sender(prefix, destination, from, source, cx);
+                }
+            }
+            // RFC 9302 §7.1, the third case.
+            Observation::MapVersions {
+                source,
+                destination,
+                destination_version,
+                from,
+                ..
+            } => {
+                if let Some((prefix, ours)) = self.database.local().longest_match(destination)
+                    && is_newer(ours.map_version, destination_version)
+                {
+                    self.smr_sender
+                        .stale_sender(prefix, destination, from, source, cx);
+                }
+            }
+            Observation::NoLocator { .. } | Observation::LocatorStatus { .. } => {}
+        }
+    }
+
+    pub fn tables(&self) -> Tables<'_> {
+        Tables {
+            eids: &self.eids,
+            database: &self.database,
+            registrations: &self.registrations,
+        }
     }
 
     pub fn timeout(&mut self, cx: &mut Context) {
         self.update_locators(cx);
-        self.prefixes.timeout(cx.now);
-        self.hosts.timeout(cx);
-        self.solicitor.timeout(cx);
-        while let Some(prefix) = self.notice_expiry.pop_due(cx.now) {
-            self.update(prefix, cx);
-        }
-        self.settle(cx);
+        self.eids.timeout(cx);
+        self.smr_sender.timeout(cx);
+        self.sync(cx);
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
         let can_register = !self.database.locators().is_empty();
         let registrations = self.registrations.iter().filter(|_| can_register);
         let others = [
-            self.prefixes.next_deadline(),
-            self.hosts.next_deadline(),
-            self.solicitor.next_deadline(),
+            self.eids.next_deadline(),
+            self.smr_sender.next_deadline(),
             self.database.next_deadline(),
-            self.notice_expiry.next(),
         ];
         registrations
             .map(Registration::next_deadline)
@@ -226,19 +296,19 @@ impl Etr {
 
     fn follow(&mut self, outcome: Outcome, cx: &mut Context) {
         match outcome {
-            Outcome::Changed(prefix) if self.prefixes.is_in_transit(prefix, cx.now) => {}
-            Outcome::Changed(prefix) => self.solicitor.changed(prefix, self.database.local(), cx),
+            Outcome::Changed(prefix) if self.eids.prefixes.is_in_transit(prefix, cx.now) => {}
+            Outcome::Changed(prefix) => self.smr_sender.changed(prefix, self.database.local(), cx),
             Outcome::Superseded { prefix, by, as_of } => {
                 let locators = by
                     .iter()
                     .filter_map(|locator| locator.address.ip())
                     .collect();
-                cx.event(Event::Etr(EtrEvent::MovedAway { prefix, locators }));
-                cx.doubted.push(prefix.first());
+                cx.event(Event::MovedAway { prefix, locators });
+                cx.outdated.push(prefix.first());
                 if prefix.is_host() {
-                    self.hosts.moved(prefix.first(), &by, as_of, cx);
+                    self.eids.hosts.moved(prefix.first(), &by, as_of, cx);
                 }
-                self.solicitor.moved(prefix, self.database.local(), cx);
+                self.smr_sender.moved(prefix, self.database.local(), cx);
             }
         }
     }
@@ -254,9 +324,9 @@ impl Etr {
         }
     }
 
-    /// Passes on what has changed, and sends the Map-Registers that are due.
-    fn settle(&mut self, cx: &mut Context) {
-        for prefix in [self.prefixes.take_changed(), self.hosts.take_changed()].concat() {
+    /// Copies changed EIDs to the database, and sends the Map-Registers that are due.
+    fn sync(&mut self, cx: &mut Context) {
+        for prefix in self.eids.take_changed(cx.now) {
             self.update(prefix, cx);
         }
         for server in &mut self.registrations {
@@ -265,53 +335,32 @@ impl Etr {
     }
 
     fn update(&mut self, prefix: EidPrefix, cx: &mut Context) {
-        let mut standing = self.standing(prefix);
-        if let Some(Presence::Away(locators @ Some(_))) =
-            standing.as_mut().map(|it| &mut it.presence)
-            && let Some(left) = self.left(prefix).filter(|_| self.has_map_cache)
-        {
-            match left + NOTICE_LIFETIME {
-                // It is never cancelled, since a needless update does no harm.
-                at if at > cx.now => self.notice_expiry.set(prefix, &mut Alarm::default(), at),
-                _ => *locators = None,
-            }
-        }
-        let terms = standing.as_ref().and_then(|standing| standing.terms);
-        if self.database.set(prefix, standing, cx) {
+        let state = self.eids.current_entry(prefix, cx.now);
+        let fields = state.as_ref().and_then(|state| state.fields);
+        if self.database.set(prefix, state, cx) {
             for server in &mut self.registrations {
-                server.set(prefix, terms, cx.now);
+                server.set(prefix, fields, cx.now);
             }
         }
     }
 
-    /// When a host or prefix that is away was last here.
-    fn left(&self, prefix: EidPrefix) -> Option<Moment> {
-        match self.prefixes.get(prefix) {
-            Some(configured) => configured.left,
-            None => Some(self.hosts.get(prefix.first())?.0.since),
+    /// The prefix or host that `eid` belongs to, if that is not at this site.
+    fn absent_prefix(&self, eid: Eid) -> Option<EidPrefix> {
+        let (prefix, local) = self.local().longest_match(eid)?;
+        match local.presence {
+            Presence::Here => None,
+            Presence::Away(_) => Some(prefix),
+            Presence::Roaming => Some(EidPrefix::host(eid)),
         }
     }
+}
 
-    fn standing(&self, prefix: EidPrefix) -> Option<Standing> {
-        // A sender that has cached the enclosing prefix uses its version for all inside it.
-        let map_version = self.prefixes.map_version(prefix);
-        let (presence, ttl_minutes) = match (self.prefixes.get(prefix), self.hosts.standing(prefix))
-        {
-            // A range that is also a configured prefix is its hosts' home.
-            (Some(configured), Some((Presence::Roaming, _))) if !prefix.is_host() => {
-                (Presence::Roaming, configured.ttl_if_here())
-            }
-            (Some(configured), _) => (configured.presence.clone(), configured.ttl_if_here()),
-            (None, dynamic) => dynamic?,
-        };
-        let terms = ttl_minutes.map(|ttl_minutes| Terms {
-            ttl_minutes,
-            map_version,
-        });
-        Some(Standing {
-            presence,
-            map_version,
-            terms,
-        })
-    }
+fn is_elsewhere(eid: Eid, mappings: &Mappings, cx: &Context) -> bool {
+    let set = mappings
+        .lookup(eid)
+        .and_then(|mapping| mapping.locator_set());
+    set.is_some_and(|set| {
+        let mut locators = set.locators().iter();
+        !locators.any(|locator| cx.is_own(locator.path.address()))
+    })
 }

@@ -8,9 +8,9 @@ use waypost_map_cache::{PrefixTrie, Presence};
 use waypost_time::{Alarm, Moment, Timers};
 use waypost_wire::{EidPrefix, Locator};
 
-use super::AWAY_LIFETIME;
+use super::hosts::AWAY_LIFETIME;
 use crate::context::Context;
-use crate::{DatabaseEntry, EtrEvent, Event};
+use crate::{DatabaseEntry, Event};
 
 /// How long a prefix that has left is expected to turn up at another site.
 const TRANSIT: Duration = Duration::from_secs(60);
@@ -57,7 +57,7 @@ impl Prefixes {
             .map_or(0, |(_, &version)| version)
     }
 
-    /// Whether it has left lately, and no Map-Server has said where to.
+    /// Whether the prefix has left lately, and no Map-Server has said where it went.
     pub fn is_in_transit(&self, prefix: EidPrefix, now: Moment) -> bool {
         self.get(prefix).is_some_and(|configured| {
             matches!(configured.presence, Presence::Away(None))
@@ -95,11 +95,11 @@ impl Prefixes {
         }
     }
 
-    /// `rival` gives the locators of another site that has registered a prefix.
+    /// `superseded_by` gives the locators of another site that has registered a prefix.
     pub fn set_attached<'a>(
         &mut self,
         attached: Vec<EidPrefix>,
-        rival: impl Fn(EidPrefix) -> Option<&'a [Locator]>,
+        superseded_by: impl Fn(EidPrefix) -> Option<&'a [Locator]>,
         cx: &mut Context,
     ) {
         let attached = BTreeSet::from_iter(attached);
@@ -110,16 +110,16 @@ impl Prefixes {
             }
             if here {
                 (configured.presence, configured.left) = (Presence::Here, None);
-                cx.event(Event::Etr(EtrEvent::Arrived { prefix }));
+                cx.event(Event::Arrived { prefix });
             } else {
-                let locators = rival(prefix).map(|locators| cx.locators.set(locators));
+                let locators = superseded_by(prefix).map(|locators| cx.locators.set(locators));
                 if locators.is_none() {
-                    cx.event(Event::Etr(EtrEvent::Departed { prefix }));
+                    cx.event(Event::Departed { prefix });
                 }
                 (configured.presence, configured.left) = (Presence::Away(locators), Some(cx.now));
                 self.expiry
                     .set(prefix, &mut configured.alarm, cx.now + AWAY_LIFETIME);
-                cx.doubted.push(prefix.first());
+                cx.outdated.push(prefix.first());
             }
             self.changed.push(prefix);
         }

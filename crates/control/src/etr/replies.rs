@@ -4,9 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use rand::Rng;
 use waypost_time::KeyedBuckets;
-use waypost_wire::{Ecm, EcmSecurity, EidPrefix, MAX_RECORDS, MapReply, MapRequest, Otk, Record};
+use waypost_wire::{Ecm, EidPrefix, Key, MAX_RECORDS, MapReply, MapRequest, Record};
 
-use super::Etr;
 use super::database::Database;
 use crate::context::{Context, Received};
 use crate::{Counter, Reject};
@@ -16,7 +15,7 @@ const SECURITY_ROOM: usize = 192;
 
 pub(super) struct Replier {
     limiter: KeyedBuckets,
-    pub rate: u32,
+    rate: u32,
 }
 
 impl Replier {
@@ -26,15 +25,19 @@ impl Replier {
             rate: 1,
         }
     }
-}
 
-impl Etr {
-    /// Answers a Map-Request that came directly, or in `ecm` from a Map-Server.
-    pub fn request(
+    pub fn set_rate(&mut self, per_second: u32) {
+        self.rate = per_second;
+    }
+
+    /// One of `keys` must unwrap the one-time key of a LISP-SEC request.
+    pub fn answer<'k>(
         &mut self,
         from: Received<'_>,
         request: &MapRequest,
         ecm: Option<&Ecm>,
+        database: &Database,
+        mut keys: impl Iterator<Item = &'k Key>,
         cx: &mut Context,
     ) -> Result<(), Reject> {
         if request.dont_reply {
@@ -45,7 +48,10 @@ impl Etr {
             .ok_or(Reject::NoReturnAddress)?;
         let security = ecm.and_then(|ecm| ecm.security.as_ref());
         let otk = security
-            .map(|security| self.unwrap_otk(security, request))
+            .map(|security| {
+                keys.find_map(|key| security.unwrap_otk(request.nonce, key).ok())
+                    .ok_or(Reject::AuthFailure)
+            })
             .transpose()?;
 
         let reserved = MapReply::OVERHEAD + security.map_or(0, |_| SECURITY_ROOM);
@@ -56,7 +62,7 @@ impl Etr {
             .iter()
             .filter_map(|record| record.prefix.eid_prefix())
         {
-            let answer = answer(&self.database, asked, room);
+            let answer = records_for(database, asked, room);
             if records.is_empty() || fits(records.iter().chain(&answer), room) {
                 records.extend(answer);
             }
@@ -64,7 +70,7 @@ impl Etr {
         if records.is_empty() {
             return Err(Reject::NotInSite);
         }
-        if !self.replier.limiter.admit(to, cx.now, self.replier.rate) {
+        if !self.limiter.admit(to, cx.now, self.rate) {
             return Err(Reject::RateLimited);
         }
 
@@ -90,31 +96,25 @@ impl Etr {
         );
         Ok(())
     }
+}
 
-    /// The record for the answer to a probe of our locator `probed`.
-    pub fn probe_record(&self, request: &MapRequest, probed: IpAddr) -> Option<Record> {
-        let asked = request.records.first()?.prefix.eid_prefix()?;
-        let (prefix, terms) = self.database.registered().covering(asked).next()?;
-        let mut record = terms.record(prefix, self.database.locators());
-        for locator in &mut record.locators {
-            locator.probed = locator.address.ip() == Some(probed);
-        }
-        Some(record)
+pub(super) fn probe_record(
+    database: &Database,
+    request: &MapRequest,
+    probed: IpAddr,
+) -> Option<Record> {
+    let asked = request.records.first()?.prefix.eid_prefix()?;
+    let (prefix, fields) = database.registered().covering(asked).next()?;
+    let mut record = fields.record(prefix, database.locators());
+    for locator in &mut record.locators {
+        locator.probed = locator.address.ip() == Some(probed);
     }
-
-    fn unwrap_otk(&self, security: &EcmSecurity, request: &MapRequest) -> Result<Otk, Reject> {
-        let mut keys = self
-            .registrations
-            .iter()
-            .flat_map(|server| &server.settings().keys);
-        keys.find_map(|key| security.unwrap_otk(request.nonce, key).ok())
-            .ok_or(Reject::AuthFailure)
-    }
+    Some(record)
 }
 
 /// The best match and its more-specifics. If they do not fit, the widest prefix around the EID
 /// that has none inside it stands in for them.
-fn answer(database: &Database, asked: EidPrefix, room: usize) -> Vec<Record> {
+fn records_for(database: &Database, asked: EidPrefix, room: usize) -> Vec<Record> {
     let (registered, locators) = (database.registered(), database.locators());
     let eid = EidPrefix::host(asked.first());
     let best = registered
@@ -126,7 +126,7 @@ fn answer(database: &Database, asked: EidPrefix, room: usize) -> Vec<Record> {
     };
     let all = registered.within(best).take(MAX_RECORDS + 1);
     let all: Vec<_> = all
-        .map(|(prefix, terms)| terms.record(prefix, locators))
+        .map(|(prefix, fields)| fields.record(prefix, locators))
         .collect();
     if fits(all.iter(), room) {
         return all;
@@ -134,7 +134,7 @@ fn answer(database: &Database, asked: EidPrefix, room: usize) -> Vec<Record> {
     let narrowed = registered
         .covering(eid)
         .next()
-        .and_then(|(closest, terms)| {
+        .and_then(|(closest, fields)| {
             let mut candidates =
                 (closest.length()..=eid.length()).map(|length| eid.widened(length));
             let clear = candidates.find(|&prefix| {
@@ -142,7 +142,7 @@ fn answer(database: &Database, asked: EidPrefix, room: usize) -> Vec<Record> {
                     .within(prefix)
                     .all(|(inside, _)| inside == closest)
             })?;
-            Some(terms.record(clear, locators))
+            Some(fields.record(clear, locators))
         });
     narrowed.into_iter().collect()
 }

@@ -1,39 +1,36 @@
-//! Fills the ETR's tables for `show`. Each is `None` without the role.
+//! Fills the ETR's tables for `show`.
 
-use waypost_map_cache::Presence;
+use waypost_map_cache::{Mappings, Presence};
 use waypost_time::Moment;
 use waypost_wire::EidPrefix;
 
-use super::registration::Status;
-use super::{Etr, NOTICE_LIFETIME};
-use crate::itr::Itr;
-use crate::reachability::{Mappings, locator_set};
+use super::database::Database;
+use super::local_eids::{LocalEids, NOTICE_LIFETIME};
+use super::registration::{Registration, Status};
 use crate::view::PAGE;
-use crate::{
-    AwayRow, Cursor, DatabaseRow, DynamicEidRow, MappingLocator, Page, RegistrationRow, Router,
-};
+use crate::{AwayRow, Cursor, DatabaseRow, DynamicEidRow, MappingLocator, Page, RegistrationRow};
 
-impl Router {
-    pub fn database(&self, from: Cursor, _now: Moment) -> Option<Page<DatabaseRow>> {
-        let etr = self.etr.as_ref()?;
-        Some(etr.page(from, |prefix| etr.database_row(prefix)))
-    }
-
-    pub fn dynamic_eids(&self, from: Cursor, now: Moment) -> Option<Page<DynamicEidRow>> {
-        let etr = self.etr.as_ref()?;
-        Some(etr.page(from, |prefix| etr.dynamic_eid_row(prefix, now)))
-    }
-
-    pub fn away(&self, from: Cursor, now: Moment) -> Option<Page<AwayRow>> {
-        let etr = self.etr.as_ref()?;
-        let mappings = self.itr.as_ref().map(Itr::mappings);
-        Some(etr.page(from, |prefix| etr.away_row(prefix, mappings, now)))
-    }
+pub(crate) struct Tables<'a> {
+    pub(super) eids: &'a LocalEids,
+    pub(super) database: &'a Database,
+    pub(super) registrations: &'a [Registration],
 }
 
-impl Etr {
+impl Tables<'_> {
+    pub fn database(&self, from: Cursor) -> Page<DatabaseRow> {
+        self.page(from, |prefix| self.database_row(prefix))
+    }
+
+    pub fn dynamic_eids(&self, from: Cursor, now: Moment) -> Page<DynamicEidRow> {
+        self.page(from, |prefix| self.dynamic_eid_row(prefix, now))
+    }
+
+    pub fn away(&self, from: Cursor, mappings: &Mappings, now: Moment) -> Page<AwayRow> {
+        self.page(from, |prefix| self.away_row(prefix, mappings, now))
+    }
+
     fn page<Row>(&self, from: Cursor, row: impl Fn(EidPrefix) -> Option<Row>) -> Page<Row> {
-        let local = self.local();
+        let local = self.database.local();
         let start = from
             .prefix
             .or_else(|| local.iter().next().map(|(prefix, _)| prefix));
@@ -51,12 +48,12 @@ impl Etr {
     }
 
     fn database_row(&self, prefix: EidPrefix) -> Option<DatabaseRow> {
-        let terms = self.database.registered().get(prefix);
-        let (origin, ttl_minutes) = match self.prefixes.get(prefix) {
+        let fields = self.database.registered().get(prefix);
+        let (origin, ttl_minutes) = match self.eids.prefixes.get(prefix) {
             Some(configured) => ("configuration", configured.entry.ttl_minutes),
-            None => ("dynamic", terms?.ttl_minutes),
+            None => ("dynamic", fields?.ttl_minutes),
         };
-        let sendable = terms.is_some() && !self.database.locators().is_empty();
+        let sendable = fields.is_some() && !self.database.locators().is_empty();
         let servers = self.registrations.iter().filter(|_| sendable);
         let statuses: Vec<_> = servers
             .filter_map(|server| Some((server.settings().address, server.status(prefix)?)))
@@ -66,7 +63,7 @@ impl Etr {
             .map(|&(_, status)| status)
             .min_by_key(|&status| *status != Status::Confirmed);
         let (state, reason) = match best {
-            _ if terms.is_none() => (
+            _ if fields.is_none() => (
                 "inactive",
                 Some("its interface is down, or has no address or route for it"),
             ),
@@ -104,6 +101,7 @@ impl Etr {
     fn dynamic_eid_row(&self, prefix: EidPrefix, now: Moment) -> Option<DynamicEidRow> {
         let eid = prefix.first();
         let (host, range) = self
+            .eids
             .hosts
             .get(eid)
             .filter(|(host, _)| prefix.is_host() && host.is_here())?;
@@ -122,18 +120,15 @@ impl Etr {
         })
     }
 
-    fn away_row(
-        &self,
-        prefix: EidPrefix,
-        mappings: Option<&Mappings>,
-        now: Moment,
-    ) -> Option<AwayRow> {
-        let Presence::Away(noticed) = self.standing(prefix)?.presence else {
+    fn away_row(&self, prefix: EidPrefix, mappings: &Mappings, now: Moment) -> Option<AwayRow> {
+        let Presence::Away(noticed) = self.eids.entry(prefix)?.presence else {
             return None;
         };
-        let left = self.left(prefix)?;
-        let cached = mappings.filter(|_| noticed.is_none() || now.since(left) >= NOTICE_LIFETIME);
-        let cached = cached.and_then(|mappings| locator_set(mappings.get(prefix)?));
+        let left = self.eids.left(prefix)?;
+        let cached = mappings
+            .get(prefix)
+            .and_then(|mapping| mapping.locator_set());
+        let cached = cached.filter(|_| noticed.is_none() || now.since(left) >= NOTICE_LIFETIME);
         let set = cached.or(noticed.as_ref());
         let locators = set.iter().flat_map(|set| set.locators());
         Some(AwayRow {

@@ -1,9 +1,10 @@
 //! What received data headers say about their sender's mapping: locator-status bits
 //! (RFC 9300 §10) and the source map-version (RFC 9302 §7.2).
 
-use waypost_map_cache::Observation;
+use std::sync::Arc;
 
-use super::{Mappings, locator_set};
+use waypost_map_cache::{Change, LocatorSet, Mappings, Observation};
+
 use crate::context::Context;
 
 const VERSION_MASK: u16 = 0xfff;
@@ -15,21 +16,27 @@ pub(crate) fn is_newer(version: u16, than: u16) -> bool {
     version != 0 && than != 0 && ahead != 0 && (ahead < half || (ahead == half && version > than))
 }
 
+pub(super) fn set_status_bits(set: &Arc<LocatorSet>, bits: u32, cx: &mut Context) {
+    if set.set_status_bits(bits) {
+        cx.change(Change::StatusBits(Arc::clone(set)));
+    }
+}
+
 pub(super) fn observe(observation: &Observation, mappings: &Mappings, cx: &mut Context) {
     match *observation {
         Observation::LocatorStatus { source, bits, from }
             if cx.reachability.locator_status_bits =>
         {
-            // Only a site's own routers speak for it.
+            // Bits from anyone but one of the site's own locators are ignored.
             if let Some(set) = mappings
                 .lookup(source)
-                .and_then(|mapping| locator_set(mapping))
+                .and_then(|mapping| mapping.locator_set())
                 && set
                     .locators()
                     .iter()
                     .any(|locator| locator.path.address() == from)
             {
-                set.set_status_bits(bits);
+                set_status_bits(set, bits, cx);
             }
         }
         Observation::MapVersions {
@@ -39,7 +46,7 @@ pub(super) fn observe(observation: &Observation, mappings: &Mappings, cx: &mut C
         } if cx.reachability.map_versions => {
             let cached = mappings.lookup(source);
             if cached.is_some_and(|mapping| is_newer(source_version, mapping.map_version)) {
-                cx.doubted.push(source);
+                cx.outdated.push(source);
             }
         }
         _ => {}

@@ -5,12 +5,10 @@
 
 mod data_header;
 mod detour;
-mod peer;
+mod monitor;
 mod probes;
-mod settings;
 #[cfg(test)]
 mod tests;
-mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -18,31 +16,27 @@ use std::sync::{Arc, Weak};
 
 use rand::Rng;
 use waypost_map_cache::{
-    Forwarding, Hearing, LocatorSet, Mapping, Observation, Origin, PrefixTrie, RemoteLocator,
+    LocatorSet, Mapping, Mappings, Observation, Origin, ProbeState, RemoteLocator,
 };
 use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix, MapReply, MapRequest, Record};
 
 pub(crate) use self::data_header::is_newer;
-use self::peer::{Peer, Role};
+use self::monitor::{LocatorMonitor, Usage};
 use self::probes::Probes;
-pub use self::settings::ReachabilitySettings;
-pub use self::view::LocatorRow;
-use crate::Reject;
 use crate::context::{Context, Received};
-
-pub(crate) type Mappings = PrefixTrie<Arc<Mapping>>;
+use crate::{LocatorRow, ReachabilitySettings, Reject};
 
 /// How many mappings are searched for another prefix that uses a locator-set.
 const SEARCH_LIMIT: usize = 10_000;
 
 /// A locator-set, and one prefix that it serves: some ETRs answer a probe only about their own.
-pub(crate) struct Watched {
+pub(crate) struct WatchedSet {
     prefix: EidPrefix,
     set: Weak<LocatorSet>,
 }
 
-impl Watched {
+impl WatchedSet {
     pub fn new(prefix: EidPrefix, set: &Arc<LocatorSet>) -> Self {
         Self {
             prefix,
@@ -52,23 +46,24 @@ impl Watched {
 }
 
 pub(crate) struct Reachability {
-    /// By the set's address in memory. Only `Peer`s are ever acted on, and those in their own order.
-    watched: BTreeMap<usize, Watched>,
-    peers: BTreeMap<IpAddr, Peer>,
+    /// Keyed by the set's address in memory, which differs from run to run. The simulation stays
+    /// repeatable because probes are sent in the order of `monitors`.
+    watched: BTreeMap<usize, WatchedSet>,
+    monitors: BTreeMap<IpAddr, LocatorMonitor>,
     probes: Probes,
     next_round: Option<Moment>,
-    /// Probes out of turn that have yet to be sent: from where, to where and about what.
-    hurried: Vec<(Option<IpAddr>, IpAddr, EidPrefix)>,
+    /// Silent locators that new mappings list, each with such a mapping's prefix.
+    early_probes: Vec<(IpAddr, EidPrefix)>,
 }
 
 impl Reachability {
     pub fn new(cx: &mut Context) -> Self {
         Self {
             watched: BTreeMap::new(),
-            peers: BTreeMap::new(),
+            monitors: BTreeMap::new(),
             probes: Probes::new(cx),
             next_round: Some(cx.now),
-            hurried: Vec::new(),
+            early_probes: Vec::new(),
         }
     }
 
@@ -78,7 +73,7 @@ impl Reachability {
                 .watched
                 .values()
                 .filter_map(|watched| watched.set.upgrade());
-            sets.for_each(|set| set.set_status_bits(u32::MAX));
+            sets.for_each(|set| data_header::set_status_bits(&set, u32::MAX, cx));
         }
         let soonest = cx.now + settings.interval;
         self.next_round = Some(self.next_round.map_or(soonest, |at| at.min(soonest)));
@@ -86,39 +81,54 @@ impl Reachability {
     }
 
     /// The map-cache has a new entry.
-    pub fn mapped(&mut self, prefix: EidPrefix, mapping: &Mapping, cx: &Context) {
-        if let Some(set) = locator_set(mapping) {
+    pub fn watch(&mut self, prefix: EidPrefix, mapping: &Mapping, cx: &Context) {
+        if let Some(set) = mapping.locator_set() {
             self.watched
-                .insert(Arc::as_ptr(set).addr(), Watched::new(prefix, set));
+                .insert(Arc::as_ptr(set).addr(), WatchedSet::new(prefix, set));
             self.next_round
                 .get_or_insert(cx.now + cx.reachability.interval);
             let paths = set.locators().iter().map(|locator| &locator.path);
-            for to in paths
-                .filter(|path| path.is(Hearing::Silent))
-                .map(|path| path.address())
-            {
-                let sources = self
-                    .peers
-                    .get_mut(&to)
-                    .into_iter()
-                    .flat_map(|peer| peer.hurry(cx));
-                self.hurried.extend(sources.map(|from| (from, to, prefix)));
+            let silent = paths.filter(|path| path.probes_are(ProbeState::Silent));
+            self.early_probes
+                .extend(silent.map(|path| (path.address(), prefix)));
+        }
+    }
+
+    /// A site that registers a silent locator has probably got it back, so it is probed at once.
+    pub fn send_early_probes(&mut self, cx: &mut Context) {
+        for (to, prefix) in self.early_probes.drain(..) {
+            if let Some(monitor) = self.monitors.get_mut(&to) {
+                for from in monitor.probe_early(cx) {
+                    self.probes.send(from, to, prefix, cx);
+                }
             }
         }
     }
 
-    /// Probes the failed locators that new mappings name: a site that registers one has it back.
-    pub fn probe_mapped(&mut self, cx: &mut Context) {
-        for (from, to, prefix) in self.hurried.drain(..) {
-            self.probes.send(from, to, prefix, cx);
-        }
+    /// This router's locators, and then the remote ones.
+    pub fn rows(&self, now: Moment, cx: &Context) -> Vec<LocatorRow> {
+        let ours = cx.rlocs.iter().map(|rloc| LocatorRow {
+            address: rloc.address,
+            state: "local".to_owned(),
+            round_trip_us: None,
+            last_heard_seconds: None,
+        });
+        let remote = self
+            .monitors
+            .iter()
+            .filter(|&(&address, _)| !cx.is_own(address));
+        ours.chain(remote.map(|(_, monitor)| monitor.row(now)))
+            .collect()
     }
 
     /// The RLOCs that data has gone to in the last minute, each with an EID behind it.
     pub fn recent_peers(&self, now: Moment) -> Vec<(IpAddr, Eid)> {
-        let recent = self.peers.iter().filter(|(_, peer)| peer.is_in_use(now));
+        let recent = self
+            .monitors
+            .iter()
+            .filter(|(_, monitor)| monitor.is_in_use(now));
         recent
-            .filter_map(|(&address, peer)| Some((address, peer.role?.prefix.first())))
+            .filter_map(|(&address, monitor)| Some((address, monitor.usage?.prefix.first())))
             .collect()
     }
 
@@ -127,10 +137,11 @@ impl Reachability {
             Observation::NoLocator { destination } => {
                 if let Some(set) = mappings
                     .lookup(destination)
-                    .and_then(|mapping| locator_set(mapping))
+                    .and_then(|mapping| mapping.locator_set())
                 {
-                    // Status bits are only renewed by packets, which may have stopped.
-                    set.set_status_bits(u32::MAX);
+                    // Only the site's packets can set a status bit again, and they may have stopped.
+                    // Marking the locators as used keeps them probed.
+                    data_header::set_status_bits(set, u32::MAX, cx);
                     set.locators()
                         .iter()
                         .for_each(|locator| locator.path.mark_used());
@@ -153,8 +164,8 @@ impl Reachability {
 
     pub fn probe_reply(&mut self, reply: &MapReply, cx: &mut Context) -> Result<(), Reject> {
         let probe = self.probes.answered(reply)?;
-        if let Some(peer) = self.peers.get_mut(&probe.to) {
-            peer.answered(&probe, cx);
+        if let Some(monitor) = self.monitors.get_mut(&probe.to) {
+            monitor.answered(&probe, cx);
         }
         Ok(())
     }
@@ -168,30 +179,30 @@ impl Reachability {
     }
 
     /// `siblings` are the site's other xTRs, which are watched whether or not we send to them.
-    pub fn round(&mut self, mappings: &Mappings, siblings: Option<Watched>, cx: &mut Context) {
-        // The pool's reference is all that is left of a set that no mapping uses.
+    pub fn round(&mut self, mappings: &Mappings, siblings: Option<WatchedSet>, cx: &mut Context) {
+        // A set that only the pool refers to is used by no mapping.
         self.watched
             .retain(|_, watched| watched.set.strong_count() > 1);
-        self.track_peers(siblings.as_ref(), cx.now);
-        self.renew_prefixes(mappings, cx.now);
-        self.assign_roles(mappings, siblings.as_ref(), cx);
+        self.update_monitors(siblings.as_ref(), cx);
+        self.update_probe_prefixes(mappings, cx.now);
+        self.assess_usage(mappings, siblings.as_ref(), cx);
         self.probes.expire(cx);
-        for (&address, peer) in &mut self.peers {
-            if let Some((prefix, sources)) = peer.round(cx) {
+        for (&address, monitor) in &mut self.monitors {
+            if let Some((prefix, sources)) = monitor.round(cx) {
                 for from in sources {
                     self.probes.send(from, address, prefix, cx);
                 }
             }
         }
-        // The jitter only shortens, so that the operator's bound holds.
+        // Jitter only shortens the interval, so that the documented failover time holds.
         let interval = cx
             .reachability
             .interval
             .mul_f32(cx.rng.random_range(0.9..1.0));
-        self.next_round = (!self.peers.is_empty()).then(|| cx.now + interval);
+        self.next_round = (!self.monitors.is_empty()).then(|| cx.now + interval);
     }
 
-    fn track_peers(&mut self, siblings: Option<&Watched>, now: Moment) {
+    fn update_monitors(&mut self, siblings: Option<&WatchedSet>, cx: &mut Context) {
         let mut listed = BTreeSet::new();
         for set in self
             .watched
@@ -201,31 +212,34 @@ impl Reachability {
         {
             for locator in set.locators() {
                 listed.insert(locator.path.address());
-                self.peers
+                self.monitors
                     .entry(locator.path.address())
-                    .or_insert_with(|| Peer::new(&locator.path));
+                    .or_insert_with(|| LocatorMonitor::new(&locator.path));
             }
         }
-        self.peers.retain(|address, _| listed.contains(address));
-        self.peers
-            .values_mut()
-            .for_each(|peer| peer.start_round(now));
+        self.monitors.retain(|address, monitor| {
+            let keep = listed.contains(address);
+            match keep {
+                true => monitor.start_round(cx.now),
+                false => monitor.reset(cx),
+            }
+            keep
+        });
     }
 
-    /// A probe may have gone unanswered because its prefix has left the locator.
-    fn renew_prefixes(&mut self, mappings: &Mappings, now: Moment) {
+    /// Some ETRs ignore a probe about a prefix that has left them. So when a probe goes
+    /// unanswered and the set's prefix has moved, another prefix that uses the set replaces it.
+    fn update_probe_prefixes(&mut self, mappings: &Mappings, now: Moment) {
         for watched in self.watched.values_mut() {
             let Some(set) = watched.set.upgrade() else {
                 continue;
             };
-            let uses = |mapping: &Arc<Mapping>| {
-                locator_set(mapping).is_some_and(|other| Arc::ptr_eq(other, &set))
-            };
-            let mut peers = set
+            let uses = |mapping: &Arc<Mapping>| mapping.locator_set() == Some(&set);
+            let mut monitors = set
                 .locators()
                 .iter()
-                .filter_map(|locator| self.peers.get(&locator.path.address()));
-            if peers.any(|peer| peer.is_suspect(now) && peer.is_in_use(now))
+                .filter_map(|locator| self.monitors.get(&locator.path.address()));
+            if monitors.any(|monitor| monitor.needs_current_prefix(now) && monitor.is_in_use(now))
                 && !mappings.get(watched.prefix).is_some_and(uses)
                 && let Some((prefix, _)) = mappings
                     .iter()
@@ -237,7 +251,7 @@ impl Reachability {
         }
     }
 
-    fn assign_roles(&mut self, mappings: &Mappings, siblings: Option<&Watched>, cx: &Context) {
+    fn assess_usage(&mut self, mappings: &Mappings, siblings: Option<&WatchedSet>, cx: &Context) {
         let sets = self.watched.values().map(|watched| (watched, false));
         for (watched, sibling) in sets.chain(siblings.map(|watched| (watched, true))) {
             let Some(set) = watched.set.upgrade() else {
@@ -255,39 +269,32 @@ impl Reachability {
                 .iter()
                 .filter(usable)
                 .map(|locator| locator.path.address());
-            let peers = || {
+            let monitors = || {
                 addresses
                     .clone()
-                    .filter_map(|address| self.peers.get(&address))
+                    .filter_map(|address| self.monitors.get(&address))
             };
-            let active = sibling || peers().any(|peer| peer.is_in_use(cx.now));
+            let active = sibling || monitors().any(|monitor| monitor.is_in_use(cx.now));
             let mapping = mappings.get(watched.prefix);
-            let unwatched = mapping.is_some_and(|mapping| mapping.origin == Origin::Reply);
-            let answering = peers()
-                .filter(|peer| peer.is_answering(&cx.reachability))
+            let unsubscribed = mapping.is_some_and(|mapping| mapping.origin == Origin::Reply);
+            let answering = monitors()
+                .filter(|monitor| monitor.is_answering(&cx.reachability))
                 .count();
             for address in addresses.clone() {
-                if let Some(peer) = self.peers.get_mut(&address) {
-                    let others = answering - usize::from(peer.is_answering(&cx.reachability));
-                    // We stand in for a sibling, but cannot tell one that is yet to start from one
-                    // that never answers.
-                    let replaceable = others > 0 || (sibling && peer.has_answered());
-                    peer.add_role(Role {
+                if let Some(monitor) = self.monitors.get_mut(&address) {
+                    let others = answering - usize::from(monitor.is_answering(&cx.reachability));
+                    // This router can take another site xTR's traffic, so that one is replaceable,
+                    // but only once it has answered: until then it may not implement probes.
+                    let replaceable = others > 0 || (sibling && monitor.has_answered());
+                    monitor.add_usage(Usage {
                         prefix: watched.prefix,
                         active,
                         replaceable,
-                        rivalled: replaceable,
-                        unwatched,
+                        has_alternative: replaceable,
+                        unsubscribed,
                     });
                 }
             }
         }
-    }
-}
-
-pub(crate) fn locator_set(mapping: &Mapping) -> Option<&Arc<LocatorSet>> {
-    match &mapping.forwarding {
-        Forwarding::Encapsulate(set) => Some(set),
-        Forwarding::Negative(_) => None,
     }
 }

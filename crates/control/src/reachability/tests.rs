@@ -2,10 +2,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_map_cache::{Families, LocatorSet, Observation};
+use waypost_map_cache::{Change, Families, LocatorSet, Observation};
 use waypost_wire::{Action, Locator, MapReply};
 
-use super::{is_newer, locator_set};
+use super::is_newer;
 use crate::etr::tests::{Bench, PEER, RLOC, eid, prefix, site, underlay};
 use crate::{
     EtrSettings, Input, ItrSettings, ReachabilitySettings, Reject, Settings, StaticMapping,
@@ -57,7 +57,11 @@ impl Sender {
             Default::default(),
         );
         let snapshot = bench.router.snapshot();
-        let set = locator_set(snapshot.mappings.lookup(eid("10.2.0.1")).unwrap())
+        let set = snapshot
+            .mappings
+            .lookup(eid("10.2.0.1"))
+            .unwrap()
+            .locator_set()
             .unwrap()
             .clone();
         Self { bench, set }
@@ -78,7 +82,10 @@ impl Sender {
         self.bench
             .handle(Input::Reconfigure(Box::new(settings(mappings, quick()))));
         let mappings = self.bench.router.snapshot().mappings;
-        locator_set(mappings.lookup(eid("10.3.0.1")).unwrap())
+        mappings
+            .lookup(eid("10.3.0.1"))
+            .unwrap()
+            .locator_set()
             .unwrap()
             .clone()
     }
@@ -143,6 +150,20 @@ fn traffic_leaves_a_dead_locator_within_the_bound_and_comes_back() {
     sender.run(10_000, &[BACKUP]);
     sender.run(100, &[PEER, BACKUP]);
     assert_eq!(sender.chosen(), Some(PEER));
+}
+
+#[test]
+fn a_failover_is_in_the_stream_of_changes_and_a_steady_state_is_not() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    sender.run(1000, &[PEER, BACKUP]);
+    sender.bench.changes.clear();
+    sender.run(1000, &[PEER, BACKUP]);
+    assert!(sender.bench.changes.is_empty());
+    for alive in [&[BACKUP][..], &[PEER, BACKUP]] {
+        sender.run(1000, alive);
+        let changes = std::mem::take(&mut sender.bench.changes);
+        assert!(matches!(&changes[..], [Change::Path(path)] if path.address() == PEER));
+    }
 }
 
 #[test]
@@ -295,6 +316,8 @@ fn status_bits_count_only_when_enabled_and_from_the_site_itself() {
             from,
         });
         assert_eq!(sender.chosen(), Some(chosen));
+        let reported = matches!(sender.bench.changes.last(), Some(Change::StatusBits(_)));
+        assert_eq!(reported, chosen == BACKUP);
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use waypost_control::{Event, Input, LocalRloc, Output, Router, Settings};
-use waypost_map_cache::{Mapping, Moment};
+use waypost_map_cache::{Change, Mapping, Moment};
 use waypost_wire::{
     CONTROL_PORT, Ecm, EidPrefix, Identity, MapNotify, MapReply, MapRequest, Message, SiteId, XtrId,
 };
@@ -207,9 +207,11 @@ impl Network {
                     Some(value) => node.store.insert(change.key, value),
                     None => node.store.remove(&change.key),
                 }),
-                Output::Cache { prefix, mapping } => node.deltas.push((prefix, mapping)),
+                Output::Forwarding(Change::Mapping { prefix, mapping }) => {
+                    node.deltas.push((prefix, mapping))
+                }
                 Output::Event(event) => node.events.push(event),
-                Output::Host(_) => {}
+                _ => {}
             }
         }
         for packet in packets {

@@ -1,68 +1,84 @@
 //! Registering with one Map-Server (RFC 9301 §5.6, §5.7, §8.2).
+//!
+//! The server answers a Map-Register with a Map-Notify. It also sends one, a move notice, when
+//! another site registers our prefix: that has the nonce of our last Map-Register, and lists none
+//! of our locators.
 
-mod answers;
-mod claim;
-mod messenger;
+mod prefix;
+mod sender;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use waypost_map_cache::PrefixTrie;
 use waypost_time::{Moment, Timers};
-use waypost_wire::{EidPrefix, Locator, Nonce};
+use waypost_wire::{Auth, EidPrefix, Locator, MapNotify, Nonce, Record};
 
-pub(super) use self::answers::Outcome;
-pub(super) use self::claim::Status;
-use self::claim::{Claim, FIRST_RETRY};
-use self::messenger::Messenger;
-use super::database::Terms;
+pub(super) use self::prefix::Status;
+use self::prefix::{FIRST_RETRY, PrefixRegistration};
+use self::sender::RegisterSender;
+use super::database::RecordFields;
 use super::nonces::Nonces;
-use crate::context::Context;
-use crate::{Counter, Registrar};
+use crate::context::{Context, Received};
+use crate::{Counter, Event, Registrar};
 
 /// Registrations of one prefix that go without delay, each second.
-const CLAIMS_PER_SECOND: u32 = 10;
-/// Unanswered Map-Registers after which the operator is told.
-const ATTEMPTS_BEFORE_ALARM: u32 = 2;
-/// By then the registration has timed out by itself (RFC 9301 §8.2).
+const CHANGES_PER_SECOND: u32 = 10;
+/// Unanswered Map-Registers after which the failure is reported.
+const ATTEMPTS_BEFORE_REPORT: u32 = 2;
+/// A withdrawal is sent at most this often. By then the registration has timed out by itself
+/// (RFC 9301 §8.2).
 const WITHDRAWAL_ATTEMPTS: u32 = 8;
 /// A large database goes out in slices, so as not to overrun the server's socket.
 const SLICE_RECORDS: usize = 512;
 const SLICE_PAUSE: Duration = Duration::from_millis(2);
+
+/// What a Map-Notify means for the rest of the ETR.
+pub(super) enum Outcome {
+    /// The server now hands out a changed mapping, so senders can be told to ask for it.
+    Changed(EidPrefix),
+    Superseded {
+        prefix: EidPrefix,
+        by: Vec<Locator>,
+        /// When the Map-Register left that drew the notice, or else when the notice came.
+        as_of: Moment,
+    },
+}
+
 pub(super) struct Registration {
     settings: Registrar,
-    claims: BTreeMap<EidPrefix, Claim>,
+    prefixes: BTreeMap<EidPrefix, PrefixRegistration>,
     due: Timers<EidPrefix>,
-    messenger: Messenger,
-    /// Refreshes share one moment, so that they share messages.
+    sender: RegisterSender,
+    /// All prefixes are refreshed at this time, so that they share Map-Registers.
     refresh_at: Moment,
     paused_until: Moment,
 }
 
 impl Registration {
-    pub fn new(settings: Registrar, registered: &PrefixTrie<Terms>, now: Moment) -> Self {
+    pub fn new(settings: Registrar, registered: &PrefixTrie<RecordFields>, now: Moment) -> Self {
         let mut registration = Self {
             settings,
-            claims: BTreeMap::new(),
+            prefixes: BTreeMap::new(),
             due: Timers::default(),
-            messenger: Messenger::default(),
+            sender: RegisterSender::default(),
             refresh_at: now,
             paused_until: now,
         };
-        for (prefix, &terms) in registered.iter() {
-            registration.set(prefix, Some(terms), now);
+        for (prefix, &fields) in registered.iter() {
+            registration.set(prefix, Some(fields), now);
         }
         registration
     }
 
     pub fn reconfigured(mut self, settings: Registrar, now: Moment) -> Self {
         if settings != self.settings {
-            self.messenger.doubts_first_key |= settings.keys != self.settings.keys;
+            self.sender.uses_every_key |= settings.keys != self.settings.keys;
             self.settings = settings;
             self.refresh_at = now;
-            for (&prefix, claim) in &mut self.claims {
-                claim.attempts = 0;
-                self.due.set(prefix, &mut claim.alarm, now);
+            for (&prefix, entry) in &mut self.prefixes {
+                entry.attempts = 0;
+                self.due.set(prefix, &mut entry.alarm, now);
             }
         }
         self
@@ -73,11 +89,11 @@ impl Registration {
     }
 
     pub fn status(&self, prefix: EidPrefix) -> Option<&Status> {
-        self.claims.get(&prefix).map(|claim| &claim.status)
+        self.prefixes.get(&prefix).map(|entry| &entry.status)
     }
 
     /// The locators of the site whose registration has superseded ours.
-    pub fn rival(&self, prefix: EidPrefix) -> Option<&[Locator]> {
+    pub fn superseded_by(&self, prefix: EidPrefix) -> Option<&[Locator]> {
         match self.status(prefix)? {
             Status::Superseded { by, .. } => Some(by),
             _ => None,
@@ -85,59 +101,61 @@ impl Registration {
     }
 
     pub fn awaits(&self, nonce: Nonce) -> bool {
-        self.messenger.in_flight.contains_key(&nonce)
+        self.sender.unanswered.contains_key(&nonce)
     }
 
-    /// Registers the prefix on these terms, or withdraws it.
-    pub fn set(&mut self, prefix: EidPrefix, terms: Option<Terms>, now: Moment) {
-        let claim = self.claims.entry(prefix).or_default();
-        let superseded = matches!(claim.status, Status::Superseded { .. });
-        claim.lost |= superseded && terms.is_none();
-        claim.solicit = claim.terms.is_some() && !superseded;
-        claim.terms = terms;
-        claim.restart();
-        let at = match terms {
-            Some(_) => claim.damper.next_turn(now, CLAIMS_PER_SECOND),
-            None if claim.asserted => now,
-            // The server was not told of the stay that ends here.
+    /// Registers the prefix, or with `None` withdraws it.
+    pub fn set(&mut self, prefix: EidPrefix, fields: Option<RecordFields>, now: Moment) {
+        let entry = self.prefixes.entry(prefix).or_default();
+        let superseded = matches!(entry.status, Status::Superseded { .. });
+        entry.withdraw_first |= superseded && fields.is_none();
+        entry.needs_smr = entry.fields.is_some() && !superseded;
+        entry.fields = fields;
+        entry.restart();
+        let at = match fields {
+            Some(_) => entry.damper.next_turn(now, CHANGES_PER_SECOND),
+            None if entry.last_sent_registered => now,
+            // The prefix left before its Map-Register was sent, so the withdrawal is not urgent.
             None => now + FIRST_RETRY,
         };
         self.due
-            .set(prefix, &mut claim.alarm, ahead_of_refreshes(at, now));
+            .set(prefix, &mut entry.alarm, ahead_of_refreshes(at, now));
     }
 
     /// Brings the next refresh forward, to learn whether the prefix is still ours.
     pub fn recheck(&mut self, prefix: EidPrefix, now: Moment) {
-        let settled =
-            |claim: &Claim| claim.terms.is_some() && claim.attempts == 0 && claim.since.is_some();
-        if let Some(claim) = self.claims.get_mut(&prefix).filter(|claim| settled(claim)) {
-            self.due.set(prefix, &mut claim.alarm, now);
+        let idle = |entry: &PrefixRegistration| {
+            entry.fields.is_some() && entry.attempts == 0 && entry.since.is_some()
+        };
+        if let Some(entry) = self.prefixes.get_mut(&prefix).filter(|entry| idle(entry)) {
+            self.due.set(prefix, &mut entry.alarm, now);
         }
     }
 
     /// Registers everything anew at `at`.
     pub fn locators_changed(&mut self, at: Moment, now: Moment) {
-        self.messenger.uplink = 0;
-        for (&prefix, claim) in self
-            .claims
+        self.sender.uplink = 0;
+        for (&prefix, entry) in self
+            .prefixes
             .iter_mut()
-            .filter(|(_, claim)| claim.terms.is_some())
+            .filter(|(_, entry)| entry.fields.is_some())
         {
-            claim.solicit |= claim.asserted;
-            claim.restart();
+            entry.needs_smr |= entry.last_sent_registered;
+            entry.restart();
             self.due
-                .set(prefix, &mut claim.alarm, ahead_of_refreshes(at, now));
+                .set(prefix, &mut entry.alarm, ahead_of_refreshes(at, now));
         }
     }
 
     /// Withdraws everything, once and without waiting for an answer.
     pub fn close(&mut self, locators: &[Locator], nonces: &mut Nonces, cx: &mut Context) {
-        let standing = self
-            .claims
+        let registered = self
+            .prefixes
             .iter()
-            .filter(|(_, claim)| !claim.is_withdrawn());
-        let records = standing.map(|(&prefix, _)| Terms::WITHDRAWAL.record(prefix, locators));
-        self.messenger
+            .filter(|(_, entry)| !entry.is_withdrawn());
+        let records =
+            registered.map(|(&prefix, _)| RecordFields::WITHDRAWAL.record(prefix, locators));
+        self.sender
             .send(&self.settings, records.collect(), nonces, cx);
     }
 
@@ -157,49 +175,158 @@ impl Registration {
         }
         let (mut first, mut records, mut silence) = (Vec::new(), Vec::new(), false);
         for prefix in due {
-            let Some(claim) = self.claims.get_mut(&prefix) else {
+            let Some(entry) = self.prefixes.get_mut(&prefix) else {
                 continue;
             };
-            if claim.is_withdrawn()
-                || (claim.terms.is_none() && claim.attempts >= WITHDRAWAL_ATTEMPTS)
+            if entry.is_withdrawn()
+                || (entry.fields.is_none() && entry.attempts >= WITHDRAWAL_ATTEMPTS)
             {
-                self.claims.remove(&prefix);
+                self.prefixes.remove(&prefix);
                 continue;
             }
-            if claim.status != Status::Refused {
-                silence |= claim.attempts > 0;
-                if claim.terms.is_some() && claim.attempts >= ATTEMPTS_BEFORE_ALARM {
-                    claim.fail(Status::Unanswered, prefix, self.settings.address, cx);
+            if entry.status != Status::Refused {
+                silence |= entry.attempts > 0;
+                if entry.fields.is_some() && entry.attempts >= ATTEMPTS_BEFORE_REPORT {
+                    entry.fail(Status::Unanswered, prefix, self.settings.address, cx);
                 }
             }
-            if claim.terms.is_some() && std::mem::take(&mut claim.lost) {
-                first.push(Terms::WITHDRAWAL.record(prefix, locators));
+            if entry.fields.is_some() && std::mem::take(&mut entry.withdraw_first) {
+                first.push(RecordFields::WITHDRAWAL.record(prefix, locators));
             }
             records.push(
-                claim
-                    .terms
-                    .unwrap_or(Terms::WITHDRAWAL)
+                entry
+                    .fields
+                    .unwrap_or(RecordFields::WITHDRAWAL)
                     .record(prefix, locators),
             );
-            claim.asserted = claim.terms.is_some();
-            claim.attempts = claim.attempts.saturating_add(1);
-            let retry_at = cx.now + claim.patience(self.settings.register_interval);
-            self.due.set(prefix, &mut claim.alarm, retry_at);
+            entry.last_sent_registered = entry.fields.is_some();
+            entry.attempts = entry.attempts.saturating_add(1);
+            let retry_at = cx.now + entry.retry_interval(self.settings.register_interval);
+            self.due.set(prefix, &mut entry.alarm, retry_at);
         }
         if silence {
             cx.counters.count(Counter::Retransmissions);
-            self.messenger.try_another_way();
+            self.sender.try_another_way();
         }
-        self.messenger.send(&self.settings, first, nonces, cx);
-        for (nonce, prefix) in self.messenger.send(&self.settings, records, nonces, cx) {
-            self.claims
+        self.sender.send(&self.settings, first, nonces, cx);
+        for (nonce, prefix) in self.sender.send(&self.settings, records, nonces, cx) {
+            self.prefixes
                 .entry(prefix)
-                .and_modify(|claim| _ = claim.since.get_or_insert(nonce));
+                .and_modify(|entry| _ = entry.since.get_or_insert(nonce));
         }
+    }
+
+    /// Takes a Map-Notify that one of this server's keys authenticates.
+    pub fn notify(
+        &mut self,
+        from: Received<'_>,
+        notify: &MapNotify,
+        auth: Auth,
+        cx: &mut Context,
+    ) -> Vec<Outcome> {
+        let Some(key) = from.signed_by(auth, &self.settings.keys).cloned() else {
+            return Vec::new();
+        };
+        let answered = self.sender.unanswered.get(&notify.nonce);
+        let sent_from = answered.and_then(|sent| sent.locator);
+        let as_of = answered.map_or(cx.now, |sent| sent.at);
+        let ours = |locator: &Locator| {
+            locator
+                .address
+                .ip()
+                .is_some_and(|address| sent_from == Some(address) || cx.is_own(address))
+        };
+        let foreign = |record: &&Record| {
+            record.ttl_minutes > 0
+                && !record.locators.is_empty()
+                && !record.locators.iter().any(ours)
+        };
+        let moves: Vec<_> = notify.records.iter().filter(foreign).collect();
+        if moves.is_empty() {
+            self.sender.uses_every_key &= self.settings.keys.first() != Some(&key);
+            return self.confirm(notify, cx);
+        }
+        let ack = notify.encode_ack(&key, auth.mac_length());
+        cx.send(Some(from.local), from.remote, ack);
+        moves
+            .into_iter()
+            .filter_map(|record| self.supersede(record, notify.nonce, as_of))
+            .collect()
+    }
+
+    fn confirm(&mut self, notify: &MapNotify, cx: &mut Context) -> Vec<Outcome> {
+        let Some(sent) = self.sender.unanswered.remove(&notify.nonce) else {
+            return Vec::new();
+        };
+        if self.refresh_at <= cx.now {
+            self.refresh_at = cx.now + self.settings.register_interval;
+        }
+        let map_server = self.settings.address;
+        let accepted: BTreeSet<_> = notify
+            .records
+            .iter()
+            .filter_map(|record| record.prefix.eid_prefix())
+            .collect();
+        let mut outcomes = Vec::new();
+        for prefix in sent.prefixes {
+            let Some(entry) = self
+                .prefixes
+                .get_mut(&prefix)
+                .filter(|entry| entry.is_current(notify.nonce))
+            else {
+                continue;
+            };
+            if entry.fields.is_none() {
+                (entry.status, entry.withdraw_first) = (Status::Confirmed, false);
+                self.due.set(prefix, &mut entry.alarm, cx.now + FIRST_RETRY);
+            } else if accepted.contains(&prefix) {
+                match entry.status {
+                    // The server answers the refresh of a superseded registration with both a
+                    // move notice and a confirmation. The notice is the one that counts.
+                    Status::Superseded { notice, .. } if !notify.nonce.is_after(notice) => {}
+                    Status::Superseded { .. } | Status::Confirmed => {
+                        entry.status = Status::Confirmed
+                    }
+                    _ => {
+                        entry.status = Status::Confirmed;
+                        cx.event(Event::Registered { prefix, map_server });
+                    }
+                }
+                self.due.set(prefix, &mut entry.alarm, self.refresh_at);
+            } else {
+                entry.fail(Status::Refused, prefix, map_server, cx);
+                continue;
+            }
+            entry.attempts = 0;
+            if std::mem::take(&mut entry.needs_smr) {
+                outcomes.push(Outcome::Changed(prefix));
+            }
+        }
+        outcomes
+    }
+
+    fn supersede(&mut self, record: &Record, notice: Nonce, as_of: Moment) -> Option<Outcome> {
+        let prefix = record.prefix.eid_prefix()?;
+        let known = self.superseded_by(prefix) == Some(&record.locators);
+        // A notice with an older nonce is from before the prefix came back here. If it has moved
+        // again since, our next Map-Register draws a new notice.
+        let entry = self
+            .prefixes
+            .get_mut(&prefix)
+            .filter(|entry| entry.fields.is_some() && entry.is_current(notice))?;
+        entry.status = Status::Superseded {
+            by: record.locators.clone(),
+            notice,
+        };
+        (!known).then(|| Outcome::Superseded {
+            prefix,
+            by: record.locators.clone(),
+            as_of,
+        })
     }
 }
 
-/// A change that may go now overtakes the refreshes that are queued.
+/// A change that is due now gets the earliest time, so that it goes ahead of queued refreshes.
 fn ahead_of_refreshes(at: Moment, now: Moment) -> Moment {
     if at <= now { Moment::default() } else { at }
 }

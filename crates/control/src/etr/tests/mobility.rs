@@ -26,7 +26,7 @@ fn a_host_is_routed_and_registered_at_once() {
     bench.see(host(), Evidence::Packet);
     bench.see(eid("10.0.8.5"), Evidence::Packet);
     assert_eq!(bench.actions, [HostAction::Arrived(host())]);
-    assert_eq!(claims(&bench.registers()), [(host_prefix(), true)]);
+    assert_eq!(listed(&bench.registers()), [(host_prefix(), true)]);
     assert!(matches!(bench.presence(host()), Presence::Here));
 }
 
@@ -40,7 +40,7 @@ fn a_moved_host_is_withdrawn_at_once_and_never_listed_again() {
             .len(),
         1
     );
-    assert_eq!(claims(&bench.confirm_all()), [(host_prefix(), false)]);
+    assert_eq!(listed(&bench.confirm_all()), [(host_prefix(), false)]);
     assert_eq!(
         bench.actions,
         [HostAction::Left {
@@ -61,7 +61,7 @@ fn a_moved_host_is_withdrawn_at_once_and_never_listed_again() {
 
     bench.wait(1_000_000);
     assert!(
-        !claims(&bench.registers())
+        !listed(&bench.registers())
             .iter()
             .any(|&(prefix, _)| prefix == host_prefix())
     );
@@ -69,7 +69,22 @@ fn a_moved_host_is_withdrawn_at_once_and_never_listed_again() {
 }
 
 #[test]
-fn a_notice_from_an_earlier_stay_changes_nothing() {
+fn a_move_is_in_the_stream_of_changes() {
+    let (mut bench, nonce) = with_host();
+    bench.changes.clear();
+    bench.notice(nonce, host_prefix());
+    let [
+        Change::HostRoute { here: false, .. },
+        Change::Local { prefix, presence },
+    ] = &bench.changes[..]
+    else {
+        panic!("{:?}", bench.changes);
+    };
+    assert!(*prefix == host_prefix() && matches!(presence, Some(Presence::Away(Some(_)))));
+}
+
+#[test]
+fn a_notice_from_before_the_hosts_return_changes_nothing() {
     let (mut bench, nonce) = with_host();
     bench.notice(nonce, host_prefix());
     bench.see(host(), Evidence::Packet);
@@ -84,7 +99,7 @@ fn a_return_repeats_a_withdrawal_that_was_not_confirmed() {
     bench.registers();
     bench.see(host(), Evidence::Packet);
     assert_eq!(
-        claims(&bench.registers()),
+        listed(&bench.registers()),
         [(host_prefix(), false), (host_prefix(), true)]
     );
 }
@@ -98,7 +113,7 @@ fn a_host_that_was_back_before_the_notice_is_probed_at_once() {
     assert_eq!(bench.actions.last(), Some(&HostAction::Probe(host())));
     bench.confirm_all();
     bench.see(host(), Evidence::Answer);
-    assert_eq!(claims(&bench.registers()), [(host_prefix(), true)]);
+    assert_eq!(listed(&bench.registers()), [(host_prefix(), true)]);
 }
 
 #[test]
@@ -106,7 +121,7 @@ fn an_announcement_draws_a_notice_that_was_lost() {
     let (mut bench, _) = with_host();
     bench.see(host(), Evidence::Announcement);
     let recheck = bench.registers();
-    assert_eq!(claims(&recheck), [(host_prefix(), true)]);
+    assert_eq!(listed(&recheck), [(host_prefix(), true)]);
     // However far away the Map-Server is.
     bench.wait(600);
     bench.notice(recheck[0].nonce, host_prefix());
@@ -154,7 +169,7 @@ fn a_silent_host_is_probed_and_ages_out_only_if_it_does_not_answer() {
             moved: false
         }]
     );
-    assert_eq!(claims(&bench.registers()), [(host_prefix(), false)]);
+    assert_eq!(listed(&bench.registers()), [(host_prefix(), false)]);
 }
 
 #[test]
@@ -162,7 +177,7 @@ fn a_static_host_is_registered_unheard_and_never_ages_out() {
     let mut settings = site();
     settings.dynamic_eids[0].static_hosts.push(host());
     let mut bench = Bench::new(settings);
-    assert!(claims(&bench.confirm_all()).contains(&(host_prefix(), true)));
+    assert!(listed(&bench.confirm_all()).contains(&(host_prefix(), true)));
     bench.see(host(), Evidence::Packet);
     bench.wait(3_600_000);
     assert_eq!(bench.actions, [HostAction::Arrived(host())]);
@@ -173,9 +188,9 @@ fn after_a_restart_a_host_is_probed_before_it_is_claimed() {
     let mut bench = Bench::start(only(site()), with_host().0.store);
     bench.wait(0);
     assert_eq!(bench.actions, [HostAction::Probe(host())]);
-    assert_eq!(claims(&bench.registers()).len(), 1);
+    assert_eq!(listed(&bench.registers()).len(), 1);
     bench.see(host(), Evidence::Answer);
-    assert_eq!(claims(&bench.registers()), [(host_prefix(), true)]);
+    assert_eq!(listed(&bench.registers()), [(host_prefix(), true)]);
 }
 
 #[test]
@@ -217,7 +232,7 @@ fn removing_a_range_withdraws_its_hosts() {
             moved: false
         }]
     );
-    assert_eq!(claims(&bench.registers()), [(host_prefix(), false)]);
+    assert_eq!(listed(&bench.registers()), [(host_prefix(), false)]);
     assert!(bench.router.snapshot().local.lookup(host()).is_none());
 }
 
@@ -240,7 +255,7 @@ fn a_prefix_follows_its_interface_and_is_sent_on_to_its_new_site() {
     );
 
     bench.handle(Input::Host(HostEvent::Attached(Vec::new())));
-    assert_eq!(claims(&bench.registers()), [(moving, false)]);
+    assert_eq!(listed(&bench.registers()), [(moving, false)]);
     assert!(matches!(
         bench.presence(moving.first()),
         Presence::Away(Some(_))

@@ -3,13 +3,13 @@
 mod mobility;
 mod registration;
 mod replies;
-mod solicit;
+mod smr;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use waypost_map_cache::{Observation, Presence};
+use waypost_map_cache::{Change, Observation, Presence};
 use waypost_time::Moment;
 use waypost_wire::*;
 
@@ -61,7 +61,7 @@ fn addresses(record: &Record) -> Vec<IpAddr> {
 }
 
 /// Each record's prefix, and whether it is registered rather than withdrawn.
-fn claims(registers: &[MapRegister]) -> Vec<(EidPrefix, bool)> {
+fn listed(registers: &[MapRegister]) -> Vec<(EidPrefix, bool)> {
     let records = registers.iter().flat_map(|register| &register.records);
     records
         .map(|record| (record.prefix.eid_prefix().unwrap(), record.ttl_minutes > 0))
@@ -72,6 +72,7 @@ pub(crate) struct Bench {
     pub router: Router,
     pub now: Moment,
     pub sent: Vec<Datagram>,
+    pub changes: Vec<Change>,
     actions: Vec<HostAction>,
     store: BTreeMap<Vec<u8>, Vec<u8>>,
 }
@@ -89,6 +90,7 @@ impl Bench {
             router,
             now,
             sent: Vec::new(),
+            changes: Vec::new(),
             actions: Vec::new(),
             store,
         };
@@ -117,7 +119,8 @@ impl Bench {
                     value: Some(value),
                 }) => drop(self.store.insert(key, value)),
                 Output::Store(StoreChange { key, value: None }) => drop(self.store.remove(&key)),
-                Output::Event(_) | Output::Cache { .. } => {}
+                Output::Forwarding(change) => self.changes.push(change),
+                _ => {}
             }
         }
     }

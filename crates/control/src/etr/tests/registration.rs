@@ -74,10 +74,10 @@ fn many_prefixes_go_in_several_messages_within_the_mtu() {
             .all(|datagram| datagram.bytes.len() <= 1232)
     );
     let registers = bench.confirm_all();
-    assert_eq!(claims(&registers).len(), 2000);
+    assert_eq!(listed(&registers).len(), 2000);
     assert!(registers.len() < 60);
     bench.wait(60_100);
-    assert_eq!(claims(&bench.registers()).len(), 2000, "all are refreshed");
+    assert_eq!(listed(&bench.registers()).len(), 2000, "all are refreshed");
 }
 
 #[test]
@@ -207,13 +207,13 @@ fn a_reload_sends_only_what_changed_and_a_stop_withdraws_the_rest() {
         database: vec![DatabaseEntry::new(new)],
         ..site()
     });
-    let mut sent = claims(&bench.confirm_all());
+    let mut sent = listed(&bench.confirm_all());
     sent.sort();
     assert_eq!(sent, [(old, false), (new, true)]);
     assert!(bench.router.snapshot().local.get(old).is_none());
 
     bench.handle(Input::Stop);
-    assert_eq!(claims(&bench.registers()), [(new, false)]);
+    assert_eq!(listed(&bench.registers()), [(new, false)]);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 use std::collections::HashSet;
 
+use waypost_map_cache::PathState;
+
 use super::*;
 
 #[test]
@@ -91,7 +93,10 @@ fn a_mapping_with_every_locator_down_is_reported_once_a_second() {
     let mut router = Router::new();
     router.locators(&[REMOTE]).locators()[0]
         .path
-        .set_reachable(false);
+        .set_state(PathState {
+            reachable: false,
+            ..PathState::INITIAL
+        });
     for now in [0, 999, 1000] {
         router.now = now;
         assert_eq!(router.send_to(PEER), dropped(DropReason::NoLocator));

@@ -1,4 +1,4 @@
-//! Where one prefix stands with one Map-Server.
+//! The registration of one prefix with one Map-Server.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -6,10 +6,10 @@ use std::time::Duration;
 use waypost_time::Alarm;
 use waypost_wire::{EidPrefix, Locator, Nonce};
 
+use crate::Event;
 use crate::context::Context;
 use crate::etr::damper::Damper;
-use crate::etr::database::Terms;
-use crate::{EtrEvent, Event};
+use crate::etr::database::RecordFields;
 
 /// RFC 9301 §5.7: a second, doubling up to a minute.
 pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -23,7 +23,7 @@ pub(in crate::etr) enum Status {
     Unanswered,
     /// The server answered, and left the record out.
     Refused,
-    /// Another site registered the prefix after us. `notice` is the nonce that said so.
+    /// Another site registered the prefix after us. `notice` is the move notice's nonce.
     Superseded {
         by: Vec<Locator>,
         notice: Nonce,
@@ -62,26 +62,27 @@ impl Status {
 }
 
 #[derive(Default)]
-pub(super) struct Claim {
+pub(super) struct PrefixRegistration {
     /// `None` while it is being withdrawn.
-    pub terms: Option<Terms>,
+    pub fields: Option<RecordFields>,
     pub status: Status,
-    /// The first Map-Register that said what we say now. Answers to earlier ones are history.
+    /// The nonce of the first Map-Register that carried the record as it is now. Answers to
+    /// earlier ones are ignored.
     pub since: Option<Nonce>,
     /// Map-Registers since the last confirmation.
     pub attempts: u32,
     /// The last record sent was not a withdrawal.
-    pub asserted: bool,
-    /// The server may still hold a claim of ours that has lost. It would take a new one for a
-    /// refresh of that, unless a withdrawal goes first.
-    pub lost: bool,
-    /// Senders are to be solicited once the server has confirmed the change.
-    pub solicit: bool,
+    pub last_sent_registered: bool,
+    /// The server may still hold our superseded registration. It would take a new Map-Register
+    /// for a refresh of that one and not for a move back, so a withdrawal has to go first.
+    pub withdraw_first: bool,
+    /// Senders get an SMR once the server has confirmed the change.
+    pub needs_smr: bool,
     pub damper: Damper,
     pub alarm: Alarm,
 }
 
-impl Claim {
+impl PrefixRegistration {
     /// Starts afresh, because the record has changed.
     pub fn restart(&mut self) {
         (self.status, self.since, self.attempts) = (Status::Pending, None, 0);
@@ -96,11 +97,11 @@ impl Claim {
         cx: &mut Context,
     ) {
         if let Some(reason) = status.reason().filter(|_| status != self.status) {
-            cx.event(Event::Etr(EtrEvent::RegistrationFailed {
+            cx.event(Event::RegistrationFailed {
                 prefix,
                 map_server,
                 reason,
-            }));
+            });
         }
         self.status = status;
     }
@@ -110,13 +111,14 @@ impl Claim {
         self.since.is_some_and(|since| !since.is_after(nonce))
     }
 
-    /// Whether the server has confirmed a withdrawal, so that only the damper is still of use.
+    /// Whether the server has confirmed a withdrawal. The entry is kept a little longer, so that
+    /// its damper still slows a prefix that flaps.
     pub fn is_withdrawn(&self) -> bool {
-        self.terms.is_none() && self.status == Status::Confirmed
+        self.fields.is_none() && self.status == Status::Confirmed
     }
 
     /// How long to wait for an answer to the latest attempt.
-    pub fn patience(&self, register_interval: Duration) -> Duration {
+    pub fn retry_interval(&self, register_interval: Duration) -> Duration {
         let doubled = FIRST_RETRY * (1 << self.attempts.saturating_sub(1).min(6));
         doubled
             .min(LONGEST_RETRY)

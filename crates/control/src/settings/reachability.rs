@@ -1,4 +1,4 @@
-//! How locators are watched.
+//! How remote locators are monitored.
 
 use std::time::Duration;
 

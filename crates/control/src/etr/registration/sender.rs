@@ -11,32 +11,33 @@ use crate::etr::nonces::Nonces;
 use crate::{Counter, Registrar};
 
 /// Map-Registers whose answer is still recognized.
-const MAX_IN_FLIGHT: usize = 32_768;
+const MAX_UNANSWERED: usize = 32_768;
 
-pub(super) struct InFlight {
+pub(super) struct SentRegister {
     pub prefixes: Vec<EidPrefix>,
-    /// One of our locators as it then was, to tell the confirmation from a move notice.
+    /// One of the locators that it registered. If our RLOCs have changed since, the answer lists
+    /// none of the current ones, and would otherwise look like a move notice.
     pub locator: Option<IpAddr>,
     pub at: Moment,
 }
 
 #[derive(Default)]
-pub(super) struct Messenger {
-    pub in_flight: BTreeMap<Nonce, InFlight>,
+pub(super) struct RegisterSender {
+    pub unanswered: BTreeMap<Nonce, SentRegister>,
     /// Which of our RLOCs we send from.
     pub uplink: usize,
-    /// The server may not have the first key, so every message goes under each key.
-    pub doubts_first_key: bool,
+    /// The server may not have the first key yet, so each Map-Register is sent once with each key.
+    pub uses_every_key: bool,
 }
 
-impl Messenger {
+impl RegisterSender {
     /// The server is silent. The fault may lie with the uplink or with the key.
     pub fn try_another_way(&mut self) {
         self.uplink = self.uplink.wrapping_add(1);
-        self.doubts_first_key = true;
+        self.uses_every_key = true;
     }
 
-    /// Sends the records in as few messages as fit, and says which nonce each went under.
+    /// Sends the records in as few messages as fit, and returns each prefix with its nonce.
     pub fn send(
         &mut self,
         server: &Registrar,
@@ -46,7 +47,7 @@ impl Messenger {
     ) -> Vec<(Nonce, EidPrefix)> {
         let local = cx.source_for(server.address, self.uplink);
         let remote = SocketAddr::new(server.address, CONTROL_PORT);
-        let key_count = if self.doubts_first_key {
+        let key_count = if self.uses_every_key {
             server.keys.len()
         } else {
             1
@@ -79,14 +80,14 @@ impl Messenger {
     }
 
     fn remember(&mut self, nonce: Nonce, prefixes: Vec<EidPrefix>, cx: &Context) {
-        let sent = InFlight {
+        let sent = SentRegister {
             prefixes,
             locator: cx.rlocs.first().map(|rloc| rloc.address),
             at: cx.now,
         };
-        self.in_flight.insert(nonce, sent);
-        if self.in_flight.len() > MAX_IN_FLIGHT {
-            self.in_flight.pop_first();
+        self.unanswered.insert(nonce, sent);
+        if self.unanswered.len() > MAX_UNANSWERED {
+            self.unanswered.pop_first();
         }
     }
 }

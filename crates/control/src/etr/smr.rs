@@ -13,7 +13,7 @@ use waypost_time::{Alarm, Moment, Timers, TokenBucket};
 use waypost_wire::{CONTROL_PORT, Eid, EidPrefix, MapRequest, Nonce, RequestRecord};
 
 use crate::context::Context;
-use crate::{Counter, EtrEvent, Event, Reject};
+use crate::{Counter, Event, Reject};
 
 /// The RFC's minute, and the 20 s that forwarding leaves between reports of one sender.
 const CORRESPONDENT_LIFETIME: Duration = Duration::from_secs(80);
@@ -25,14 +25,14 @@ const SHORTEST_REPEAT: Duration = Duration::from_secs(1);
 struct Solicitation {
     ours: Eid,
     theirs: Eid,
-    /// SMRs still to send. At 0 the entry only enforces the interval.
-    owed: u8,
+    /// SMRs still to send. At 0 the entry is kept only to enforce the interval between SMRs.
+    remaining: u8,
     ready_at: Moment,
     alarm: Alarm,
 }
 
 #[derive(Default)]
-pub(super) struct Solicitor {
+pub(super) struct SmrSender {
     enabled: bool,
     interval: Duration,
     /// For our EID and an RLOC that sends to it: the sender's EID, and when it last did.
@@ -40,10 +40,10 @@ pub(super) struct Solicitor {
     sweep_at: Option<Moment>,
     solicitations: BTreeMap<(EidPrefix, IpAddr), Solicitation>,
     timers: Timers<(EidPrefix, IpAddr)>,
-    pace: TokenBucket,
+    bucket: TokenBucket,
 }
 
-impl Solicitor {
+impl SmrSender {
     pub fn configure(&mut self, enabled: bool, interval: Duration) {
         if !enabled {
             *self = Self::default();
@@ -62,7 +62,7 @@ impl Solicitor {
         }
     }
 
-    /// The RLOCs that we send to are likely to have cached our `prefixes`.
+    /// Treats the RLOCs that we send to as senders, since they have probably cached our `prefixes`.
     pub fn note_peers(
         &mut self,
         prefixes: impl Iterator<Item = EidPrefix>,
@@ -94,7 +94,8 @@ impl Solicitor {
         self.solicit_all(prefix, 1, local, cx);
     }
 
-    /// A packet shows that `rloc` has an old mapping. If it is too soon, a later packet will do.
+    /// A packet shows that `rloc` has an old mapping. If the rate limit forbids an SMR now, none is
+    /// queued, because the next such packet will draw one.
     pub fn stale_sender(
         &mut self,
         prefix: EidPrefix,
@@ -108,7 +109,7 @@ impl Solicitor {
             .get(&(prefix, rloc))
             .is_none_or(|last| last.ready_at <= cx.now)
         {
-            self.owe((prefix, rloc), ours, theirs, 1, cx);
+            self.queue((prefix, rloc), ours, theirs, 1, cx);
             self.timeout(cx);
         }
     }
@@ -118,18 +119,18 @@ impl Solicitor {
             let Some(solicitation) = self
                 .solicitations
                 .get_mut(&key)
-                .filter(|entry| entry.owed > 0)
+                .filter(|entry| entry.remaining > 0)
             else {
                 self.solicitations.remove(&key);
                 continue;
             };
-            if !self.pace.admit(cx.now, SMRS_PER_SECOND) {
+            if !self.bucket.admit(cx.now, SMRS_PER_SECOND) {
                 self.timers
                     .set(key, &mut solicitation.alarm, cx.now + SHORTEST_REPEAT);
                 continue;
             }
             send(prefix, to, solicitation, cx);
-            solicitation.owed -= 1;
+            solicitation.remaining -= 1;
             solicitation.ready_at = cx.now + self.interval;
             self.timers.set(
                 key,
@@ -169,17 +170,17 @@ impl Solicitor {
             .map(|(&(ours, rloc), &(theirs, _))| (rloc, ours, theirs))
             .collect();
         for (rloc, ours, theirs) in senders {
-            self.owe((prefix, rloc), ours, theirs, times, cx);
+            self.queue((prefix, rloc), ours, theirs, times, cx);
         }
         self.timeout(cx);
     }
 
-    fn owe(
+    fn queue(
         &mut self,
         key: (EidPrefix, IpAddr),
         ours: Eid,
         theirs: Eid,
-        owed: u8,
+        remaining: u8,
         cx: &mut Context,
     ) {
         if !self.solicitations.contains_key(&key) && self.solicitations.len() >= MAX_ENTRIES {
@@ -193,7 +194,7 @@ impl Solicitor {
             let solicitation = Solicitation {
                 ours,
                 theirs,
-                owed,
+                remaining,
                 ready_at,
                 alarm,
             };
@@ -226,5 +227,5 @@ fn send(prefix: EidPrefix, to: IpAddr, solicitation: &Solicitation, cx: &mut Con
         SocketAddr::new(to, CONTROL_PORT),
         smr.encode(),
     );
-    cx.event(Event::Etr(EtrEvent::SmrSent { prefix, to }));
+    cx.event(Event::SmrSent { prefix, to });
 }

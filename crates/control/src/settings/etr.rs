@@ -21,8 +21,8 @@ pub struct EtrSettings {
     pub smr_interval: Duration,
     /// Map-Replies a second to one address.
     pub reply_rate: u32,
-    /// Map-Register nonces start no lower than this. The time of day serves: an xTR that has lost
-    /// its stored nonce is then not taken for a replay.
+    /// Map-Register nonces start no lower than this. The daemon gives the time of day, so that an
+    /// xTR that has lost its state directory is not taken for a replay.
     pub first_nonce: Nonce,
 }
 

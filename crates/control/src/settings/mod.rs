@@ -1,0 +1,34 @@
+//! How a router is set up. In every list of keys the first signs and any verifies.
+
+mod etr;
+mod itr;
+mod map_server;
+mod reachability;
+
+pub use etr::*;
+pub use itr::*;
+pub use map_server::*;
+pub use reachability::*;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    /// Present for an ITR, a PITR or an RTR.
+    pub itr: Option<ItrSettings>,
+    pub etr: Option<EtrSettings>,
+    pub map_server: Option<MapServerSettings>,
+    pub reachability: ReachabilitySettings,
+    /// The most UDP payload in a control message, at least 512. The default fits any IPv6 path.
+    pub message_size: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            itr: None,
+            etr: None,
+            map_server: None,
+            reachability: ReachabilitySettings::default(),
+            message_size: 1232,
+        }
+    }
+}
