@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand, ValueHint};
 
-use super::options::{ConfigFile, Filter, Socket, Target};
+use super::options::{ConfigFile, EidArgument, EidFilter, Socket};
 use super::{doctor, init, lig, monitor, show};
 
 /// LISP tunnel router and Map-Server with Publish/Subscribe (RFC 9437)
@@ -39,7 +39,7 @@ pub enum Command {
 
     /// Write a commented starting configuration, with fresh keys
     #[command(after_help = "Example:\n  waypost init xtr --out /etc/waypost/waypost.toml")]
-    Init(init::Arguments),
+    Init(init::InitArguments),
 
     /// Check the configuration, the host and the servers, and print the fix for each problem
     ///
@@ -47,18 +47,18 @@ pub enum Command {
     #[command(after_help = "Examples:
   waypost doctor
   waypost doctor 10.0.2.7                  why does a packet for it not arrive?")]
-    Doctor(doctor::Arguments),
+    Doctor(doctor::DoctorArguments),
 
     /// Print one of the running daemon's tables
     #[command(after_help = "Examples:
   waypost show status
   waypost show map-cache 10.0.2.7          the longest match for an address
   waypost show subscriptions --json")]
-    Show(show::Arguments),
+    Show(show::ShowArguments),
 
     /// Print the running daemon's events as they happen
     #[command(after_help = "Example:\n  waypost monitor --json | jq .event")]
-    Monitor(monitor::Arguments),
+    Monitor(monitor::MonitorArguments),
 
     /// Look up a mapping, or watch it change
     ///
@@ -68,13 +68,13 @@ pub enum Command {
   waypost lig 10.0.2.7 --map-resolver 192.0.2.100
   waypost lig 10.0.0.0/16 --subscribe      with the daemon's Map-Resolver and key
   waypost lig 10.0.2.7 -m 192.0.2.100 --subscribe --key-file pubsub.key --json")]
-    Lig(lig::Arguments),
+    Lig(lig::LigArguments),
 
     /// Have the running daemon subscribe to a prefix, until it stops or is told otherwise
     #[command(after_help = "Example:\n  waypost subscribe 10.0.0.0/16")]
     Subscribe {
         #[command(flatten)]
-        target: Target,
+        target: EidArgument,
         #[command(flatten)]
         socket: Socket,
     },
@@ -83,7 +83,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  waypost unsubscribe 10.0.9.0/24")]
     Unsubscribe {
         #[command(flatten)]
-        target: Target,
+        target: EidArgument,
         #[command(flatten)]
         socket: Socket,
     },
@@ -130,7 +130,7 @@ pub enum Clear {
     #[command(after_help = "Example:\n  waypost clear map-cache 10.0.2.0/24")]
     MapCache {
         #[command(flatten)]
-        filter: Filter,
+        filter: EidFilter,
         #[command(flatten)]
         socket: Socket,
     },

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, ValueEnum, ValueHint};
 use rand::distr::{Alphanumeric, SampleString};
 
-use super::Result;
+use super::common::Result;
 
 /// The stand-ins for secrets in the example files.
 pub const EXAMPLE_SECRETS: [&str; 2] = ["example site key", "example subscriber key"];
@@ -17,17 +17,17 @@ pub const EXAMPLE_SECRETS: [&str; 2] = ["example site key", "example subscriber 
 const SECRET_LENGTH: usize = 43;
 
 #[derive(Args)]
-pub struct Arguments {
+pub struct InitArguments {
     /// What the machine is to be
     #[arg(ignore_case = true)]
-    role: Role,
+    role: Template,
     /// Create this file, closed to other users, instead of printing
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     out: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Role {
+enum Template {
     /// A site's router: ITR and ETR
     #[value(aliases = ["itr", "etr"])]
     Xtr,
@@ -42,7 +42,7 @@ enum Role {
     MobileNode,
 }
 
-pub fn run(arguments: &Arguments) -> Result {
+pub fn run(arguments: &InitArguments) -> Result {
     let text = starting_file(arguments.role);
     let Some(path) = &arguments.out else {
         return Ok(io::stdout().write_all(text.as_bytes())?);
@@ -60,13 +60,13 @@ pub fn run(arguments: &Arguments) -> Result {
     )?)
 }
 
-fn starting_file(role: Role) -> String {
+fn starting_file(role: Template) -> String {
     let example = match role {
-        Role::Xtr => include_str!("../../examples/xtr.toml"),
-        Role::MapServer => include_str!("../../examples/map-server.toml"),
-        Role::Border => include_str!("../../examples/border.toml"),
-        Role::Rtr => include_str!("../../examples/rtr.toml"),
-        Role::MobileNode => include_str!("../../examples/mobile-node.toml"),
+        Template::Xtr => include_str!("../../examples/xtr.toml"),
+        Template::MapServer => include_str!("../../examples/map-server.toml"),
+        Template::Border => include_str!("../../examples/border.toml"),
+        Template::Rtr => include_str!("../../examples/rtr.toml"),
+        Template::MobileNode => include_str!("../../examples/mobile-node.toml"),
     };
     EXAMPLE_SECRETS
         .iter()

@@ -17,10 +17,10 @@ use waypost_linux::Problem;
 use waypost_map_cache::{Change, Mapping, Moment};
 use waypost_wire::{CONTROL_PORT, EidPrefix, Identity};
 
-use super::Result;
+use super::common::Result;
 
 /// Time for an unsubscription to be sent three times.
-const FAREWELL: Duration = Duration::from_millis(2500);
+const UNSUBSCRIBE_TIMEOUT: Duration = Duration::from_millis(2500);
 const IDLE: Duration = Duration::from_secs(3600);
 
 pub struct Question {
@@ -32,7 +32,7 @@ pub struct Question {
 }
 
 /// What one datagram or timer did.
-pub struct News {
+pub struct InquiryUpdate {
     pub cause: Cause,
     /// A prefix without a mapping is gone.
     pub changes: BTreeMap<EidPrefix, Option<Arc<Mapping>>>,
@@ -68,7 +68,7 @@ pub struct Inquiry {
     /// The same socket, to send from without waiting.
     sender: UdpSocket,
     started: Instant,
-    news: VecDeque<News>,
+    updates: VecDeque<InquiryUpdate>,
     send_error: Option<io::Error>,
 }
 
@@ -122,7 +122,7 @@ impl Inquiry {
             receiver: tokio::net::UdpSocket::from_std(sender.try_clone()?)?,
             sender,
             started: Instant::now(),
-            news: VecDeque::new(),
+            updates: VecDeque::new(),
             send_error: None,
         };
         inquiry.handle(Input::Rlocs(vec![LocalRloc {
@@ -144,11 +144,11 @@ impl Inquiry {
     }
 
     /// Cancel-safe.
-    pub async fn next(&mut self) -> io::Result<News> {
+    pub async fn next(&mut self) -> io::Result<InquiryUpdate> {
         let mut buffer = vec![0; usize::from(u16::MAX)];
         loop {
-            if let Some(news) = self.news.pop_front() {
-                return Ok(news);
+            if let Some(update) = self.updates.pop_front() {
+                return Ok(update);
             }
             let deadline = self.router.next_deadline().unwrap_or(self.now() + IDLE);
             tokio::select! {
@@ -190,19 +190,23 @@ impl Inquiry {
         if !self.subscribe {
             return true;
         }
-        self.news.clear();
+        self.updates.clear();
         let active =
             self.has_subscription(|state| ["active", "transferring", "stale"].contains(&state));
         self.handle(Input::Command(Command::Unsubscribe(self.prefix)));
         let confirmation = async {
-            while let Ok(news) = self.next().await {
-                if matches!(news.cause, Cause::Unsubscribed) {
+            while let Ok(update) = self.next().await {
+                if matches!(update.cause, Cause::Unsubscribed) {
                     return true;
                 }
             }
             false
         };
-        let limit = if active { FAREWELL } else { Duration::ZERO };
+        let limit = if active {
+            UNSUBSCRIBE_TIMEOUT
+        } else {
+            Duration::ZERO
+        };
         let confirmed = timeout(limit, confirmation).await == Ok(true) || !active;
         // The parts of a wide prefix that other Map-Servers serve are subscriptions of their own.
         self.handle(Input::Stop);
@@ -238,12 +242,12 @@ impl Inquiry {
         let last = causes
             .pop()
             .or((!changes.is_empty()).then_some(Cause::Expiry));
-        let earlier = causes.into_iter().map(|cause| News {
+        let earlier = causes.into_iter().map(|cause| InquiryUpdate {
             cause,
             changes: BTreeMap::new(),
         });
-        self.news
-            .extend(earlier.chain(last.map(|cause| News { cause, changes })));
+        self.updates
+            .extend(earlier.chain(last.map(|cause| InquiryUpdate { cause, changes })));
     }
 
     fn cause(&self, event: &Event) -> Option<Cause> {

@@ -12,8 +12,18 @@ use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::PeerCredentials;
 use waypost_config::Config;
 
-use super::arguments::{Arguments, Command};
 use crate::daemon::paths::{SOCKET_VARIABLE, default_control_socket};
+
+pub const DEFAULT_CONFIG: &str = "/etc/waypost/waypost.toml";
+
+/// The command line of a daemon, as far as it names the configuration.
+#[derive(Parser)]
+enum DaemonCommandLine {
+    Run {
+        #[arg(short, long, default_value = DEFAULT_CONFIG)]
+        config: PathBuf,
+    },
+}
 
 /// The default, unless nothing listens there and a daemon in this network namespace has another.
 pub fn control_socket() -> PathBuf {
@@ -54,14 +64,10 @@ fn socket_of(process: &Path) -> Option<PathBuf> {
     }
     let line = fs::read(process.join("cmdline")).ok()?;
     let words = line.strip_suffix(b"\0")?.split(|&byte| byte == 0);
-    let Command::Run(file) = Arguments::try_parse_from(words.map(OsStr::from_bytes))
-        .ok()?
-        .command
-    else {
-        return None;
-    };
+    let DaemonCommandLine::Run { config } =
+        DaemonCommandLine::try_parse_from(words.map(OsStr::from_bytes)).ok()?;
     let directory = fs::read_link(process.join("cwd")).ok()?;
-    Config::load(&directory.join(file.config))
+    Config::load(&directory.join(config))
         .ok()?
         .daemon
         .control_socket

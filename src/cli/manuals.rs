@@ -7,8 +7,8 @@ use std::path::Path;
 use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 
-use super::Result;
 use super::arguments::Arguments;
+use super::common::Result;
 
 pub fn completions(shell: clap_complete::Shell) -> Result {
     // The generator panics when a write fails, so it is not given a pipe.

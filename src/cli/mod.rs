@@ -2,6 +2,7 @@
 
 mod advice;
 mod arguments;
+mod common;
 mod doctor;
 mod init;
 mod inquiry;
@@ -14,7 +15,6 @@ mod rows;
 mod show;
 mod table;
 
-use std::error::Error;
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
@@ -22,15 +22,13 @@ use std::process::ExitCode;
 use clap::Parser;
 use waypost_config::Config;
 use waypost_control::SubscriptionRow;
-use waypost_linux::Problem;
 use waypost_toml_file::printable;
 use waypost_wire::{EidPrefix, InstanceId};
 
 use self::arguments::{Arguments, Clear, Command};
+use self::common::{Result, failure, warn};
 use self::options::Socket;
 use crate::ipc::Request;
-
-type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
 pub fn main() -> ExitCode {
     match execute(Arguments::parse().command) {
@@ -78,9 +76,9 @@ fn execute(command: Command) -> Result<ExitCode> {
 
 fn check(path: &Path) -> Result {
     let config = Config::load(path)?;
-    advice::doubts(&config)
+    advice::likely_mistakes(&config)
         .into_iter()
-        .for_each(|doubt| warn(failure(doubt)));
+        .for_each(|mistake| warn(failure(mistake)));
     let roles = config.daemon.roles.join(", ");
     let name = printable(&path.to_string_lossy());
     Ok(writeln!(io::stdout(), "{name} is valid ({roles})")?)
@@ -104,25 +102,4 @@ fn unsubscribe(socket: &Socket, prefix: EidPrefix) -> Result {
 fn tell(socket: &Socket, request: Request, done: &str) -> Result {
     socket.ask(request)?.next_row::<serde::de::IgnoredAny>()?;
     Ok(writeln!(io::stdout(), "{done}")?)
-}
-
-fn failure(Problem { what, fix }: Problem) -> Box<dyn Error> {
-    format!("{what}\n  fix: {fix}").into()
-}
-
-fn warn(message: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "warning: {message}");
-}
-
-fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    runtime.block_on(work)
-}
-
-/// Writes one JSON value on a line of its own.
-fn write_json(out: &mut impl Write, value: &impl serde::Serialize) -> io::Result<()> {
-    serde_json::to_writer(&mut *out, value)?;
-    writeln!(out)
 }

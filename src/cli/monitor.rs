@@ -8,13 +8,13 @@ use humantime_serde::re::humantime::format_rfc3339_millis;
 use serde_json::{Map, Value};
 use waypost_toml_file::printable;
 
+use super::common::{Result, write_json};
 use super::options::Socket;
 use super::table::joined;
-use super::{Result, write_json};
 use crate::ipc::Request;
 
 #[derive(Args)]
-pub struct Arguments {
+pub struct MonitorArguments {
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
@@ -22,7 +22,7 @@ pub struct Arguments {
     socket: Socket,
 }
 
-pub fn run(arguments: &Arguments) -> Result {
+pub fn run(arguments: &MonitorArguments) -> Result {
     let mut client = arguments.socket.ask(Request::Monitor)?;
     let mut out = io::stdout().lock();
     while let Some(event) = client.next_row()? {

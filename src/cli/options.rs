@@ -8,12 +8,10 @@ use waypost_config::{Config, parse_prefix};
 use waypost_linux::Problem;
 use waypost_wire::{EidPrefix, InstanceId};
 
-use super::show::only_row;
-use super::{Result, failure, locate, warn};
+use super::common::{Result, failure, warn};
+use super::locate::{self, DEFAULT_CONFIG};
 use crate::daemon::paths::default_control_socket;
 use crate::ipc::{Client, Request, Status};
-
-const DEFAULT_CONFIG: &str = "/etc/waypost/waypost.toml";
 
 #[derive(Args)]
 pub struct ConfigFile {
@@ -64,7 +62,7 @@ impl Socket {
 
 // For the commands that read the daemon's configuration, whether or not it runs.
 #[derive(Args)]
-pub struct Setup {
+pub struct ConfigAndSocket {
     /// The configuration file [default: the running daemon's, or /etc/waypost/waypost.toml]
     #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Option<PathBuf>,
@@ -72,13 +70,13 @@ pub struct Setup {
     socket: Socket,
 }
 
-impl Setup {
+impl ConfigAndSocket {
     pub fn names_config(&self) -> bool {
         self.config.is_some()
     }
 
     pub fn status(&self) -> Option<Status> {
-        only_row(self.socket.ask(Request::Status).ok()?).ok()
+        self.socket.ask(Request::Status).ok()?.only_row().ok()
     }
 
     pub fn config_path(&self) -> Result<PathBuf> {
@@ -119,7 +117,7 @@ impl Setup {
 }
 
 #[derive(Args)]
-pub struct Target {
+pub struct EidArgument {
     /// An address or a prefix
     eid: String,
     /// Its instance ID [default: 0]
@@ -127,14 +125,14 @@ pub struct Target {
     instance_id: Option<InstanceId>,
 }
 
-impl Target {
+impl EidArgument {
     pub fn prefix(&self) -> Result<EidPrefix> {
         prefix(&self.eid, self.instance_id)
     }
 }
 
 #[derive(Args)]
-pub struct Filter {
+pub struct EidFilter {
     /// Limits the map-cache to what concerns this EID
     eid: Option<String>,
     /// The EID's instance ID [default: 0]
@@ -142,7 +140,7 @@ pub struct Filter {
     instance_id: Option<InstanceId>,
 }
 
-impl Filter {
+impl EidFilter {
     pub fn prefix(&self) -> Result<Option<EidPrefix>> {
         self.eid
             .as_ref()

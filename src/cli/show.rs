@@ -10,17 +10,17 @@ use waypost_control::{
     SubscriptionRow,
 };
 
-use super::options::{Filter, Socket};
+use super::common::{Result, write_json};
+use super::options::{EidFilter, Socket};
 use super::table::{Row, Table, beside, cells, clock, joined};
-use super::{Result, write_json};
-use crate::ipc::{Client, ClientError, Counters, Request, Status};
+use crate::ipc::{Counters, Request, Status};
 
 #[derive(Args)]
-pub struct Arguments {
+pub struct ShowArguments {
     /// What to show
-    table: Name,
+    table: TableName,
     #[command(flatten)]
-    filter: Filter,
+    filter: EidFilter,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -29,7 +29,7 @@ pub struct Arguments {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Name {
+enum TableName {
     /// Roles, identity, RLOCs, Map-Resolvers and table sizes
     Status,
     /// Where other sites' prefixes are; with an address, its longest match
@@ -52,9 +52,9 @@ enum Name {
     Subscribers,
 }
 
-pub fn run(arguments: &Arguments) -> Result {
+pub fn run(arguments: &ShowArguments) -> Result {
     let eid = match arguments.filter.prefix()? {
-        Some(prefix) if arguments.table != Name::MapCache || !prefix.is_host() => {
+        Some(prefix) if arguments.table != TableName::MapCache || !prefix.is_host() => {
             return Err(
                 "only map-cache takes an EID, and that is one address, not a prefix".into(),
             );
@@ -66,27 +66,22 @@ pub fn run(arguments: &Arguments) -> Result {
         out: BufWriter::new(io::stdout().lock()),
     };
     match arguments.table {
-        Name::Status => show.summary(Request::Status, status_lines),
-        Name::Counters => show.summary(Request::Counters, counter_lines),
-        Name::MapCache => show.rows::<MappingRow>(Request::MapCache(eid)),
-        Name::Database => show.rows::<DatabaseRow>(Request::Database),
-        Name::Subscriptions => show.rows::<SubscriptionRow>(Request::Subscriptions),
-        Name::Locators => show.rows::<LocatorRow>(Request::Locators),
-        Name::DynamicEids => show.rows::<DynamicEidRow>(Request::DynamicEids),
-        Name::Away => show.rows::<AwayRow>(Request::Away),
-        Name::Sites => show.rows::<SiteRow>(Request::Sites),
-        Name::Subscribers => show.rows::<SubscriberRow>(Request::Subscribers),
+        TableName::Status => show.summary(Request::Status, status_lines),
+        TableName::Counters => show.summary(Request::Counters, counter_lines),
+        TableName::MapCache => show.rows::<MappingRow>(Request::MapCache(eid)),
+        TableName::Database => show.rows::<DatabaseRow>(Request::Database),
+        TableName::Subscriptions => show.rows::<SubscriptionRow>(Request::Subscriptions),
+        TableName::Locators => show.rows::<LocatorRow>(Request::Locators),
+        TableName::DynamicEids => show.rows::<DynamicEidRow>(Request::DynamicEids),
+        TableName::Away => show.rows::<AwayRow>(Request::Away),
+        TableName::Sites => show.rows::<SiteRow>(Request::Sites),
+        TableName::Subscribers => show.rows::<SubscriberRow>(Request::Subscribers),
     }?;
     Ok(show.out.flush()?)
 }
 
-/// The answer to a request that has exactly one.
-pub fn only_row<T: DeserializeOwned>(mut client: Client) -> std::result::Result<T, ClientError> {
-    client.next_row()?.ok_or(ClientError::Closed)
-}
-
 struct Show<'a, W> {
-    arguments: &'a Arguments,
+    arguments: &'a ShowArguments,
     out: W,
 }
 
@@ -95,7 +90,7 @@ impl<W: Write> Show<'_, W> {
     where
         T: Serialize + DeserializeOwned,
     {
-        let summary = only_row(self.arguments.socket.ask(request)?)?;
+        let summary = self.arguments.socket.ask(request)?.only_row()?;
         if self.arguments.json {
             return Ok(write_json(&mut self.out, &summary)?);
         }

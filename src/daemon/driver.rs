@@ -6,40 +6,48 @@ use std::pin::pin;
 use std::time::{Duration, Instant, SystemTime};
 
 use sd_notify::NotifyState;
+use tokio::sync::broadcast;
 use tokio::sync::mpsc::Receiver;
 use tokio::task::yield_now;
 use tokio::time::{sleep_until, timeout};
 use waypost_config::Config;
-use waypost_control::{Input, Output, Router};
+use waypost_control::{Command, Input, Output, Router};
+use waypost_linux::Installed;
 use waypost_map_cache::{Change, Moment};
 use waypost_store::Store;
 use waypost_wire::{CONTROL_PORT, Identity, Nonce};
 
-use super::events::Events;
-use super::forwarder::{Forwarder, News, check_privileges};
+use super::error::Error;
+use super::events::{Events, MonitorEvent, TimedEvent};
+use super::forwarder::{Forwarder, ForwarderEvent, check_privileges};
 use super::logging::Log;
-use super::operators::Job;
-use super::status::Tally;
-use super::{ControlPort, Error, paths, tell_systemd};
+use super::port::ControlPort;
+use super::process::tell_systemd;
+use super::reload::{ReloadRecord, fixed_setting_changed};
+use super::status::DaemonView;
+use super::{paths, weak_settings};
 
 /// How long the last withdrawals may wait for room in their socket.
-const FAREWELL: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Work that another thread has the control task do.
+pub type Job = Box<dyn FnOnce(&mut Daemon) + Send>;
 
 pub struct Daemon {
-    pub path: PathBuf,
-    pub config: Config,
-    pub identity: Identity,
-    pub router: Router,
+    path: PathBuf,
+    config: Config,
+    identity: Identity,
+    router: Router,
     /// Absent on a plain Map-Server.
-    pub forwarder: Option<Forwarder>,
-    pub port: ControlPort,
-    pub store: Store,
-    pub events: Events,
-    pub tally: Tally,
-    pub reload_error: Option<String>,
+    forwarder: Option<Forwarder>,
+    port: ControlPort,
+    store: Store,
+    events: Events,
+    reloads: ReloadRecord,
+    connections_refused: u64,
     started: Instant,
     /// Last, so that it has written what the others say as they are dropped.
-    pub log: Log,
+    log: Log,
 }
 
 impl Daemon {
@@ -86,8 +94,8 @@ impl Daemon {
             port,
             store,
             events: Events::default(),
-            tally: Tally::default(),
-            reload_error: None,
+            reloads: ReloadRecord::default(),
+            connections_refused: 0,
             started: Instant::now(),
             log,
         })
@@ -105,7 +113,7 @@ impl Daemon {
             self.config.daemon.roles.join(","),
         );
         tracing::info!(version, roles, xtr_id = %self.identity.xtr_id, "started");
-        self.warn_of_weak_settings();
+        weak_settings::warn(&self.config);
         tell_systemd(&[NotifyState::Ready]);
         let mut stop = pin!(stop);
         loop {
@@ -121,9 +129,9 @@ impl Daemon {
                     let now = self.now();
                     self.port.receive(|input| self.router.handle(now, input));
                 }
-                news = news(&mut self.forwarder) => {
+                event = next_event(&mut self.forwarder) => {
                     woken = Instant::now();
-                    self.take_news(news?);
+                    self.take_event(event?);
                 }
                 () = until(deadline) => {
                     woken = Instant::now();
@@ -150,24 +158,58 @@ impl Daemon {
                 tokio::time::sleep(Duration::from_millis(1)).await;
             }
         };
-        if timeout(FAREWELL, sent).await.is_err() {
+        if timeout(FLUSH_TIMEOUT, sent).await.is_err() {
             tracing::warn!("not every withdrawal could be sent; the Map-Server will time them out");
         }
     }
 
-    pub fn now(&self) -> Moment {
+    pub fn view(&self) -> DaemonView<'_> {
+        DaemonView {
+            now: self.now(),
+            path: &self.path,
+            roles: &self.config.daemon.roles,
+            identity: self.identity,
+            router: &self.router,
+            forwarder: self.forwarder.as_ref(),
+            port: &self.port,
+            store: &self.store,
+            log: &self.log,
+            events: &self.events,
+            reloads: &self.reloads,
+            connections_refused: self.connections_refused,
+        }
+    }
+
+    /// Returns whether there is an ITR to take the command.
+    pub fn command(&mut self, command: Command) -> bool {
+        let has_itr = self.config.control.itr.is_some();
+        if has_itr {
+            self.handle(Input::Command(command));
+        }
+        has_itr
+    }
+
+    pub fn monitor(&mut self) -> broadcast::Receiver<TimedEvent> {
+        self.events.monitor()
+    }
+
+    pub fn count_refused_connection(&mut self) {
+        self.connections_refused += 1;
+    }
+
+    fn now(&self) -> Moment {
         Moment::from_origin(self.started.elapsed())
     }
 
-    pub fn handle(&mut self, input: Input) {
+    fn handle(&mut self, input: Input) {
         self.router.handle(self.now(), input);
     }
 
-    pub fn describe_host(&mut self) {
+    fn describe_host(&mut self) {
         for input in self
             .forwarder
             .as_mut()
-            .map(Forwarder::situation)
+            .map(Forwarder::host_inputs)
             .into_iter()
             .flatten()
         {
@@ -175,43 +217,62 @@ impl Daemon {
         }
     }
 
-    /// Those that admit more than the operator may think.
-    pub fn warn_of_weak_settings(&self) {
-        if self.config.datapath.relays_for_anyone() {
-            tracing::warn!("this RTR re-encapsulates for anyone; list its clients under [proxy]");
+    /// The first half of a reload: it changes the host, and holds every step that can fail.
+    pub fn begin_reload(&mut self, new: Config) -> Result<(Config, Option<Installed>), Error> {
+        if let Some(setting) = fixed_setting_changed(&self.config, &new) {
+            return Err(Error::NeedsRestart(setting));
         }
-        let control = &self.config.control;
-        let resolvers = control.itr.iter().flat_map(|itr| &itr.resolvers);
-        for resolver in resolvers.filter(|resolver| resolver.accept_unauthenticated) {
-            tracing::warn!(
-                map_resolver = %resolver.address,
-                "`accept-unauthenticated` is on: whoever sees a request can redirect its traffic"
-            );
+        check_privileges(&new.host)?;
+        let Some(forwarder) = &mut self.forwarder else {
+            return Ok((new, None));
+        };
+        let installed = forwarder.reconfigure(&self.config, &new, self.router.snapshot())?;
+        if let Err(error) = self.port.set_mark(new.host.table) {
+            tracing::warn!(%error, "cannot mark control messages");
         }
-        let subscribers = control
-            .map_server
-            .iter()
-            .flat_map(|server| &server.subscribers);
-        for subscriber in subscribers.filter(|subscriber| subscriber.lenient) {
-            tracing::warn!(
-                rlocs = ?subscriber.rlocs,
-                "`lenient` is on: whoever sees a publication can acknowledge it, so that it is not sent again"
-            );
-        }
+        Ok((new, Some(installed)))
     }
 
-    fn take_news(&mut self, news: News) {
-        match news {
-            News::Inputs(inputs) => inputs.into_iter().for_each(|input| self.handle(input)),
-            News::Network(rlocs) => {
+    /// The second half, once the routes and rules are in place.
+    pub fn finish_reload(&mut self, mut new: Config) {
+        if let (Some(old), Some(new)) = (&self.config.control.etr, &mut new.control.etr) {
+            new.first_nonce = old.first_nonce;
+        }
+        self.log.set_level(new.daemon.log_level);
+        self.handle(Input::Reconfigure(Box::new(new.control.clone())));
+        self.describe_host();
+        self.config = new;
+        weak_settings::warn(&self.config);
+        self.reloads.error = None;
+        self.reloads.applied += 1;
+        tracing::info!("reloaded");
+        self.events.announce(MonitorEvent::Reloaded);
+    }
+
+    pub fn refuse_reload(&mut self, error: &Error) -> String {
+        let error = error.to_string();
+        self.reloads.error = Some(error.clone());
+        self.reloads.refused += 1;
+        tracing::error!(error, "reload refused; the old configuration keeps running");
+        let answer = format!("{error}\nthe old configuration keeps running");
+        self.events.announce(MonitorEvent::ReloadRefused { error });
+        answer
+    }
+
+    fn take_event(&mut self, event: ForwarderEvent) {
+        match event {
+            ForwarderEvent::Inputs(inputs) => {
+                inputs.into_iter().for_each(|input| self.handle(input))
+            }
+            ForwarderEvent::Network(rlocs) => {
                 self.port.routes_changed();
                 rlocs.into_iter().for_each(|input| self.handle(input));
             }
         }
     }
 
-    /// A datagram leaves only once its nonce is kept, and forwarding is ready for what it brings
-    /// about. Reports come last, out of a move's way.
+    /// Acts on the router's outputs. Datagrams leave after their nonces are stored and after
+    /// forwarding has the new snapshot. Events are reported last, so that they delay no move.
     fn carry_out(&mut self, woken: Instant) {
         let (mut changes, mut cached, mut events) = (Vec::new(), Vec::new(), Vec::new());
         while let Some(output) = self.router.poll_output() {
@@ -256,9 +317,9 @@ impl Daemon {
     }
 }
 
-async fn news(forwarder: &mut Option<Forwarder>) -> Result<News, Error> {
+async fn next_event(forwarder: &mut Option<Forwarder>) -> Result<ForwarderEvent, Error> {
     match forwarder {
-        Some(forwarder) => forwarder.news().await,
+        Some(forwarder) => forwarder.next_event().await,
         None => pending().await,
     }
 }

@@ -17,7 +17,7 @@ const BACKLOG: usize = 4096;
 
 pub struct Events {
     /// Only while somebody listens.
-    monitors: Option<Sender<Stamped>>,
+    monitors: Option<Sender<TimedEvent>>,
     pub time_to_apply: Histogram,
     turn: Turn,
 }
@@ -31,15 +31,15 @@ struct Turn {
 
 /// A line of `monitor`.
 #[derive(Clone, Serialize)]
-pub struct Stamped {
+pub struct TimedEvent {
     #[serde(flatten)]
-    notice: Notice,
+    notice: MonitorEvent,
     monotonic_ns: u64,
 }
 
 #[derive(Clone, Serialize)]
 #[serde(tag = "event", rename_all = "kebab-case")]
-pub enum Notice {
+pub enum MonitorEvent {
     Monitoring,
     Missed {
         events: u64,
@@ -70,13 +70,13 @@ impl Default for Events {
 }
 
 impl Events {
-    pub fn monitor(&mut self) -> Receiver<Stamped> {
+    pub fn monitor(&mut self) -> Receiver<TimedEvent> {
         self.monitors
             .get_or_insert_with(|| broadcast::channel(BACKLOG).0)
             .subscribe()
     }
 
-    /// What is reported from here on took `took`, and happened now.
+    /// Stamps the events that follow with this moment, and with the time that the turn `took`.
     pub fn begin_turn(&mut self, took: Duration) {
         self.turn = Turn {
             monotonic_ns: monotonic_ns(),
@@ -86,8 +86,8 @@ impl Events {
 
     pub fn cache_changed(&mut self, prefix: EidPrefix, mapping: Option<&Mapping>, now: Moment) {
         self.send(self.turn.monotonic_ns, || match mapping {
-            Some(mapping) => Notice::CacheUpdated(MappingRow::new(prefix, mapping, now)),
-            None => Notice::CacheRemoved {
+            Some(mapping) => MonitorEvent::CacheUpdated(MappingRow::new(prefix, mapping, now)),
+            None => MonitorEvent::CacheRemoved {
                 prefix: prefix.net(),
                 instance_id: prefix.instance().0,
             },
@@ -99,17 +99,17 @@ impl Events {
             self.time_to_apply.observe(self.turn.took.as_secs_f64());
         }
         log(&event);
-        self.send(self.turn.monotonic_ns, || Notice::Control(event));
+        self.send(self.turn.monotonic_ns, || MonitorEvent::Control(event));
     }
 
-    pub fn announce(&mut self, notice: Notice) {
+    pub fn announce(&mut self, notice: MonitorEvent) {
         self.send(monotonic_ns(), || notice);
     }
 
-    fn send(&mut self, monotonic_ns: u64, notice: impl FnOnce() -> Notice) {
+    fn send(&mut self, monotonic_ns: u64, notice: impl FnOnce() -> MonitorEvent) {
         self.monitors.take_if(|monitors| {
             monitors
-                .send(Stamped {
+                .send(TimedEvent {
                     notice: notice(),
                     monotonic_ns,
                 })
@@ -118,9 +118,9 @@ impl Events {
     }
 }
 
-impl Notice {
-    pub fn now(self) -> Stamped {
-        Stamped {
+impl MonitorEvent {
+    pub fn now(self) -> TimedEvent {
+        TimedEvent {
             notice: self,
             monotonic_ns: monotonic_ns(),
         }

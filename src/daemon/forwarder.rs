@@ -11,11 +11,13 @@ use waypost_config::Config;
 use waypost_control::{DynamicEidRange, HostAction, HostEvent, Input, LocalRloc};
 use waypost_datapath::Datapath;
 use waypost_linux::roaming::Roaming;
-use waypost_linux::{self as host, Changes, Installed, Interfaces, Routing, Uplink, Watcher};
+use waypost_linux::{
+    HostChanges, HostSettings, Installed, Interfaces, Routing, Uplink, Watcher, missing_privileges,
+};
 use waypost_map_cache::{Change, Mapping, Observation, Snapshot};
 use waypost_wire::EidPrefix;
 
-use super::Error;
+use super::error::Error;
 
 /// Past this the forwarding threads drop their reports, and repeat the ones that matter.
 const MAX_OBSERVATIONS: usize = 1024;
@@ -33,13 +35,13 @@ pub struct Forwarder {
     observations: Receiver<Observation>,
     observations_dropped: Arc<AtomicU64>,
     failures: Receiver<waypost_datapath::Error>,
-    settings: host::Settings,
+    settings: HostSettings,
     uplinks: Vec<Uplink>,
-    /// `roaming` has yet to catch up with the interfaces. That can wait for the registration.
+    /// `roaming` has yet to read the interfaces again. It does so after a new RLOC is registered.
     links_changed: bool,
 }
 
-pub enum News {
+pub enum ForwarderEvent {
     Inputs(Vec<Input<'static>>),
     /// The host's interfaces or routes changed, perhaps with new RLOCs for the control plane.
     Network(Option<Input<'static>>),
@@ -114,7 +116,7 @@ impl Forwarder {
     }
 
     /// Cancel-safe.
-    pub async fn news(&mut self) -> Result<News, Error> {
+    pub async fn next_event(&mut self) -> Result<ForwarderEvent, Error> {
         if std::mem::take(&mut self.links_changed) {
             self.roaming.links_changed();
         }
@@ -133,12 +135,12 @@ impl Forwarder {
                 Some(error) = self.failures.recv() => return Err(error.into()),
                 () = tokio::time::sleep(RECLAIM_AFTER), if unreclaimed => continue,
             };
-            return Ok(News::Inputs(inputs));
+            return Ok(ForwarderEvent::Inputs(inputs));
         }
     }
 
     /// All that the control plane has to know of the host.
-    pub fn situation(&mut self) -> [Input<'static>; 2] {
+    pub fn host_inputs(&mut self) -> [Input<'static>; 2] {
         [self.attached(), self.local_rlocs()]
     }
 
@@ -170,11 +172,11 @@ impl Forwarder {
             .export(prefix, mapping.is_some_and(has_locators));
     }
 
-    fn host_changed(&mut self, changes: Changes) -> News {
+    fn host_changed(&mut self, changes: HostChanges) -> ForwarderEvent {
         let moved = changes.interfaces && self.follow_interfaces();
         self.routing
             .host_changed(changes, self.watcher.interfaces());
-        News::Network(moved.then(|| self.local_rlocs()))
+        ForwarderEvent::Network(moved.then(|| self.local_rlocs()))
     }
 
     /// Says whether the uplinks changed.
@@ -215,13 +217,13 @@ impl Forwarder {
     }
 }
 
-pub fn check_privileges(settings: &host::Settings) -> Result<(), Error> {
-    let missing = host::missing_privileges(settings).into_iter().next();
+pub fn check_privileges(settings: &HostSettings) -> Result<(), Error> {
+    let missing = missing_privileges(settings).into_iter().next();
     missing.map_or(Ok(()), |problem| Err(Error::Host(problem)))
 }
 
 /// On a router with tenants, the interfaces that are neither theirs nor a tunnel's end.
-fn underlay(settings: &host::Settings, interfaces: &Interfaces) -> Option<BTreeSet<u32>> {
+fn underlay(settings: &HostSettings, interfaces: &Interfaces) -> Option<BTreeSet<u32>> {
     settings.tenants().next()?;
     let is_device = |name: &str| {
         settings

@@ -20,7 +20,7 @@ const BURST: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);
 const MAX_QUEUED: usize = 256;
 /// How long the last lines may take.
-const FAREWELL: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Dropping it waits for the lines that are queued.
 pub struct Log {
@@ -29,11 +29,11 @@ pub struct Log {
 }
 
 struct Queue {
-    entries: SyncSender<Entry>,
+    entries: SyncSender<LogItem>,
     suppressed: AtomicU64,
 }
 
-enum Entry {
+enum LogItem {
     Line(Vec<u8>),
     /// Lines are being left out, so a note of how many is due in a while.
     Suppressing,
@@ -88,8 +88,8 @@ impl Log {
 impl Drop for Log {
     fn drop(&mut self) {
         let (flush, flushed) = mpsc::sync_channel(0);
-        if self.queue.entries.try_send(Entry::Flush(flush)).is_ok() {
-            let _ = flushed.recv_timeout(FAREWELL);
+        if self.queue.entries.try_send(LogItem::Flush(flush)).is_ok() {
+            let _ = flushed.recv_timeout(FLUSH_TIMEOUT);
         }
     }
 }
@@ -109,7 +109,7 @@ impl<S: Subscriber> Layer<S> for RateLimit {
             self.queue.suppressed.fetch_add(1, Relaxed);
         }
         if *lines == BURST + 1 {
-            let _ = self.queue.entries.try_send(Entry::Suppressing);
+            let _ = self.queue.entries.try_send(LogItem::Suppressing);
         }
         *lines <= BURST
     }
@@ -118,7 +118,7 @@ impl<S: Subscriber> Layer<S> for RateLimit {
 /// The formatter hands over each line in one piece.
 impl Write for &Queue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.entries.try_send(Entry::Line(line.into())).is_err() {
+        if self.entries.try_send(LogItem::Line(line.into())).is_err() {
             self.suppressed.fetch_add(1, Relaxed);
         }
         Ok(line.len())
@@ -129,16 +129,16 @@ impl Write for &Queue {
     }
 }
 
-fn write_out(queued: &Receiver<Entry>, queue: &Queue) {
+fn write_out(queued: &Receiver<LogItem>, queue: &Queue) {
     let (mut noted, mut note_due) = (0, None::<Instant>);
     loop {
         let wait = note_due.map_or(Duration::MAX, |due| {
             due.saturating_duration_since(Instant::now())
         });
         match queued.recv_timeout(wait) {
-            Ok(Entry::Line(line)) => drop(io::stderr().write_all(&line)),
-            Ok(Entry::Flush(waiter)) => drop(waiter),
-            Ok(Entry::Suppressing) | Err(RecvTimeoutError::Timeout) => {}
+            Ok(LogItem::Line(line)) => drop(io::stderr().write_all(&line)),
+            Ok(LogItem::Flush(waiter)) => drop(waiter),
+            Ok(LogItem::Suppressing) | Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
         let suppressed = queue.suppressed.load(Relaxed);

@@ -12,23 +12,24 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use waypost_control::{Datagram, Input};
 
-use super::{Error, udp};
+use super::error::Error;
+use super::udp;
 
 /// Datagrams in one system call, and read from one socket in one turn.
 const BATCH: usize = 64;
 /// Datagrams that may wait for room in a socket.
 const MAX_QUEUED: usize = 65_536;
 /// Datagrams that may wait for a route, and for how long.
-const MAX_STRANDED: usize = 64;
-const STRANDED_FOR: Duration = Duration::from_secs(3);
+const MAX_UNROUTABLE: usize = 64;
+const ROUTE_WAIT: Duration = Duration::from_secs(3);
 
 pub struct ControlPort {
-    endpoints: Vec<Endpoint>,
+    endpoints: Vec<BoundSocket>,
     buffer: Vec<u8>,
-    failures: Failures,
+    failures: SendFailures,
 }
 
-struct Endpoint {
+struct BoundSocket {
     address: IpAddr,
     socket: UdpSocket,
     queue: VecDeque<Datagram>,
@@ -37,9 +38,9 @@ struct Endpoint {
 }
 
 #[derive(Default)]
-struct Failures {
+struct SendFailures {
     count: u64,
-    stranded: VecDeque<(Instant, Datagram)>,
+    unroutable: VecDeque<(Instant, Datagram)>,
 }
 
 impl ControlPort {
@@ -53,7 +54,7 @@ impl ControlPort {
             addresses
         } {
             let address = SocketAddr::new(address, port);
-            match Endpoint::bind(address) {
+            match BoundSocket::bind(address) {
                 Ok(endpoint) => endpoints.push(endpoint),
                 Err(cause)
                     if addresses.is_empty() && cause.raw_os_error() == Some(libc::EAFNOSUPPORT) => {
@@ -70,7 +71,7 @@ impl ControlPort {
         Ok(Self {
             endpoints,
             buffer: vec![0; u16::MAX.into()],
-            failures: Failures::default(),
+            failures: SendFailures::default(),
         })
     }
 
@@ -84,10 +85,13 @@ impl ControlPort {
     /// Waits until there may be something to receive, or room for what is queued. Cancel-safe.
     pub async fn ready(&self) {
         poll_fn(|cx| {
-            let ready = self.endpoints.iter().any(|Endpoint { socket, queue, .. }| {
-                socket.poll_recv_ready(cx).is_ready()
-                    || (!queue.is_empty() && socket.poll_send_ready(cx).is_ready())
-            });
+            let ready = self
+                .endpoints
+                .iter()
+                .any(|BoundSocket { socket, queue, .. }| {
+                    socket.poll_recv_ready(cx).is_ready()
+                        || (!queue.is_empty() && socket.poll_send_ready(cx).is_ready())
+                });
             if ready {
                 Poll::Ready(())
             } else {
@@ -99,7 +103,7 @@ impl ControlPort {
 
     /// Takes a bounded number of the datagrams that have arrived.
     pub fn receive(&mut self, mut each: impl FnMut(Input)) {
-        for Endpoint {
+        for BoundSocket {
             socket, overflows, ..
         } in &mut self.endpoints
         {
@@ -116,9 +120,10 @@ impl ControlPort {
 
     /// Nothing leaves before [`Self::flush`].
     pub fn queue(&mut self, datagram: Datagram) {
-        // Overtaken from another source, a stranded message could only arrive as a replay.
+        // Once a later message has left from another source address, the receiver would take
+        // the one that waits for a route for a replay.
         self.failures
-            .stranded
+            .unroutable
             .retain(|(_, old)| old.remote != datagram.remote || old.local == datagram.local);
         let suitable = (self.endpoints.iter_mut())
             .filter(|endpoint| endpoint.address.is_ipv4() == datagram.remote.is_ipv4())
@@ -150,7 +155,7 @@ impl ControlPort {
     /// A new uplink gets its address before its routes, and its registration comes in between.
     pub fn routes_changed(&mut self) {
         self.failures.expire();
-        for (_, datagram) in std::mem::take(&mut self.failures.stranded) {
+        for (_, datagram) in std::mem::take(&mut self.failures.unroutable) {
             self.queue(datagram);
         }
     }
@@ -167,7 +172,7 @@ impl ControlPort {
     }
 }
 
-impl Endpoint {
+impl BoundSocket {
     fn bind(address: SocketAddr) -> io::Result<Self> {
         Ok(Self {
             address: address.ip(),
@@ -177,7 +182,7 @@ impl Endpoint {
         })
     }
 
-    fn flush(&mut self, failures: &mut Failures) {
+    fn flush(&mut self, failures: &mut SendFailures) {
         while let Some(first) = self.queue.front() {
             let batch = self
                 .queue
@@ -203,20 +208,20 @@ impl Endpoint {
     }
 }
 
-impl Failures {
+impl SendFailures {
     fn expire(&mut self) {
-        self.stranded
-            .retain(|(since, _)| since.elapsed() < STRANDED_FOR);
+        self.unroutable
+            .retain(|(since, _)| since.elapsed() < ROUTE_WAIT);
     }
 
     fn add(&mut self, datagram: Datagram, error: io::Error) {
         self.count += 1;
         tracing::warn!(to = %datagram.remote.ip(), %error, "cannot send a control message");
         if error.kind() == io::ErrorKind::NetworkUnreachable {
-            if self.stranded.len() == MAX_STRANDED {
-                self.stranded.pop_front();
+            if self.unroutable.len() == MAX_UNROUTABLE {
+                self.unroutable.pop_front();
             }
-            self.stranded.push_back((Instant::now(), datagram));
+            self.unroutable.push_back((Instant::now(), datagram));
         }
     }
 }

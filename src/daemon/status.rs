@@ -1,24 +1,39 @@
 //! The daemon's summaries of itself, for `show` and for metrics.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
-use waypost_control::{Counter, Reject};
+use waypost_control::{Counter, Reject, Router};
+use waypost_map_cache::Moment;
+use waypost_store::Store;
+use waypost_wire::Identity;
 
-use super::driver::Daemon;
+use super::events::Events;
 use super::forwarder::Forwarder;
+use super::logging::Log;
+use super::port::ControlPort;
+use super::reload::ReloadRecord;
 use crate::ipc::{Counters, Status};
 
-/// What only the driver can count.
-#[derive(Default)]
-pub struct Tally {
-    pub reloads: u64,
-    pub reloads_refused: u64,
+/// The parts of the daemon at one moment, for reading only.
+pub struct DaemonView<'a> {
+    pub now: Moment,
+    pub path: &'a Path,
+    pub roles: &'a [String],
+    pub identity: Identity,
+    pub router: &'a Router,
+    pub forwarder: Option<&'a Forwarder>,
+    pub port: &'a ControlPort,
+    pub store: &'a Store,
+    pub log: &'a Log,
+    pub events: &'a Events,
+    pub reloads: &'a ReloadRecord,
     pub connections_refused: u64,
 }
 
-impl Daemon {
+impl DaemonView<'_> {
     pub fn status(&self) -> Status {
-        let forwarder = self.forwarder.as_ref();
+        let forwarder = self.forwarder;
         let uplinks = forwarder
             .into_iter()
             .flat_map(|forwarder| forwarder.uplinks());
@@ -29,8 +44,8 @@ impl Daemon {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
             config: self.path.to_string_lossy().as_ref().into(),
-            roles: self.config.daemon.roles.clone(),
-            uptime_seconds: self.now().since_origin().as_secs(),
+            roles: self.roles.to_vec(),
+            uptime_seconds: self.now.since_origin().as_secs(),
             xtr_id: self.identity.xtr_id,
             site_id: self.identity.site_id,
             rlocs: uplinks.map(|uplink| uplink.address).collect(),
@@ -41,14 +56,13 @@ impl Daemon {
                 .filter(|(_, on)| *on)
                 .map(|(name, _)| name.into())
                 .collect(),
-            reload_error: self.reload_error.clone(),
+            reload_error: self.reloads.error.clone(),
         }
     }
 
     pub fn counters(&self) -> Counters {
         let data = self
             .forwarder
-            .as_ref()
             .map(|forwarder| forwarder.datapath.counters());
         let data = data.unwrap_or_default();
         let control = self.router.counters();
@@ -60,14 +74,12 @@ impl Daemon {
             ("receive-overflows", self.port.overflows()),
             (
                 "observations-dropped",
-                self.forwarder
-                    .as_ref()
-                    .map_or(0, Forwarder::observations_dropped),
+                self.forwarder.map_or(0, Forwarder::observations_dropped),
             ),
             ("store-errors", self.store.errors()),
-            ("reloads", self.tally.reloads),
-            ("reloads-refused", self.tally.reloads_refused),
-            ("connections-refused", self.tally.connections_refused),
+            ("reloads", self.reloads.applied),
+            ("reloads-refused", self.reloads.refused),
+            ("connections-refused", self.connections_refused),
             ("log-lines-suppressed", self.log.suppressed()),
         ];
         Counters {

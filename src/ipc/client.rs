@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use super::{Reply, Request};
+use super::messages::{Reply, Request};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
@@ -21,7 +21,7 @@ pub enum ClientError {
     Denied(PathBuf),
     #[error("the daemon closed the connection; it may have stopped")]
     Closed,
-    #[error("the daemon did not answer within {PATIENCE:?}")]
+    #[error("the daemon did not answer within {TIMEOUT:?}")]
     Silent,
     #[error("cannot talk to the daemon: {0}")]
     Io(#[from] io::Error),
@@ -46,13 +46,18 @@ impl Client {
             _ => error.into(),
         })?;
         if *request != Request::Monitor {
-            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.set_read_timeout(Some(TIMEOUT))?;
         }
         let line = serde_json::to_string(request)? + "\n";
         // A daemon that turns the connection away has left its reason to be read.
         let _ = stream.write_all(line.as_bytes());
         let replies = BufReader::new(stream);
         Ok(Self { replies, line })
+    }
+
+    /// The answer to a request that has exactly one row.
+    pub fn only_row<Row: DeserializeOwned>(mut self) -> Result<Row, ClientError> {
+        self.next_row()?.ok_or(ClientError::Closed)
     }
 
     /// The next row or event, or `None` after the last. A command has no rows.

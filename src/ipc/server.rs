@@ -12,11 +12,11 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::timeout;
 
-use super::{Reply, Request};
+use super::messages::{Reply, Request};
 
 const BACKLOG: i32 = 128;
 /// How long a client may take over its request.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ListenError {
@@ -91,7 +91,7 @@ impl Connection {
     pub async fn request(&mut self) -> io::Result<Result<Request, String>> {
         let mut reader = BufReader::new((&mut self.0).take(Request::MAX_BYTES as u64));
         let mut line = Vec::new();
-        timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+        timeout(TIMEOUT, reader.read_until(b'\n', &mut line)).await??;
         Ok(Request::parse(&line))
     }
 

@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use ipnet::IpNet;
 use waypost_wire::{EidPrefix, InstanceId, Locator};
 
-use super::reader::{Result, Table, Value};
-use super::values::Setting;
+use super::reader::{Result, Setting, Table, Value};
 
 const DEFAULT_PRIORITY: u8 = 1;
 const DEFAULT_WEIGHT: u8 = 100;
@@ -95,13 +94,7 @@ fn locator(value: Value) -> Result<Locator> {
 }
 
 pub(super) fn locators(table: &Table, key: &'static str) -> Result<Vec<Locator>> {
-    let locators = table.list(key, locator)?;
-    if locators.len() > MAX_LOCATORS {
-        return Err(table
-            .error_at(key, format!("more than {MAX_LOCATORS} locators"))
-            .fix("remove some"));
-    }
-    Ok(locators)
+    table.at_most(key, MAX_LOCATORS, "locators", table.list(key, locator)?)
 }
 
 /// A table's `priority` and `weight`.

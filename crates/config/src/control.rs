@@ -16,8 +16,8 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<Settings> {
         map_server: map_server::read(root, roles)?,
         ..Settings::default()
     };
-    roles.gate(root, &["probing"], Role::ENCAPSULATING)?;
-    roles.gate(root, &["smr", "data-header"], Role::FORWARDING)?;
+    roles.require_for(root, &["probing"], Role::ENCAPSULATING)?;
+    roles.require_for(root, &["smr", "data-header"], Role::FORWARDING)?;
     root.section("probing", |table| {
         probing(table, &mut settings.reachability)
     })?;
@@ -46,28 +46,21 @@ fn data_header(table: &Table, settings: &mut ReachabilitySettings) -> Result<()>
 }
 
 fn smr(table: &Table, roles: &Roles, settings: &mut Settings) -> Result<()> {
-    roles.gate(table, &["send"], &[Role::Etr])?;
-    roles.gate(table, &["accept"], Role::ENCAPSULATING)?;
-    roles.gate(
+    roles.require_for(table, &["send"], &[Role::Etr])?;
+    roles.require_for(table, &["accept"], Role::ENCAPSULATING)?;
+    roles.require_for(
         table,
         &["interval"],
         &[Role::Itr, Role::Etr, Role::Pitr, Role::Rtr],
     )?;
+    let interval = duration_from(Duration::ZERO);
     if let Some(etr) = &mut settings.etr {
         table.set("send", &mut etr.send_smr)?;
-        table.set_with(
-            "interval",
-            &mut etr.smr_interval,
-            duration_from(Duration::ZERO),
-        )?;
+        table.set_with("interval", &mut etr.smr_interval, &interval)?;
     }
     if let Some(itr) = &mut settings.itr {
         table.set("accept", &mut itr.accept_smr)?;
-        table.set_with(
-            "interval",
-            &mut itr.smr_interval,
-            duration_from(Duration::ZERO),
-        )?;
+        table.set_with("interval", &mut itr.smr_interval, &interval)?;
     }
     Ok(())
 }
@@ -78,7 +71,7 @@ fn messages(table: &Table, roles: &Roles, settings: &mut Settings) -> Result<()>
         &mut settings.message_size,
         number(512..=65_000),
     )?;
-    roles.gate(table, &["reply-rate"], &[Role::Etr, Role::MapServer])?;
+    roles.require_for(table, &["reply-rate"], &[Role::Etr, Role::MapServer])?;
     let etr = settings.etr.as_mut().map(|etr| &mut etr.reply_rate);
     let server = settings
         .map_server

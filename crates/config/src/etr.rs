@@ -7,15 +7,15 @@ use waypost_wire::{Eid, EidPrefix};
 
 use super::addresses::{locators, prefix};
 use super::keys::required_keys;
-use super::reader::{Result, Table, Value};
+use super::reader::{Result, Setting, Table, Value};
 use super::roles::{Role, Roles};
-use super::values::{Distinct, Setting, interface, minutes, number};
+use super::values::{Distinct, interface, minutes, number};
 
 /// The field has 12 bits, and 0 means none (RFC 9302 §6).
 const MAX_MAP_VERSION: u16 = 4095;
 
 pub(super) fn read(root: &Table, roles: &Roles) -> Result<Option<EtrSettings>> {
-    roles.gate(
+    roles.require_for(
         root,
         &["database", "dynamic-eid", "map-server", "site-locator"],
         &[Role::Etr],

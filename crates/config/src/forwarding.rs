@@ -4,18 +4,18 @@ use ipnet::IpNet;
 use waypost_datapath::{Clients, Device, Offloads, Settings};
 
 use super::addresses::eid_prefix;
-use super::reader::{Result, Table};
+use super::reader::{Result, Setting, Table};
 use super::roles::{Role, Roles};
-use super::values::{Setting, number};
+use super::values::number;
 
 /// What every IPv4 host must take (RFC 791).
-const LEAST_MTU: u16 = 576;
+const MIN_MTU: u16 = 576;
 
 pub(super) fn read(
     root: &Table,
     roles: &Roles,
     control: &waypost_control::Settings,
-    host: &waypost_linux::Settings,
+    host: &waypost_linux::HostSettings,
 ) -> Result<Settings> {
     let mut settings = Settings {
         roles: waypost_datapath::Roles {
@@ -37,8 +37,8 @@ pub(super) fn read(
         map_versions: control.reachability.map_versions,
         ..Settings::default()
     };
-    roles.gate(root, &["forwarding", "offloads"], Role::FORWARDING)?;
-    roles.gate(root, &["proxy"], &[Role::Petr, Role::Rtr])?;
+    roles.require_for(root, &["forwarding", "offloads"], Role::FORWARDING)?;
+    roles.require_for(root, &["proxy"], &[Role::Petr, Role::Rtr])?;
     root.section("forwarding", |table| {
         forwarding(table, roles, &mut settings)
     })?;
@@ -48,14 +48,14 @@ pub(super) fn read(
 }
 
 fn forwarding(table: &Table, roles: &Roles, settings: &mut Settings) -> Result<()> {
-    roles.gate(table, &["hold-time"], Role::ENCAPSULATING)?;
+    roles.require_for(table, &["hold-time"], Role::ENCAPSULATING)?;
     settings.threads = table
         .value("threads")
         .map(number(1..=Settings::MAX_THREADS))
         .transpose()?;
     settings.mtu = table
         .value("mtu")
-        .map(number(LEAST_MTU..=u16::MAX))
+        .map(number(MIN_MTU..=u16::MAX))
         .transpose()?;
     table.set_with(
         "source-ports",

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use waypost_linux::{PRIORITIES, Rloc, RlocSource, Settings, TABLES};
+use waypost_linux::{HostSettings, PRIORITIES, Rloc, RlocSource, TABLES};
 
 use super::addresses::{MAX_LOCATORS, preference};
 use super::instances::{self, KERNEL_TABLES};
@@ -17,14 +17,14 @@ pub(super) fn read(
     root: &Table,
     roles: &Roles,
     control: &waypost_control::Settings,
-) -> Result<Settings> {
-    roles.gate(
+) -> Result<HostSettings> {
+    roles.require_for(
         root,
         &["rloc", "routing", "instance", "device"],
         Role::FORWARDING,
     )?;
-    roles.gate(root, &["eid-space"], instances::INGRESS)?;
-    let mut host = Settings::default();
+    roles.require_for(root, &["eid-space"], instances::INGRESS)?;
+    let mut host = HostSettings::default();
     if !roles.any(Role::FORWARDING) {
         return Ok(host);
     }
@@ -79,12 +79,7 @@ fn rlocs(root: &Table) -> Result<Vec<Rloc>> {
         Ok(Rloc { source, priority, weight })
     })?;
     // An interface usually gives a locator of each family.
-    if rlocs.len() > MAX_LOCATORS / 2 {
-        return Err(root
-            .error_at("rloc", format!("more than {} RLOCs", MAX_LOCATORS / 2))
-            .fix("remove some"));
-    }
-    Ok(rlocs)
+    root.at_most("rloc", MAX_LOCATORS / 2, "RLOCs", rlocs)
 }
 
 fn servers(control: &waypost_control::Settings) -> Vec<IpAddr> {

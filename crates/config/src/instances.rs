@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
-use waypost_linux::{Instance, Settings, TABLES, Tenant};
+use waypost_linux::{HostSettings, Instance, TABLES, Tenant};
 use waypost_wire::InstanceId;
 
-use super::reader::{Result, Table};
+use super::reader::{Result, Setting, Table};
 use super::roles::{Role, Roles};
-use super::values::{Distinct, Setting, interface, number};
+use super::values::{Distinct, interface, number};
 
 /// The roles that take packets from the host's routing.
 pub(super) const INGRESS: &[Role] = &[Role::Itr, Role::Pitr];
@@ -21,7 +21,7 @@ const MAX_INSTANCES: usize = 256;
 pub(super) fn read(
     root: &Table,
     roles: &Roles,
-    host: &Settings,
+    host: &HostSettings,
     export_table: Option<u32>,
 ) -> Result<Vec<Instance>> {
     let mut undeclared = local_interfaces(host);
@@ -34,7 +34,7 @@ pub(super) fn read(
             host,
             tenant(id, undeclared.remove(&id).unwrap_or_default()),
         )?;
-        claim(table, &instance, host, &mut taken).map(|()| instance)
+        reserve(table, &instance, host, &mut taken).map(|()| instance)
     })?;
 
     // `instance-id` needs no [[instance]]: one such instance shares the host's routing, as
@@ -55,7 +55,7 @@ pub(super) fn read(
         .into_iter()
         .map(|(id, interfaces)| tenant(id, interfaces));
     for instance in [shared].into_iter().chain(implied) {
-        claim(root, &instance, host, &mut taken)?;
+        reserve(root, &instance, host, &mut taken)?;
         instances.push(Instance {
             eid_space: eid_space.clone(),
             ..instance
@@ -70,8 +70,12 @@ pub(super) fn read(
     Ok(instances)
 }
 
-pub(super) fn export_table(table: &Table, roles: &Roles, host: &Settings) -> Result<Option<u32>> {
-    roles.gate(table, &["export-table"], INGRESS)?;
+pub(super) fn export_table(
+    table: &Table,
+    roles: &Roles,
+    host: &HostSettings,
+) -> Result<Option<u32>> {
+    roles.require_for(table, &["export-table"], INGRESS)?;
     let export = table
         .value("export-table")
         .map(number(1..=u32::MAX))
@@ -97,7 +101,7 @@ fn tenant(id: InstanceId, interfaces: BTreeSet<String>) -> Instance {
 fn declared(
     table: &Table,
     roles: &Roles,
-    host: &Settings,
+    host: &HostSettings,
     mut instance: Instance,
 ) -> Result<Instance> {
     if instance.id == InstanceId(0) {
@@ -105,7 +109,7 @@ fn declared(
             .error_at("id", "instance 0 is the host's own")
             .fix("remove this table, and set `eid-space` at the top of the file"));
     }
-    roles.gate(table, &["eid-space"], INGRESS)?;
+    roles.require_for(table, &["eid-space"], INGRESS)?;
     instance.eid_space = eid_space(table)?;
     instance.export_table = export_table(table, roles, host)?;
     table.set_with("device", &mut instance.device, interface)?;
@@ -121,10 +125,10 @@ fn declared(
 }
 
 /// Instances stay apart only if they share no ID, table or interface.
-fn claim(
+fn reserve(
     table: &Table,
     instance: &Instance,
-    host: &Settings,
+    host: &HostSettings,
     taken: &mut Distinct<String>,
 ) -> Result<()> {
     taken.check(table, "id", format!("instance {}", instance.id))?;
@@ -145,7 +149,7 @@ fn claim(
     Ok(())
 }
 
-fn unreserved(table: &Table, key: &'static str, number: u32, host: &Settings) -> Result<u32> {
+fn unreserved(table: &Table, key: &'static str, number: u32, host: &HostSettings) -> Result<u32> {
     let own = host.table..=host.table + TABLES - 1;
     if !KERNEL_TABLES.contains(&number) && !own.contains(&number) {
         return Ok(number);
@@ -164,7 +168,7 @@ fn eid_space(table: &Table) -> Result<Vec<IpNet>> {
 }
 
 /// The instances of the site's own prefixes, each with the interfaces that those name.
-fn local_interfaces(host: &Settings) -> BTreeMap<InstanceId, BTreeSet<String>> {
+fn local_interfaces(host: &HostSettings) -> BTreeMap<InstanceId, BTreeSet<String>> {
     let fixed = host
         .database
         .iter()

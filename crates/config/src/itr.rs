@@ -25,7 +25,7 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<Option<ItrSettings>> {
         "use-petr",
         "map-cache",
     ];
-    roles.gate(root, &own_keys, Role::ENCAPSULATING)?;
+    roles.require_for(root, &own_keys, Role::ENCAPSULATING)?;
     if !roles.any(Role::ENCAPSULATING) {
         return Ok(None);
     }

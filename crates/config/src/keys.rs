@@ -6,8 +6,8 @@ use waypost_toml_file::{Error, read_text};
 use waypost_wire::{Algorithm, Key, MacLength};
 use zeroize::Zeroizing;
 
-use super::reader::{Result, Table, Value};
-use super::values::{Setting, choice};
+use super::reader::{Result, Setting, Table, Value};
+use super::values::choice;
 
 const MAX_SECRET_BYTES: usize = 4096;
 
@@ -16,13 +16,7 @@ const MAX_KEYS: usize = 8;
 
 /// One key or a list of them, if any.
 pub(super) fn keys(table: &Table, name: &'static str) -> Result<Vec<Key>> {
-    let keys = table.filled_list(name, key)?;
-    if keys.len() > MAX_KEYS {
-        return Err(table
-            .error_at(name, format!("more than {MAX_KEYS} keys"))
-            .fix("remove the old ones"));
-    }
-    Ok(keys)
+    table.at_most(name, MAX_KEYS, "keys", table.filled_list(name, key)?)
 }
 
 pub(super) fn required_keys(table: &Table, name: &'static str) -> Result<Vec<Key>> {

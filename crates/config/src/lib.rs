@@ -1,4 +1,19 @@
 //! The configuration file, checked and resolved into the settings of each part of the daemon.
+//!
+//! [`Config::load`] is the way in. Every error names the line and a fix, and none quotes a secret.
+//! A key that is unknown, or that has no effect in the chosen roles, is an error too.
+//!
+//! | Modules | Their job |
+//! |---|---|
+//! | `reader` | Walks the file's tables, and notices the keys that nothing asked for |
+//! | `values`, `addresses`, `keys`, `roles` | The kinds of value |
+//! | `control`, with `itr`, `etr` and `map_server` | The control plane's settings |
+//! | `host`, with `instances` | RLOCs, routing tables and tenants |
+//! | `forwarding` | The datapath's settings |
+//! | `process` | Identity, files, logs and metrics |
+//!
+//! To add a key, add a field to the settings of the part that uses it, read it in the module for
+//! that part, and describe it in the manual's page on the configuration.
 
 mod addresses;
 mod control;
@@ -31,7 +46,7 @@ pub use waypost_toml_file::Error;
 pub struct Config {
     pub control: waypost_control::Settings,
     pub datapath: waypost_datapath::Settings,
-    pub host: waypost_linux::Settings,
+    pub host: waypost_linux::HostSettings,
     pub daemon: ProcessSettings,
 }
 
@@ -55,14 +70,14 @@ impl Config {
         };
         // A misspelt table explains a missing one, so it is reported first.
         root.finish()?;
-        match config.lack(&roles) {
+        match config.missing_table(&roles) {
             Some((what, fix)) => Err(root.error_at("roles", what).fix(fix)),
             None => Ok(config),
         }
     }
 
     /// What one of the roles cannot work without, and how to supply it.
-    fn lack(&self, roles: &Roles) -> Option<(&'static str, &'static str)> {
+    fn missing_table(&self, roles: &Roles) -> Option<(&'static str, &'static str)> {
         let (itr, etr) = (self.control.itr.as_ref(), self.control.etr.as_ref());
         if roles.any(Role::FORWARDING) && self.host.rlocs.is_empty() {
             Some((

@@ -11,11 +11,11 @@ use waypost_wire::MAX_ITR_RLOCS;
 
 use super::addresses::{prefix, prefixes, required_prefixes};
 use super::keys::{keys, required_keys};
-use super::reader::{Result, Table};
+use super::reader::{Result, Setting, Table};
 use super::roles::{Role, Roles};
-use super::values::{Distinct, Setting, duration_from, minutes, number};
+use super::values::{Distinct, duration_from, minutes, number};
 
-const MOST: u32 = 100_000_000;
+const MAX_COUNT: u32 = 100_000_000;
 
 pub(super) fn read(root: &Table, roles: &Roles) -> Result<Option<MapServerSettings>> {
     let own_keys = [
@@ -26,7 +26,7 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<Option<MapServerSettin
         "trusted-resolver",
         "server",
     ];
-    roles.gate(root, &own_keys, &[Role::MapServer])?;
+    roles.require_for(root, &own_keys, &[Role::MapServer])?;
     if !roles.has(Role::MapServer) {
         return Ok(None);
     }
@@ -82,19 +82,15 @@ fn subscriber(table: &Table) -> Result<Subscriber> {
 
 fn subscription(table: &Table, seen: &mut Distinct<String>) -> Result<ConfiguredSubscription> {
     table.required_value("rlocs")?;
+    let rlocs = table.filled_list("rlocs", IpAddr::read)?;
     let subscription = ConfiguredSubscription {
         prefix: prefix(table)?,
         xtr_id: table.require("xtr-id")?,
-        rlocs: table.filled_list("rlocs", IpAddr::read)?,
+        rlocs: table.at_most("rlocs", MAX_ITR_RLOCS, "RLOCs", rlocs)?,
         initial_nonce: table.require("initial-nonce")?,
         pubsub_keys: required_keys(table, "pubsub-key")?,
         locked: table.get("locked")?.unwrap_or_default(),
     };
-    if subscription.rlocs.len() > MAX_ITR_RLOCS {
-        return Err(table
-            .error_at("rlocs", format!("more than {MAX_ITR_RLOCS} RLOCs"))
-            .fix("remove some"));
-    }
     seen.check(
         table,
         "prefix",
@@ -136,7 +132,7 @@ fn tuning(table: &Table, server: &mut MapServerSettings) -> Result<()> {
         ("notify-rate-per-xtr", &mut server.notify_rate_per_xtr),
         ("notify-rate", &mut server.notify_rate),
     ] {
-        table.set_with(key, rate, number(1..=MOST))?;
+        table.set_with(key, rate, number(1..=MAX_COUNT))?;
     }
     for (key, limit) in [
         ("max-registrations", &mut server.max_registrations),
@@ -146,7 +142,7 @@ fn tuning(table: &Table, server: &mut MapServerSettings) -> Result<()> {
             &mut server.max_subscriptions_per_xtr,
         ),
     ] {
-        table.set_with(key, limit, number(1..=MOST as usize))?;
+        table.set_with(key, limit, number(1..=MAX_COUNT as usize))?;
     }
     Ok(())
 }

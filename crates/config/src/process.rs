@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use tracing::level_filters::LevelFilter;
 use waypost_wire::{SiteId, XtrId};
 
-use super::reader::{Result, Table};
+use super::reader::{Result, Setting, Table};
 use super::roles::{Role, Roles};
-use super::values::{Setting, choice};
+use super::values::choice;
 
 /// `sun_path`, less its terminator.
 const MAX_SOCKET_PATH: usize = 107;
@@ -58,7 +58,7 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<ProcessSettings> {
         roles: roles.names(),
         ..ProcessSettings::default()
     };
-    roles.gate(root, &["xtr-id", "site-id"], Role::FORWARDING)?;
+    roles.require_for(root, &["xtr-id", "site-id"], Role::FORWARDING)?;
     root.set("xtr-id", &mut settings.xtr_id)?;
     root.set("site-id", &mut settings.site_id)?;
     root.set("state-dir", &mut settings.state_dir)?;
@@ -76,7 +76,7 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<ProcessSettings> {
             .fix("choose a shorter one"));
     }
 
-    roles.gate(root, &["listen"], &[Role::MapServer])?;
+    roles.require_for(root, &["listen"], &[Role::MapServer])?;
     settings.listen = root.filled_list("listen", IpAddr::read)?;
     settings.listen.sort_unstable();
     settings.listen.dedup();

@@ -11,9 +11,12 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use waypost_toml_file::{Error, Source, suggest};
 
-use super::values::Setting;
-
 pub(super) type Result<T> = std::result::Result<T, Error>;
+
+/// A type that a key's value can be read as.
+pub(super) trait Setting: Sized {
+    fn read(value: Value) -> Result<Self>;
+}
 
 pub(super) struct File<'a> {
     pub source: &'a Source,
@@ -143,6 +146,22 @@ impl<'a> Table<'a> {
                 .fix("list at least one")),
             _ => Ok(items),
         }
+    }
+
+    /// Refuses a list that is too long. `noun` says what its items are.
+    pub fn at_most<T>(
+        &self,
+        key: &'static str,
+        most: usize,
+        noun: &str,
+        items: Vec<T>,
+    ) -> Result<Vec<T>> {
+        if items.len() <= most {
+            return Ok(items);
+        }
+        Err(self
+            .error_at(key, format!("more than {most} {noun}"))
+            .fix("remove some"))
     }
 
     /// Reads each `[[key]]`.

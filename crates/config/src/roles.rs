@@ -1,4 +1,4 @@
-//! What a daemon is.
+//! The roles that a daemon can have, and the keys that need one of them.
 
 use super::reader::{Result, Table, Value};
 use super::values::choice;
@@ -69,7 +69,7 @@ impl Roles {
     }
 
     /// Refuses the keys unless one of the roles that use them is chosen.
-    pub fn gate(&self, table: &Table, keys: &[&'static str], users: &[Role]) -> Result<()> {
+    pub fn require_for(&self, table: &Table, keys: &[&'static str], users: &[Role]) -> Result<()> {
         let names: Vec<_> = users
             .iter()
             .map(|role| format!("\"{}\"", role.name()))

@@ -11,14 +11,10 @@ use humantime_serde::re::humantime::{format_duration, parse_duration};
 use waypost_toml_file::suggest;
 use waypost_wire::{InstanceId, Nonce, SiteId, XtrId};
 
-use super::reader::{Result, Table, Value};
+use super::reader::{Result, Setting, Table, Value};
 
 /// Timers are multiplied and added to deadlines, so they stay far from overflow.
-const LONGEST: Duration = Duration::from_secs(365 * 24 * 60 * 60);
-
-pub(super) trait Setting: Sized {
-    fn read(value: Value) -> Result<Self>;
-}
+const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 impl<T: Setting> Setting for Option<T> {
     fn read(value: Value) -> Result<Self> {
@@ -103,7 +99,7 @@ pub(super) fn duration_from(least: Duration) -> impl Fn(Value) -> Result<Duratio
         let duration = parsed.ok_or_else(|| {
             value.expected("a duration with its unit (ms, s, m, h or d)", "\"30s\"")
         })?;
-        if (least..=LONGEST).contains(&duration) {
+        if (least..=MAX_DURATION).contains(&duration) {
             return Ok(duration);
         }
         Err(value.expected(

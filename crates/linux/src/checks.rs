@@ -5,9 +5,11 @@ use std::fmt;
 use caps::{CapSet, Capability};
 use ipnet::IpNet;
 
-use super::device::sysctl;
-use super::netlink::{Family, Netlink};
-use super::{Interface, Interfaces, RlocSource, Settings};
+use crate::device::sysctl;
+use crate::interfaces::{Interface, Interfaces};
+use crate::netlink::{Family, Netlink};
+use crate::route;
+use crate::settings::{HostSettings, RlocSource};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Problem {
@@ -22,7 +24,7 @@ impl fmt::Display for Problem {
 }
 
 /// Each of these stops the start.
-pub fn missing_privileges(settings: &Settings) -> Vec<Problem> {
+pub fn missing_privileges(settings: &HostSettings) -> Vec<Problem> {
     let needs = [
         (
             Capability::CAP_NET_ADMIN,
@@ -49,19 +51,19 @@ pub fn missing_privileges(settings: &Settings) -> Vec<Problem> {
 }
 
 /// With these the daemon runs, but some packets will not arrive.
-pub fn problems(settings: &Settings, interfaces: &Interfaces) -> Vec<Problem> {
+pub fn problems(settings: &HostSettings, interfaces: &Interfaces) -> Vec<Problem> {
     let mut found = Vec::new();
     if !settings.instances.is_empty() {
         forwarding(settings, interfaces, &mut found);
         reverse_path(settings, interfaces, &mut found);
-        found.extend(no_way_back(settings));
+        found.extend(missing_reverse_route(settings));
         secondaries(settings, interfaces, &mut found);
         rlocs(settings, interfaces, &mut found);
     }
     found
 }
 
-fn forwarding(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
+fn forwarding(settings: &HostSettings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
     let own: Vec<_> = own_prefixes(settings).collect();
     // A mobile node forwards nothing: its EIDs are its own addresses.
     let is_local = |net: &IpNet| {
@@ -94,7 +96,7 @@ fn forwarding(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Prob
 }
 
 /// Where the kernel's route back to a source differs from the way its packets come in.
-fn reverse_path(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
+fn reverse_path(settings: &HostSettings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
     let all = sysctl("ipv4", "all", "rp_filter").unwrap_or(0);
     let uplinks = interfaces.uplinks(&settings.rlocs);
     for interface in interfaces.iter() {
@@ -130,7 +132,7 @@ fn reverse_path(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Pr
 }
 
 /// The filter on our own device cannot be lower than `all`, and even a loose one wants a route.
-fn no_way_back(settings: &Settings) -> Option<Problem> {
+fn missing_reverse_route(settings: &HostSettings) -> Option<Problem> {
     let is_ipv4 = |net: &IpNet| net.addr().is_ipv4();
     let mut own = own_prefixes(settings).peekable();
     let takes_ipv4 = own.peek().is_none() || own.any(|net| is_ipv4(&net));
@@ -140,7 +142,7 @@ fn no_way_back(settings: &Settings) -> Option<Problem> {
         return None;
     }
     let main = Netlink::open()
-        .and_then(|mut netlink| netlink.foreign_routes())
+        .and_then(|mut netlink| route::main_table(&mut netlink))
         .ok()?;
     (!main.iter().any(|route| route.is_default(Family::V4))).then(|| Problem {
         what: "rp_filter is on for all interfaces, and drops decapsulated packets whose source has no route".into(),
@@ -148,7 +150,7 @@ fn no_way_back(settings: &Settings) -> Option<Problem> {
     })
 }
 
-fn secondaries(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
+fn secondaries(settings: &HostSettings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
     let uplinks = interfaces.uplinks(&settings.rlocs);
     let promotes = |name| sysctl("ipv4", name, "promote_secondaries") != Some(0);
     for Interface {
@@ -172,12 +174,12 @@ fn secondaries(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Pro
     }
 }
 
-fn own_prefixes(settings: &Settings) -> impl Iterator<Item = IpNet> {
+fn own_prefixes(settings: &HostSettings) -> impl Iterator<Item = IpNet> {
     let database = settings.database.iter().map(|(prefix, _)| prefix.net());
     database.chain(settings.dynamic.iter().map(|(range, _)| range.net()))
 }
 
-fn rlocs(settings: &Settings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
+fn rlocs(settings: &HostSettings, interfaces: &Interfaces, found: &mut Vec<Problem>) {
     for rloc in &settings.rlocs {
         if !interfaces.uplinks(std::slice::from_ref(rloc)).is_empty() {
             continue;

@@ -8,8 +8,8 @@ use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage, Address
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 
-use super::Interface;
-use super::netlink::Netlink;
+use crate::interfaces::Interface;
+use crate::netlink::Netlink;
 
 /// The interface group of our devices, by which a rule can tell a route into the tunnel.
 pub const GROUP: u32 = 4341;
@@ -17,7 +17,7 @@ pub const GROUP: u32 = 4341;
 /// This one has host scope, so it is never a source.
 const PLACEHOLDER: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 43, 41, 1));
 
-/// Changes only what is amiss, since each change causes a notification and so another call.
+/// HostChanges only what is amiss, since each change causes a notification and so another call.
 pub fn prepare(device: &Interface) -> io::Result<()> {
     // Packets forwarded natively come out of the device with a source that lies elsewhere, or is
     // our own. The kernel takes the higher of `all` and the device's value, and 2 is loose.

@@ -11,8 +11,8 @@ use rtnetlink::packet_route::address::{
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 
-use super::netlink::Netlink;
-use super::{Rloc, RlocSource};
+use crate::netlink::Netlink;
+use crate::settings::{Rloc, RlocSource};
 
 /// As many as a Map-Request has room for (RFC 9301 §5.2).
 const MAX_UPLINKS: usize = waypost_wire::MAX_ITR_RLOCS;
@@ -44,7 +44,7 @@ pub struct InterfaceAddress {
     /// Global, and through duplicate address detection.
     pub usable: bool,
     /// Deprecated, or an IPv6 privacy address: about to go, and so a locator of last resort.
-    pub fleeting: bool,
+    pub short_lived: bool,
     /// IPv4: not the first in its subnet.
     pub secondary: bool,
 }
@@ -156,13 +156,13 @@ impl Interface {
     fn locators(&self, source: &RlocSource) -> impl Iterator<Item = IpAddr> {
         let usable = || self.addresses.iter().filter(|address| address.usable);
         let has_lasting =
-            move |ipv4| usable().any(|a| !a.fleeting && a.net.addr().is_ipv4() == ipv4);
+            move |ipv4| usable().any(|a| !a.short_lived && a.net.addr().is_ipv4() == ipv4);
         usable()
             .filter(move |address| match source {
                 RlocSource::Address(wanted) => address.net.addr() == *wanted,
                 RlocSource::Interface(name) => {
                     *name == self.name
-                        && !(address.fleeting && has_lasting(address.net.addr().is_ipv4()))
+                        && !(address.short_lived && has_lasting(address.net.addr().is_ipv4()))
                 }
             })
             .map(|address| address.net.addr())
@@ -214,7 +214,7 @@ impl InterfaceAddress {
             net,
             usable: global && !checking && !has(AddressHeaderFlags::Dadfailed),
             secondary: net.addr().is_ipv4() && has(AddressHeaderFlags::Secondary),
-            fleeting: private || has(AddressHeaderFlags::Deprecated),
+            short_lived: private || has(AddressHeaderFlags::Deprecated),
         })
     }
 }

@@ -7,7 +7,7 @@ use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE};
 use rtnetlink::packet_route::RouteNetlinkMessage::{GetNeighbour, NewNeighbour};
 use rtnetlink::packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
 
-use super::netlink::{Family, Netlink};
+use crate::netlink::{Family, Netlink};
 
 pub struct NeighbourCache(Netlink);
 

@@ -10,7 +10,7 @@ use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteScope, RouteType, RouteVia,
 };
 
-use super::netlink::{Family, Netlink, PROTOCOL};
+use crate::netlink::{Family, Netlink, PROTOCOL};
 
 pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 /// Unusual, so that replacing one of our routes never replaces anybody else's.
@@ -22,14 +22,14 @@ const MAX_FOREIGN_ROUTES: usize = 4096;
 
 /// What identifies a route to the kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
+pub struct RouteKey {
     pub table: u32,
     pub destination: IpNet,
     pub metric: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Target {
+pub enum RouteAction {
     Link {
         interface: u32,
         gateway: Option<IpAddr>,
@@ -42,13 +42,13 @@ pub enum Target {
 
 /// One next hop of a route that somebody else put into the main table.
 #[derive(Clone, Copy, Debug)]
-pub struct Foreign {
+pub struct MainRoute {
     pub destination: IpNet,
     pub interface: u32,
     pub gateway: Option<IpAddr>,
 }
 
-impl Target {
+impl RouteAction {
     pub fn link(interface: u32) -> Self {
         Self::Link {
             interface,
@@ -58,13 +58,13 @@ impl Target {
     }
 }
 
-impl Foreign {
+impl MainRoute {
     pub fn is_default(&self, family: Family) -> bool {
         self.destination.prefix_len() == 0 && Family::of(self.destination.addr()) == family
     }
 
-    pub fn target(&self) -> Target {
-        Target::Link {
+    pub fn target(&self) -> RouteAction {
+        RouteAction::Link {
             interface: self.interface,
             gateway: self.gateway,
             source: None,
@@ -72,135 +72,131 @@ impl Foreign {
     }
 }
 
-impl Netlink {
-    /// None has link scope: the kernel looks among such routes for the gateway of a new one, and
-    /// must not find it in the tunnel.
-    pub fn set_route(&mut self, place: Place, target: Target) -> io::Result<()> {
-        let mut message = place.message();
-        let attributes = &mut message.attributes;
-        message.header.kind = match target {
-            Target::Throw => RouteType::Throw,
-            Target::Unreachable => RouteType::Unreachable,
-            Target::Link {
-                interface,
-                gateway,
-                source,
-            } => {
-                attributes.push(RouteAttribute::Oif(interface));
-                attributes.extend(source.map(|source| RouteAttribute::PrefSource(source.into())));
-                if let Some(gateway) = gateway {
-                    // It is a copy of a route that works, whatever this table can reach.
-                    message.header.flags = RouteFlags::Onlink;
-                    attributes.push(match (place.destination, gateway) {
-                        (IpNet::V4(_), IpAddr::V6(via)) => {
-                            RouteAttribute::Via(RouteVia::Inet6(via))
-                        }
-                        _ => RouteAttribute::Gateway(gateway.into()),
-                    });
-                }
-                RouteType::Unicast
+/// None has link scope: the kernel looks among such routes for the gateway of a new one, and
+/// must not find it in the tunnel.
+pub fn set(netlink: &mut Netlink, key: RouteKey, target: RouteAction) -> io::Result<()> {
+    let mut message = key.message();
+    let attributes = &mut message.attributes;
+    message.header.kind = match target {
+        RouteAction::Throw => RouteType::Throw,
+        RouteAction::Unreachable => RouteType::Unreachable,
+        RouteAction::Link {
+            interface,
+            gateway,
+            source,
+        } => {
+            attributes.push(RouteAttribute::Oif(interface));
+            attributes.extend(source.map(|source| RouteAttribute::PrefSource(source.into())));
+            if let Some(gateway) = gateway {
+                // It is a copy of a route that works, whatever this table can reach.
+                message.header.flags = RouteFlags::Onlink;
+                attributes.push(match (key.destination, gateway) {
+                    (IpNet::V4(_), IpAddr::V6(via)) => RouteAttribute::Via(RouteVia::Inet6(via)),
+                    _ => RouteAttribute::Gateway(gateway.into()),
+                });
             }
-        };
-        self.request(
-            RouteNetlinkMessage::NewRoute(message),
-            NLM_F_CREATE | NLM_F_REPLACE,
-        )
-    }
-
-    pub fn remove_route(&mut self, place: Place) -> io::Result<()> {
-        let mut message = place.message();
-        message.header.scope = RouteScope::NoWhere;
-        match self.request(RouteNetlinkMessage::DelRoute(message), 0) {
-            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
-            result => result,
+            RouteType::Unicast
         }
-    }
+    };
+    netlink.request(
+        RouteNetlinkMessage::NewRoute(message),
+        NLM_F_CREATE | NLM_F_REPLACE,
+    )
+}
 
-    pub fn our_routes(&mut self, mut each: impl FnMut(Place, Target)) -> io::Result<()> {
-        let mut filter = RouteMessage::default();
-        filter.header.protocol = PROTOCOL.into();
-        self.routes(&filter, |route| {
-            let Some(place) = Place::of(route).filter(|_| is_ours(route)) else {
-                return;
-            };
-            each(
-                place,
-                match route.header.kind {
-                    RouteType::Throw => Target::Throw,
-                    RouteType::Unicast => {
-                        let (interface, gateway, source) = next_hop(&route.attributes);
-                        Target::Link {
-                            interface,
-                            gateway,
-                            source,
-                        }
-                    }
-                    _ => Target::Unreachable,
-                },
-            );
-        })
-    }
-
-    /// Of routes to one destination, the kernel's favourite comes first.
-    pub fn foreign_routes(&mut self) -> io::Result<Vec<Foreign>> {
-        let mut filter = RouteMessage::default();
-        filter.header.table = libc::RT_TABLE_MAIN;
-        let (mut found, mut skipped) = (Vec::new(), 0);
-        self.routes(&filter, |route| {
-            let wanted = !is_ours(route) && route.header.kind == RouteType::Unicast;
-            let Some(place) = Place::of(route).filter(|p| wanted && p.table == MAIN_TABLE) else {
-                return;
-            };
-            let destination = place.destination;
-            for (interface, gateway) in next_hops(route) {
-                let essential = gateway.is_none() || destination.prefix_len() == 0;
-                if essential || found.len() < MAX_FOREIGN_ROUTES {
-                    found.push(Foreign {
-                        destination,
-                        interface,
-                        gateway,
-                    });
-                } else {
-                    skipped += 1;
-                }
-            }
-        })?;
-        if skipped > 0 {
-            tracing::warn!(
-                skipped,
-                "the main table has too many routes to copy for uplinks and tenants"
-            );
-        }
-        Ok(found)
-    }
-
-    fn routes(
-        &mut self,
-        filter: &RouteMessage,
-        mut each: impl FnMut(&RouteMessage),
-    ) -> io::Result<()> {
-        for family in Family::BOTH {
-            let mut request = filter.clone();
-            request.header.address_family = family.to_kernel();
-            self.dump(
-                RouteNetlinkMessage::GetRoute(request),
-                |message| match message {
-                    // A kernel without IPv6 answers with the other families instead.
-                    RouteNetlinkMessage::NewRoute(route)
-                        if route.header.address_family == family.to_kernel()
-                            && !route.header.flags.contains(RouteFlags::Cloned) =>
-                    {
-                        each(&route)
-                    }
-                    _ => {}
-                },
-            )?;
-        }
-        Ok(())
+pub fn remove(netlink: &mut Netlink, key: RouteKey) -> io::Result<()> {
+    let mut message = key.message();
+    message.header.scope = RouteScope::NoWhere;
+    match netlink.request(RouteNetlinkMessage::DelRoute(message), 0) {
+        Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
+        result => result,
     }
 }
 
-impl Place {
+pub fn ours(netlink: &mut Netlink, mut each: impl FnMut(RouteKey, RouteAction)) -> io::Result<()> {
+    let mut filter = RouteMessage::default();
+    filter.header.protocol = PROTOCOL.into();
+    routes(netlink, &filter, |route| {
+        let Some(key) = RouteKey::of(route).filter(|_| is_ours(route)) else {
+            return;
+        };
+        each(
+            key,
+            match route.header.kind {
+                RouteType::Throw => RouteAction::Throw,
+                RouteType::Unicast => {
+                    let (interface, gateway, source) = next_hop(&route.attributes);
+                    RouteAction::Link {
+                        interface,
+                        gateway,
+                        source,
+                    }
+                }
+                _ => RouteAction::Unreachable,
+            },
+        );
+    })
+}
+
+/// Of routes to one destination, the kernel's favourite comes first.
+pub fn main_table(netlink: &mut Netlink) -> io::Result<Vec<MainRoute>> {
+    let mut filter = RouteMessage::default();
+    filter.header.table = libc::RT_TABLE_MAIN;
+    let (mut found, mut skipped) = (Vec::new(), 0);
+    routes(netlink, &filter, |route| {
+        let wanted = !is_ours(route) && route.header.kind == RouteType::Unicast;
+        let Some(key) = RouteKey::of(route).filter(|p| wanted && p.table == MAIN_TABLE) else {
+            return;
+        };
+        let destination = key.destination;
+        for (interface, gateway) in next_hops(route) {
+            let essential = gateway.is_none() || destination.prefix_len() == 0;
+            if essential || found.len() < MAX_FOREIGN_ROUTES {
+                found.push(MainRoute {
+                    destination,
+                    interface,
+                    gateway,
+                });
+            } else {
+                skipped += 1;
+            }
+        }
+    })?;
+    if skipped > 0 {
+        tracing::warn!(
+            skipped,
+            "the main table has too many routes to copy for uplinks and tenants"
+        );
+    }
+    Ok(found)
+}
+
+fn routes(
+    netlink: &mut Netlink,
+    filter: &RouteMessage,
+    mut each: impl FnMut(&RouteMessage),
+) -> io::Result<()> {
+    for family in Family::BOTH {
+        let mut request = filter.clone();
+        request.header.address_family = family.to_kernel();
+        netlink.dump(
+            RouteNetlinkMessage::GetRoute(request),
+            |message| match message {
+                // A kernel without IPv6 answers with the other families instead.
+                RouteNetlinkMessage::NewRoute(route)
+                    if route.header.address_family == family.to_kernel()
+                        && !route.header.flags.contains(RouteFlags::Cloned) =>
+                {
+                    each(&route)
+                }
+                _ => {}
+            },
+        )?;
+    }
+    Ok(())
+}
+
+impl RouteKey {
     pub fn new(table: u32, destination: IpNet) -> Self {
         Self {
             table,

@@ -1,4 +1,4 @@
-//! The control task's hold on the kernel's routing. It hands work to the keeper, and does not wait.
+//! The control task's handle on the installer's thread. It hands over work, and does not wait.
 
 use std::io;
 use std::sync::mpsc::{self, SyncSender};
@@ -8,18 +8,21 @@ use std::thread::{self, JoinHandle};
 use tokio::sync::{oneshot, watch};
 use waypost_wire::{Eid, EidPrefix};
 
-use super::keeper::{Exports, Keeper, Work, lock};
-use super::netlink::Netlink;
-use super::plan::Planner;
-use super::{Changes, Interfaces, Settings, Watcher};
+use crate::installer::{Exports, Installer, PendingWork, lock};
+use crate::interfaces::Interfaces;
+use crate::layout::Planner;
+use crate::netlink::Netlink;
+use crate::route;
+use crate::settings::HostSettings;
+use crate::watcher::{HostChanges, Watcher};
 
 /// Resolves when the kernel has the routes and rules of the new settings.
 pub type Installed = oneshot::Receiver<()>;
 
 /// Dropping it removes all that the daemon installed.
 pub struct Routing {
-    settings: Arc<Settings>,
-    work: Arc<Mutex<Work>>,
+    settings: Arc<HostSettings>,
+    work: Arc<Mutex<PendingWork>>,
     wake: Option<SyncSender<()>>,
     thread: Option<JoinHandle<()>>,
     attached: watch::Receiver<Vec<EidPrefix>>,
@@ -28,19 +31,20 @@ pub struct Routing {
 }
 
 impl Routing {
-    /// Returns with the routes in place, and those of any earlier run swept away.
-    pub fn start(settings: &Settings, watcher: &Watcher) -> io::Result<Self> {
+    /// Returns with the routes in key, and those of any earlier run swept away.
+    pub fn start(settings: &HostSettings, watcher: &Watcher) -> io::Result<Self> {
         let settings = Arc::new(settings.clone());
-        let work = Arc::<Mutex<Work>>::default();
+        let work = Arc::<Mutex<PendingWork>>::default();
         let (sender, attached) = watch::channel(Vec::new());
         let interfaces = watcher.interfaces().clone();
-        let mut keeper = Keeper::new(Arc::clone(&work), Arc::clone(&settings), interfaces, sender)?;
+        let mut installer =
+            Installer::new(Arc::clone(&work), Arc::clone(&settings), interfaces, sender)?;
         let netlink = Netlink::open()?;
-        watcher.ignore([keeper.port(), netlink.port()])?;
-        keeper.compare()?;
+        watcher.ignore([installer.port(), netlink.port()])?;
+        installer.compare()?;
         let (wake, woken) = mpsc::sync_channel(1);
         let thread = thread::Builder::new().name("routing".into());
-        let thread = Some(thread.spawn(move || keeper.run(&woken))?);
+        let thread = Some(thread.spawn(move || installer.run(&woken))?);
         Ok(Self {
             settings,
             work,
@@ -53,7 +57,7 @@ impl Routing {
 
     pub fn reconfigure(
         &mut self,
-        settings: &Settings,
+        settings: &HostSettings,
         interfaces: &Interfaces,
         exports: Exports,
     ) -> Installed {
@@ -70,7 +74,7 @@ impl Routing {
         installed
     }
 
-    pub fn host_changed(&self, changes: Changes, interfaces: &Interfaces) {
+    pub fn host_changed(&self, changes: HostChanges, interfaces: &Interfaces) {
         self.give(|work| {
             if changes.interfaces {
                 work.interfaces = Some(interfaces.clone());
@@ -88,9 +92,9 @@ impl Routing {
             settings: &self.settings,
             interfaces,
         };
-        for (place, target) in planner.host_routes(host) {
+        for (key, target) in planner.host_routes(host) {
             // The thread sets it too, in order with removals, and reports a failure.
-            let _ = self.netlink.set_route(place, target);
+            let _ = route::set(&mut self.netlink, key, target);
         }
         self.wake();
     }
@@ -117,7 +121,7 @@ impl Routing {
         }
     }
 
-    fn give(&self, change: impl FnOnce(&mut Work)) {
+    fn give(&self, change: impl FnOnce(&mut PendingWork)) {
         change(&mut lock(&self.work));
         self.wake();
     }

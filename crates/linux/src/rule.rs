@@ -8,8 +8,8 @@ use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
 
-use super::device::GROUP;
-use super::netlink::{Family, Netlink, PROTOCOL};
+use crate::device::GROUP;
+use crate::netlink::{Family, Netlink, PROTOCOL};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
@@ -112,35 +112,33 @@ impl Rule {
     }
 }
 
-impl Netlink {
-    pub fn add_rule(&mut self, rule: &Rule) -> io::Result<()> {
-        match self.request(
-            RouteNetlinkMessage::NewRule(rule.message()),
-            NLM_F_CREATE | NLM_F_EXCL,
-        ) {
-            // A kernel without IPv6 has no IPv6 packets to steer.
-            Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => Ok(()),
-            result => result,
-        }
+pub fn add(netlink: &mut Netlink, rule: &Rule) -> io::Result<()> {
+    match netlink.request(
+        RouteNetlinkMessage::NewRule(rule.message()),
+        NLM_F_CREATE | NLM_F_EXCL,
+    ) {
+        // A kernel without IPv6 has no IPv6 packets to steer.
+        Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => Ok(()),
+        result => result,
     }
+}
 
-    pub fn remove_rule(&mut self, mut listed: RuleMessage) -> io::Result<()> {
-        listed.header.flags = RuleFlags::empty();
-        self.request(RouteNetlinkMessage::DelRule(listed), 0)
-    }
+pub fn remove(netlink: &mut Netlink, mut listed: RuleMessage) -> io::Result<()> {
+    listed.header.flags = RuleFlags::empty();
+    netlink.request(RouteNetlinkMessage::DelRule(listed), 0)
+}
 
-    pub fn our_rules(&mut self) -> io::Result<Vec<RuleMessage>> {
-        let mut found = Vec::new();
-        let ours = RuleAttribute::Protocol(PROTOCOL.into());
-        self.dump(
-            RouteNetlinkMessage::GetRule(RuleMessage::default()),
-            |message| match message {
-                RouteNetlinkMessage::NewRule(rule) if rule.attributes.contains(&ours) => {
-                    found.push(rule)
-                }
-                _ => {}
-            },
-        )?;
-        Ok(found)
-    }
+pub fn ours(netlink: &mut Netlink) -> io::Result<Vec<RuleMessage>> {
+    let mut found = Vec::new();
+    let ours = RuleAttribute::Protocol(PROTOCOL.into());
+    netlink.dump(
+        RouteNetlinkMessage::GetRule(RuleMessage::default()),
+        |message| match message {
+            RouteNetlinkMessage::NewRule(rule) if rule.attributes.contains(&ours) => {
+                found.push(rule)
+            }
+            _ => {}
+        },
+    )?;
+    Ok(found)
 }

@@ -11,7 +11,7 @@ pub const TABLES: u32 = 64;
 pub const PRIORITIES: u32 = 10;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
+pub struct HostSettings {
     pub rlocs: Vec<Rloc>,
     /// One for each TUN device. Empty on a router that only is a Map-Server.
     pub instances: Vec<Instance>,
@@ -29,7 +29,7 @@ pub struct Settings {
     pub priority: u32,
 }
 
-impl Default for Settings {
+impl Default for HostSettings {
     fn default() -> Self {
         Self {
             rlocs: Vec::new(),
@@ -79,7 +79,7 @@ pub struct Tenant {
     pub interfaces: Vec<String>,
 }
 
-impl Settings {
+impl HostSettings {
     pub fn instance(&self, id: InstanceId) -> Option<&Instance> {
         self.instances.iter().find(|instance| instance.id == id)
     }

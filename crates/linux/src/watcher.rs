@@ -9,8 +9,8 @@ use socket2::{SockFilter, SockRef};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use super::Interfaces;
-use super::netlink::{self, DATAGRAM_BYTES, HEADER_BYTES, PROTOCOL};
+use crate::interfaces::Interfaces;
+use crate::netlink::{self, DATAGRAM_BYTES, HEADER_BYTES, PROTOCOL};
 
 const GROUPS: [u32; 9] = [
     libc::RTNLGRP_LINK,
@@ -36,7 +36,7 @@ pub struct Watcher {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Changes {
+pub struct HostChanges {
     pub interfaces: bool,
     /// Somebody else's routes.
     pub routes: bool,
@@ -81,7 +81,7 @@ impl Watcher {
     }
 
     /// Cancel-safe.
-    pub async fn changed(&mut self) -> io::Result<Changes> {
+    pub async fn changed(&mut self) -> io::Result<HostChanges> {
         // An overrun is reported as an error on the socket, which also makes it readable.
         self.polled.readable().await?;
         let (changes, drained) = read(&self.socket, &mut self.buffer, &mut self.interfaces)?;
@@ -105,8 +105,8 @@ fn read(
     socket: &Socket,
     buffer: &mut Vec<u8>,
     interfaces: &mut Interfaces,
-) -> io::Result<(Changes, bool)> {
-    let mut changes = Changes::default();
+) -> io::Result<(HostChanges, bool)> {
+    let mut changes = HostChanges::default();
     for _ in 0..BATCH {
         buffer.clear();
         match socket.recv(buffer, 0) {
@@ -116,7 +116,7 @@ fn read(
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok((changes, true)),
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
                 *interfaces = reread(socket, buffer)?;
-                changes = Changes {
+                changes = HostChanges {
                     interfaces: true,
                     routes: true,
                     ours: true,
@@ -139,7 +139,7 @@ fn reread(socket: &Socket, buffer: &mut Vec<u8>) -> io::Result<Interfaces> {
     }
 }
 
-impl Changes {
+impl HostChanges {
     /// Routes are judged by their header alone, since there may be very many.
     fn note(&mut self, message: &[u8], interfaces: &mut Interfaces) {
         let field = |at: usize| u16::from_ne_bytes([message[at], message[at + 1]]);

@@ -8,9 +8,11 @@ use redb::backends::InMemoryBackend;
 use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 use waypost_wire::XtrId;
 
-use super::{Entries, Error, Pending, private_file};
+use crate::entries::{Entries, PendingChanges};
+use crate::error::Error;
+use crate::files::private_file;
 
-/// Covers these tables, the journal's frames and the control crate's keys and values.
+/// Covers these tables, the journal's batches and the control crate's keys and values.
 pub const FORMAT: u128 = 1;
 pub const META: TableDefinition<&str, u128> = TableDefinition::new("meta");
 const STATE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("state");
@@ -18,9 +20,9 @@ const STATE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("state");
 const CACHE_BYTES: usize = 128 << 10;
 const MAX_FILE_BYTES: u64 = 4 << 30;
 
-pub struct Contents {
+pub struct DatabaseContents {
     pub xtr_id: XtrId,
-    /// The last journal frame that the entries include.
+    /// The last journal batch that the entries include.
     pub sequence: u64,
     pub entries: Entries,
 }
@@ -48,7 +50,7 @@ pub fn create(path: &Path) -> Result<(), redb::Error> {
 }
 
 /// Works on a copy in memory: redb repairs what it opens, and a refused file must stay as it is.
-pub fn read(path: &Path) -> Result<Contents, Error> {
+pub fn read(path: &Path) -> Result<DatabaseContents, Error> {
     let damaged = |reason: String| Error::Damaged(path.into(), reason);
     let unreadable = |error| Error::Unusable(path.into(), error);
     let length = fs::metadata(path).map_err(unreadable)?.len();
@@ -63,7 +65,7 @@ pub fn read(path: &Path) -> Result<Contents, Error> {
         Err(error) => Err(damaged(error.to_string())),
     };
     match meta("format")? {
-        FORMAT => Ok(Contents {
+        FORMAT => Ok(DatabaseContents {
             xtr_id: XtrId(meta("xtr-id")?.to_be_bytes()),
             sequence: meta("sequence")? as u64,
             entries: read_entries(&copy).map_err(|error| damaged(error.to_string()))?,
@@ -77,7 +79,11 @@ pub fn open(path: &Path) -> Result<Database, redb::Error> {
 }
 
 /// Returns once the changes are on the disk.
-pub fn commit(database: &Database, changes: &Pending, sequence: u64) -> Result<(), redb::Error> {
+pub fn commit(
+    database: &Database,
+    changes: &PendingChanges,
+    sequence: u64,
+) -> Result<(), redb::Error> {
     let transaction = database.begin_write()?;
     {
         let mut state = transaction.open_table(STATE)?;

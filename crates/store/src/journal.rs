@@ -1,14 +1,15 @@
 //! Changes that are written but not yet in the database.
 //!
-//! A frame is `length, crc32, body`, and a body is `sequence, change...`. A frame is one batch,
-//! which is therefore replayed whole or not at all.
+//! A batch is written as `length, crc32, body`, and a body is `sequence, change...`. The checksum
+//! makes a batch replay whole or not at all.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::{Change, private_file};
+use crate::entries::EntryChange;
+use crate::files::private_file;
 
 /// Reached only while the database cannot be written.
 const MAX_BYTES: u64 = 256 << 20;
@@ -21,31 +22,31 @@ pub struct Journal {
     length: u64,
 }
 
-pub struct Frame {
+pub struct Batch {
     pub sequence: u64,
-    pub changes: Vec<Change>,
+    pub changes: Vec<EntryChange>,
 }
 
 impl Journal {
-    /// Reads up to the first frame that a crash or a power loss left incomplete.
-    pub fn open(path: &Path) -> io::Result<(Self, Vec<Frame>)> {
+    /// Reads up to the first batch that a crash or a power loss left incomplete.
+    pub fn open(path: &Path) -> io::Result<(Self, Vec<Batch>)> {
         let mut file = private_file(path)?;
         let mut bytes = Vec::new();
         (&mut file).take(MAX_BYTES).read_to_end(&mut bytes)?;
         let mut rest = bytes.as_slice();
-        let frames = std::iter::from_fn(|| decode(&mut rest)).collect();
+        let batches = std::iter::from_fn(|| decode(&mut rest)).collect();
         let length = bytes.len() as u64;
-        Ok((Self { file, length }, frames))
+        Ok((Self { file, length }, batches))
     }
 
     /// Hands a batch to the kernel, without a sync. A partial write is overwritten by the next.
-    pub fn append(&mut self, sequence: u64, changes: &[Change]) -> io::Result<()> {
-        let frame = encode(sequence, changes);
-        let length = self.length + frame.len() as u64;
+    pub fn append(&mut self, sequence: u64, changes: &[EntryChange]) -> io::Result<()> {
+        let batch = encode(sequence, changes);
+        let length = self.length + batch.len() as u64;
         if length > MAX_BYTES {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        self.file.write_all_at(&frame, self.length)?;
+        self.file.write_all_at(&batch, self.length)?;
         self.length = length;
         Ok(())
     }
@@ -61,23 +62,23 @@ impl Journal {
     }
 }
 
-fn encode(sequence: u64, changes: &[Change]) -> Vec<u8> {
-    let mut frame = vec![0; HEADER];
-    frame.extend(sequence.to_be_bytes());
+fn encode(sequence: u64, changes: &[EntryChange]) -> Vec<u8> {
+    let mut batch = vec![0; HEADER];
+    batch.extend(sequence.to_be_bytes());
     for (key, value) in changes {
         let value_length = value.as_ref().map_or(REMOVED, |value| value.len() as u32);
-        frame.extend((key.len() as u32).to_be_bytes());
-        frame.extend(value_length.to_be_bytes());
-        frame.extend(key);
-        frame.extend(value.as_deref().unwrap_or_default());
+        batch.extend((key.len() as u32).to_be_bytes());
+        batch.extend(value_length.to_be_bytes());
+        batch.extend(key);
+        batch.extend(value.as_deref().unwrap_or_default());
     }
-    let (header, body) = frame.split_at_mut(HEADER);
+    let (header, body) = batch.split_at_mut(HEADER);
     header[..4].copy_from_slice(&(body.len() as u32).to_be_bytes());
     header[4..].copy_from_slice(&crc32fast::hash(body).to_be_bytes());
-    frame
+    batch
 }
 
-fn decode(bytes: &mut &[u8]) -> Option<Frame> {
+fn decode(bytes: &mut &[u8]) -> Option<Batch> {
     let (length, checksum) = (take_u32(bytes)?, take_u32(bytes)?);
     let body = take(bytes, length).filter(|body| crc32fast::hash(body) == checksum)?;
     let (sequence, mut body) = body.split_first_chunk()?;
@@ -92,7 +93,7 @@ fn decode(bytes: &mut &[u8]) -> Option<Frame> {
         changes.push((key, value));
     }
     let sequence = u64::from_be_bytes(*sequence);
-    Some(Frame { sequence, changes })
+    Some(Batch { sequence, changes })
 }
 
 fn take<'a>(bytes: &mut &'a [u8], length: u32) -> Option<&'a [u8]> {

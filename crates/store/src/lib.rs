@@ -1,17 +1,26 @@
 //! Durable state: the xTR-ID, nonces and the Map-Server's subscriptions.
 //!
-//! No disk sync may delay a move, yet nothing may be forgotten after `kill -9`. So a write goes
-//! to a journal, unsynced, and a thread folds the journal into the database with a sync. There
-//! are two journals, so that one takes writes while the other is folded and emptied.
+//! No disk sync may delay a move, yet nothing may be forgotten after `kill -9`. So
+//! [`Store::write`] appends to a journal without a sync, and half a second later a thread makes a
+//! checkpoint: it copies the changes into the database, with a sync. There are two journals, so
+//! that one takes writes while the other is copied and emptied.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `journal` | Batches of changes, each replayed whole or not at all |
+//! | `database` | The redb file and its format version |
+//! | `files` | The directory's lock, and the files' permissions |
+//! | `entries`, `error` | The types that those share |
 
 mod database;
+mod entries;
+mod error;
+mod files;
 mod journal;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
-use std::fs::{DirBuilder, File, TryLockError};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
@@ -20,69 +29,44 @@ use std::{io, mem};
 
 use waypost_wire::XtrId;
 
-use journal::Journal;
+use self::entries::PendingChanges;
+pub use self::entries::{Entries, EntryChange};
+pub use self::error::Error;
+use self::files::{lock_directory, private_file};
+use self::journal::Journal;
 
 const DATABASE: &str = "state.redb";
 const JOURNALS: [&str; 2] = ["journal-0", "journal-1"];
 /// How long changes gather before a sync, which keeps the sync out of the way of their move.
-const FOLD_DELAY: Duration = Duration::from_millis(500);
+const CHECKPOINT_DELAY: Duration = Duration::from_millis(500);
 /// The most removals that wait for a database which cannot be written.
 const MAX_REMOVALS: usize = 100_000;
-
-/// A key with its new value, or with `None` to remove it.
-pub type Change = (Vec<u8>, Option<Vec<u8>>);
-pub type Entries = BTreeMap<Vec<u8>, Vec<u8>>;
-type Pending = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(
-        "the state directory {0} is in use by another waypost; stop that one, or give this one \
-         its own state-dir"
-    )]
-    Locked(PathBuf),
-    #[error(
-        "cannot keep state in {0}: {1}; state-dir must be a directory that this user can write, \
-         with free space"
-    )]
-    Unusable(PathBuf, io::Error),
-    #[error(
-        "the state store {0} is damaged ({1}) and was left as it is; restore it, or move the \
-         directory away to start afresh"
-    )]
-    Damaged(PathBuf, String),
-    #[error(
-        "the state store {0} has format {1}, from a newer waypost, and was left as it is; run \
-         that version, or set another state-dir"
-    )]
-    Newer(PathBuf, u128),
-}
 
 pub struct Store {
     directory: PathBuf,
     xtr_id: XtrId,
-    shared: Arc<Shared>,
+    shared: Arc<SharedWriteState>,
     /// Until `start` gives it to the thread.
-    folder: Option<Folder>,
+    checkpointer: Option<Checkpointer>,
     thread: Option<JoinHandle<()>>,
     lock: File,
 }
 
-struct Shared {
-    state: Mutex<State>,
+struct SharedWriteState {
+    state: Mutex<WriteState>,
     changed: Condvar,
 }
 
-struct State {
+struct WriteState {
     journal: Journal,
     sequence: u64,
-    /// One value a key, so a full disk costs the state itself and `MAX_REMOVALS`.
-    pending: Pending,
+    /// One value for each key, so a full disk costs at most the state's size plus `MAX_REMOVALS`.
+    pending: PendingChanges,
     errors: u64,
     closing: bool,
 }
 
-struct Folder {
+struct Checkpointer {
     path: PathBuf,
     /// Dropped after an error, since redb refuses all work until it is opened again.
     database: Option<redb::Database>,
@@ -93,7 +77,7 @@ impl Store {
     /// Locks the directory, creating it if need be, and returns all that it holds.
     pub fn open(directory: &Path) -> Result<(Self, Entries), Error> {
         let unusable = |error| Error::Unusable(directory.into(), error);
-        let lock = lock(directory)?;
+        let lock = lock_directory(directory)?;
         let path = directory.join(DATABASE);
         if !path.try_exists().map_err(unusable)? {
             // Without their database, journals are fragments of a state that was given up.
@@ -106,13 +90,13 @@ impl Store {
         let mut contents = database::read(&path)?;
 
         let [first, second] = JOURNALS.map(|name| Journal::open(&directory.join(name)));
-        let (journal, mut frames) = first.map_err(unusable)?;
+        let (journal, mut batches) = first.map_err(unusable)?;
         let (spare, more) = second.map_err(unusable)?;
-        frames.extend(more);
-        frames.retain(|frame| frame.sequence > contents.sequence);
-        frames.sort_by_key(|frame| frame.sequence);
-        let sequence = frames.last().map_or(contents.sequence, |f| f.sequence);
-        let pending: Pending = frames.into_iter().flat_map(|f| f.changes).collect();
+        batches.extend(more);
+        batches.retain(|batch| batch.sequence > contents.sequence);
+        batches.sort_by_key(|batch| batch.sequence);
+        let sequence = batches.last().map_or(contents.sequence, |b| b.sequence);
+        let pending: PendingChanges = batches.into_iter().flat_map(|b| b.changes).collect();
         for (key, value) in &pending {
             match value {
                 Some(value) => contents.entries.insert(key.clone(), value.clone()),
@@ -120,7 +104,7 @@ impl Store {
             };
         }
 
-        let state = Mutex::new(State {
+        let state = Mutex::new(WriteState {
             journal,
             sequence,
             pending,
@@ -131,8 +115,8 @@ impl Store {
         let store = Self {
             directory: directory.into(),
             xtr_id: contents.xtr_id,
-            shared: Arc::new(Shared { state, changed }),
-            folder: Some(Folder {
+            shared: Arc::new(SharedWriteState { state, changed }),
+            checkpointer: Some(Checkpointer {
                 path,
                 database: None,
                 spare,
@@ -143,19 +127,21 @@ impl Store {
         Ok((store, contents.entries))
     }
 
-    /// Syncs what the journals held and starts folding. Must come before any `write`.
+    /// Syncs what the journals held and starts making checkpoints. Must come before any `write`.
     pub fn start(&mut self) -> Result<(), Error> {
         let unusable = |error| Error::Unusable(self.directory.clone(), error);
-        let Some(mut folder) = self.folder.take() else {
+        let Some(mut checkpointer) = self.checkpointer.take() else {
             return Ok(());
         };
         let mut state = self.shared.lock();
         let pending = mem::take(&mut state.pending);
-        folder.commit(&pending, state.sequence).map_err(unusable)?;
+        checkpointer
+            .commit(&pending, state.sequence)
+            .map_err(unusable)?;
         state.journal.clear().map_err(unusable)?;
         let shared = Arc::clone(&self.shared);
         let builder = thread::Builder::new().name("store".into());
-        let thread = builder.spawn(move || folder.run(&shared));
+        let thread = builder.spawn(move || checkpointer.run(&shared));
         self.thread = Some(thread.map_err(unusable)?);
         Ok(())
     }
@@ -167,7 +153,7 @@ impl Store {
 
     /// On return the changes survive the process. If the disk refuses them they wait in memory,
     /// because a router that stops following moves is worse than one that may forget a nonce.
-    pub fn write(&self, changes: Vec<Change>) {
+    pub fn write(&self, changes: Vec<EntryChange>) {
         if changes.is_empty() {
             return;
         }
@@ -200,23 +186,23 @@ impl Drop for Store {
     }
 }
 
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, State> {
+impl SharedWriteState {
+    fn lock(&self) -> MutexGuard<'_, WriteState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn wait_for_work(&self) -> MutexGuard<'_, State> {
-        let idle = |state: &mut State| state.pending.is_empty() && !state.closing;
+    fn wait_for_work(&self) -> MutexGuard<'_, WriteState> {
+        let idle = |state: &mut WriteState| state.pending.is_empty() && !state.closing;
         let state = self.changed.wait_while(self.lock(), idle);
         let state = state.unwrap_or_else(PoisonError::into_inner);
         let gathered = self
             .changed
-            .wait_timeout_while(state, FOLD_DELAY, |state| !state.closing);
+            .wait_timeout_while(state, CHECKPOINT_DELAY, |state| !state.closing);
         gathered.unwrap_or_else(PoisonError::into_inner).0
     }
 }
 
-impl State {
+impl WriteState {
     fn failed(&mut self, path: &Path, error: &io::Error) {
         self.errors += 1;
         tracing::error!(
@@ -226,11 +212,11 @@ impl State {
     }
 }
 
-impl Folder {
-    fn run(mut self, shared: &Shared) {
+impl Checkpointer {
+    fn run(mut self, shared: &SharedWriteState) {
         loop {
             let mut state = shared.wait_for_work();
-            // After a failure the spare still holds frames that the database lacks.
+            // After a failure the spare still holds batches that the database lacks.
             if self.spare.is_empty() {
                 mem::swap(&mut state.journal, &mut self.spare);
             }
@@ -250,7 +236,7 @@ impl Folder {
         }
     }
 
-    fn commit(&mut self, changes: &Pending, sequence: u64) -> io::Result<()> {
+    fn commit(&mut self, changes: &PendingChanges, sequence: u64) -> io::Result<()> {
         let database = match self.database.take() {
             Some(database) => database,
             None => database::open(&self.path).map_err(database::into_io)?,
@@ -261,35 +247,12 @@ impl Folder {
     }
 }
 
-/// Keys come and go without end. One whose removal is given up may be back after a restart.
-fn limit_removals(changes: &mut Pending) {
+/// While the database cannot be written, removals would pile up without limit. A key whose
+/// removal is dropped here may be back after a restart.
+fn limit_removals(changes: &mut PendingChanges) {
     let mut removals = 0;
     changes.retain(|_, value| {
         removals += usize::from(value.is_none());
         value.is_some() || removals <= MAX_REMOVALS
     });
-}
-
-fn lock(directory: &Path) -> Result<File, Error> {
-    let unusable = |error| Error::Unusable(directory.into(), error);
-    let mut builder = DirBuilder::new();
-    let created = builder.recursive(true).mode(0o700).create(directory);
-    let file = created.and_then(|()| File::open(directory));
-    let file = file.map_err(unusable)?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(Error::Locked(directory.into())),
-        Err(TryLockError::Error(error)) => Err(unusable(error)),
-    }
-}
-
-fn private_file(path: &Path) -> io::Result<File> {
-    File::options()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .mode(0o600)
-        .custom_flags(libc::O_NOFOLLOW)
-        .open(path)
 }

@@ -5,7 +5,7 @@ use tempfile::{TempDir, tempdir};
 
 use super::*;
 
-fn put(key: &str, value: &str) -> Change {
+fn put(key: &str, value: &str) -> EntryChange {
     (key.into(), Some(value.into()))
 }
 
@@ -46,10 +46,10 @@ fn entries_and_the_xtr_id_outlive_the_store() {
 }
 
 #[test]
-fn both_journals_are_replayed_in_order_without_folded_frames() {
+fn both_journals_are_replayed_in_order_without_what_the_database_has() {
     let directory = written();
     let (mut first, mut second) = (journal(&directory, 0), journal(&directory, 1));
-    second.append(1, &[put("folded", "x")]).unwrap();
+    second.append(1, &[put("checkpointed", "x")]).unwrap();
     second.append(2, &[put("b", "old")]).unwrap();
     let last = [put("b", "new"), ("a".into(), None)];
     first.append(3, &last).unwrap();
@@ -117,7 +117,7 @@ fn a_newer_store_is_refused_and_left_as_it_is() {
 #[test]
 fn removals_that_cannot_be_saved_are_bounded_and_values_are_kept() {
     let removal = |number: usize| (number.to_be_bytes().to_vec(), None);
-    let mut changes: Pending = (0..MAX_REMOVALS + 10).map(removal).collect();
+    let mut changes: PendingChanges = (0..MAX_REMOVALS + 10).map(removal).collect();
     changes.extend([put("last", "value")]);
     limit_removals(&mut changes);
     assert_eq!(changes.len(), MAX_REMOVALS + 1);

@@ -12,22 +12,21 @@ use waypost_linux::Problem;
 use waypost_wire::{CONTROL_PORT, EidPrefix, InstanceId};
 
 use super::findings::{Findings, counted};
-use crate::cli::Result;
-use crate::cli::show::only_row;
+use crate::cli::common::Result;
 use crate::cli::table::clock;
 use crate::ipc::{Client, ClientError, Counters, Request, Status};
 
 /// A busy router always has a request on its way, which is pending and no problem.
-const SECOND_LOOK: Duration = Duration::from_millis(500);
+const RECHECK_AFTER: Duration = Duration::from_millis(500);
 
-pub struct Running {
+pub struct RunningDaemon {
     socket: PathBuf,
     pub status: Status,
 }
 
-impl Running {
+impl RunningDaemon {
     pub fn find(socket: PathBuf, findings: &mut Findings) -> Option<Self> {
-        match Client::ask(&socket, &Request::Status).and_then(only_row::<Status>) {
+        match Client::ask(&socket, &Request::Status).and_then(Client::only_row::<Status>) {
             Ok(status) => {
                 let uptime = clock(status.uptime_seconds);
                 findings.ok(format_args!(
@@ -113,7 +112,7 @@ impl Running {
         };
         let (rows, mut problems) = read()?;
         if !problems.is_empty() {
-            thread::sleep(SECOND_LOOK);
+            thread::sleep(RECHECK_AFTER);
             // The reason, after the colon, counts retries and so changes.
             let subject = |problem: &Problem| problem.what.split(": ").next().map(str::to_owned);
             let lasting: HashSet<_> = read()?.1.iter().map(subject).collect();
@@ -129,7 +128,7 @@ impl Running {
     /// These count from the start, so their cause may be long gone.
     fn counters(&self, findings: &mut Findings) -> Result {
         const ADVICE: &str = "if the count grows, look the reason up in docs/reference/metrics.md";
-        let counters: Counters = only_row(self.ask(Request::Counters)?)?;
+        let counters: Counters = self.ask(Request::Counters)?.only_row()?;
         for reason in DropReason::ALL {
             let (name, meaning) = (reason.name(), reason.meaning());
             // Path MTU discovery works by these.

@@ -9,9 +9,10 @@ use waypost_linux::Interfaces;
 use waypost_map_cache::Moment;
 use waypost_wire::{Eid, EidPrefix};
 
-use super::daemon::Running;
-use super::{Findings, servers};
-use crate::cli::Result;
+use super::daemon::RunningDaemon;
+use super::findings::Findings;
+use super::servers;
+use crate::cli::common::Result;
 use crate::cli::inquiry::Cause;
 use crate::cli::table::joined;
 use crate::ipc::Request;
@@ -20,7 +21,7 @@ pub async fn check(
     eid: Eid,
     config: &Config,
     interfaces: &Interfaces,
-    running: Option<&Running>,
+    running: Option<&RunningDaemon>,
     findings: &mut Findings,
 ) -> Result {
     let Some(itr) = &config.control.itr else {
@@ -49,7 +50,7 @@ pub async fn check(
         let mut outcome = servers::ask(config, interfaces, resolver.clone(), eid).await?;
         if outcome
             .as_ref()
-            .is_ok_and(|news| matches!(news.cause, Cause::NotSubscribed { .. }))
+            .is_ok_and(|update| matches!(update.cause, Cause::NotSubscribed { .. }))
         {
             let plain = Resolver {
                 pubsub: false,
@@ -57,9 +58,9 @@ pub async fn check(
             };
             outcome = servers::ask(config, interfaces, plain, eid).await?;
         }
-        if let Ok(news) = outcome {
+        if let Ok(update) = outcome {
             // The longest of the prefixes around an address sorts last.
-            let (prefix, mapping) = news
+            let (prefix, mapping) = update
                 .changes
                 .into_iter()
                 .rfind(|(prefix, _)| prefix.contains(eid))

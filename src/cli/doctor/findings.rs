@@ -8,7 +8,7 @@ use waypost_linux::Problem;
 use waypost_toml_file::printable;
 
 /// More of one kind would bury the rest.
-const MOST_OF_A_KIND: usize = 5;
+const MAX_OF_A_KIND: usize = 5;
 
 #[derive(Default)]
 pub struct Findings {
@@ -40,10 +40,10 @@ impl Findings {
         if let Some(all_well) = all_well.filter(|_| problems.is_empty()) {
             self.ok(all_well);
         }
-        for Problem { what, fix } in problems.iter().take(MOST_OF_A_KIND) {
+        for Problem { what, fix } in problems.iter().take(MAX_OF_A_KIND) {
             self.problem(what, fix);
         }
-        let more = problems.len().saturating_sub(MOST_OF_A_KIND);
+        let more = problems.len().saturating_sub(MAX_OF_A_KIND);
         if more > 0 {
             self.problems += more;
             print("", format_args!("and {more} more"));

@@ -10,13 +10,13 @@ use waypost_config::Config;
 use waypost_linux::{Interfaces, Problem, missing_privileges, problems};
 use waypost_wire::{CONTROL_PORT, DATA_PORT};
 
-use super::Findings;
+use super::findings::Findings;
 use crate::cli::table::joined;
 use crate::daemon::paths::default_state_dir;
 use crate::ipc::Status;
 
 /// RFC 8200 §5.
-const IPV6_LEAST_MTU: u32 = 1280;
+const IPV6_MIN_MTU: u32 = 1280;
 
 /// What would stop `waypost run`, if this user ran it now.
 pub fn check_start(config: &Config, findings: &mut Findings) {
@@ -114,12 +114,12 @@ fn mtu(config: &Config, interfaces: &Interfaces, findings: &mut Findings) {
             "RLOC {} has MTU {outer}, which leaves {inner} for hosts",
             uplink.address
         );
-        if carries_ipv6 && inner < IPV6_LEAST_MTU {
+        if carries_ipv6 && inner < IPV6_MIN_MTU {
             findings.warning(
                 format_args!(
-                    "{what}; IPv6 needs {IPV6_LEAST_MTU}, so its packets are sent in fragments"
+                    "{what}; IPv6 needs {IPV6_MIN_MTU}, so its packets are sent in fragments"
                 ),
-                format_args!("raise the MTU to {} or more", IPV6_LEAST_MTU + overhead),
+                format_args!("raise the MTU to {} or more", IPV6_MIN_MTU + overhead),
             );
         } else {
             findings.ok(what);

@@ -14,23 +14,24 @@ use waypost_config::Config;
 use waypost_linux::Interfaces;
 use waypost_wire::InstanceId;
 
-use self::daemon::Running;
+use self::daemon::RunningDaemon;
 use self::findings::Findings;
-use super::options::{Setup, prefix};
-use super::{Result, advice, block_on};
+use super::advice;
+use super::common::{Result, block_on};
+use super::options::{ConfigAndSocket, prefix};
 
 #[derive(Args)]
-pub struct Arguments {
+pub struct DoctorArguments {
     /// Also say what becomes of a packet for this address
     destination: Option<String>,
     /// The destination's instance ID [default: 0]
     #[arg(long, value_name = "ID", requires = "destination")]
     instance_id: Option<InstanceId>,
     #[command(flatten)]
-    setup: Setup,
+    setup: ConfigAndSocket,
 }
 
-pub fn run(arguments: &Arguments) -> Result<ExitCode> {
+pub fn run(arguments: &DoctorArguments) -> Result<ExitCode> {
     let destination = (arguments.destination.as_ref())
         .map(|text| prefix(text, arguments.instance_id))
         .transpose()?;
@@ -48,8 +49,8 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         path.display(),
         config.daemon.roles.join(", ")
     ));
-    for doubt in advice::doubts(&config) {
-        findings.warning(doubt.what, doubt.fix);
+    for mistake in advice::likely_mistakes(&config) {
+        findings.warning(mistake.what, mistake.fix);
     }
     secrets::check(&path, &config, &mut findings);
     if config.datapath.relays_for_anyone() {
@@ -59,7 +60,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         );
     }
 
-    let running = Running::find(arguments.setup.socket_path(&config), &mut findings);
+    let running = RunningDaemon::find(arguments.setup.socket_path(&config), &mut findings);
     if running.is_none() {
         host::check_start(&config, &mut findings);
     }

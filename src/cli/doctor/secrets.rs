@@ -9,7 +9,7 @@ use waypost_control::Settings;
 use waypost_toml_file::Source;
 use waypost_wire::Key;
 
-use super::Findings;
+use super::findings::Findings;
 use crate::cli::init::EXAMPLE_SECRETS;
 
 pub fn check(path: &Path, config: &Config, findings: &mut Findings) {

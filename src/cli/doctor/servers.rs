@@ -10,13 +10,13 @@ use waypost_control::Resolver;
 use waypost_linux::{Interfaces, Problem};
 use waypost_wire::{Eid, EidPrefix, Identity, InstanceId, XtrId};
 
-use super::Findings;
-use crate::cli::Result;
-use crate::cli::inquiry::{Cause, Inquiry, News, Question, source_towards};
+use super::findings::Findings;
+use crate::cli::common::Result;
+use crate::cli::inquiry::{Cause, Inquiry, InquiryUpdate, Question, source_towards};
 use crate::cli::table::milliseconds;
 
 /// Time for three requests.
-const PATIENCE: Duration = Duration::from_millis(2500);
+const TIMEOUT: Duration = Duration::from_millis(2500);
 
 /// A running daemon knows better whether its Map-Servers answer: they need not take requests.
 pub async fn check(
@@ -52,7 +52,7 @@ pub async fn check(
         } else {
             "Map-Server"
         };
-        match outcome?.map(|news| news.cause) {
+        match outcome?.map(|update| update.cause) {
             Ok(Cause::Answer {
                 round_trip_us,
                 subscribed,
@@ -92,7 +92,7 @@ pub async fn ask(
     interfaces: &Interfaces,
     resolver: Resolver,
     eid: Eid,
-) -> Result<std::result::Result<News, Problem>> {
+) -> Result<std::result::Result<InquiryUpdate, Problem>> {
     let address = resolver.address;
     let rlocs = interfaces.uplinks(&config.host.rlocs);
     let rloc = rlocs
@@ -118,14 +118,14 @@ pub async fn ask(
             site_id: config.daemon.site_id,
         },
     })?;
-    let answer = timeout(PATIENCE, async {
+    let answer = timeout(TIMEOUT, async {
         loop {
-            let news = inquiry.next().await?;
+            let update = inquiry.next().await?;
             if matches!(
-                news.cause,
+                update.cause,
                 Cause::Answer { .. } | Cause::NotSubscribed { .. }
             ) {
-                return std::io::Result::Ok(news);
+                return std::io::Result::Ok(update);
             }
         }
     });

@@ -10,8 +10,8 @@ use waypost_control::Resolver;
 use waypost_wire::{Algorithm, Key};
 use zeroize::Zeroizing;
 
-use crate::cli::Result;
-use crate::cli::options::Setup;
+use crate::cli::common::Result;
+use crate::cli::options::ConfigAndSocket;
 
 const VARIABLE: &str = "WAYPOST_PUBSUB_KEY";
 
@@ -34,7 +34,7 @@ impl Credentials {
         &self,
         address: IpAddr,
         source: IpAddr,
-        setup: &Setup,
+        setup: &ConfigAndSocket,
         config: Option<&Config>,
     ) -> Result<Resolver> {
         let secret = match &self.key_file {

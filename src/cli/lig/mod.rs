@@ -14,18 +14,18 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
 use waypost_wire::{EidPrefix, Identity, XtrId};
 
 use self::credentials::Credentials;
-use self::report::Report;
+use self::report::LigReport;
+use super::common::{Result, block_on, failure, warn};
 use super::inquiry::{Cause, Inquiry, Question, source_towards};
-use super::options::{Setup, Target};
-use super::{Result, block_on, failure, warn};
+use super::options::{ConfigAndSocket, EidArgument};
 
 /// RFC 9301 §5.3 allows one request a second.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
-pub struct Arguments {
+pub struct LigArguments {
     #[command(flatten)]
-    target: Target,
+    target: EidArgument,
     /// Whom to ask [default: the configuration's first]
     #[arg(short, long, value_name = "ADDRESS")]
     map_resolver: Option<IpAddr>,
@@ -47,10 +47,10 @@ pub struct Arguments {
     #[command(flatten)]
     credentials: Credentials,
     #[command(flatten)]
-    setup: Setup,
+    setup: ConfigAndSocket,
 }
 
-pub fn run(arguments: &Arguments) -> Result {
+pub fn run(arguments: &LigArguments) -> Result {
     let question = question(arguments)?;
     let prefix = question.prefix;
     if arguments.subscribe && !question.subscribe {
@@ -77,7 +77,7 @@ pub fn run(arguments: &Arguments) -> Result {
     })
 }
 
-fn question(arguments: &Arguments) -> Result<Question> {
+fn question(arguments: &LigArguments) -> Result<Question> {
     let prefix = arguments.target.prefix()?;
     let config = arguments.setup.optional_config()?;
     let itr = config
@@ -112,43 +112,43 @@ fn question(arguments: &Arguments) -> Result<Question> {
 }
 
 /// Prints the answer and, when watching, every change after it.
-async fn follow(inquiry: &mut Inquiry, prefix: EidPrefix, arguments: &Arguments) -> Result {
-    let report = Report {
+async fn follow(inquiry: &mut Inquiry, prefix: EidPrefix, arguments: &LigArguments) -> Result {
+    let report = LigReport {
         prefix,
         json: arguments.json,
         watching: arguments.subscribe,
     };
-    let mut patience = std::pin::pin!(sleep(arguments.timeout));
+    let mut first_answer = std::pin::pin!(sleep(arguments.timeout));
     let mut poll = interval_at(Instant::now() + POLL_INTERVAL, POLL_INTERVAL);
     poll.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut answered, mut polling, mut last_warning) = (false, false, String::new());
     loop {
-        let news = tokio::select! {
-            news = inquiry.next() => news?,
-            () = &mut patience, if !answered => return Err(failure(inquiry.silence())),
+        let update = tokio::select! {
+            update = inquiry.next() => update?,
+            () = &mut first_answer, if !answered => return Err(failure(inquiry.silence())),
             _ = poll.tick(), if polling => {
                 inquiry.look_up();
                 continue;
             }
         };
-        let first = !answered && matches!(news.cause, Cause::Answer { .. });
-        if first || !news.changes.is_empty() {
-            report.print(&news, inquiry.now())?;
+        let first = !answered && matches!(update.cause, Cause::Answer { .. });
+        if first || !update.changes.is_empty() {
+            report.print(&update, inquiry.now())?;
         }
         let is_plain = matches!(
-            news.cause,
+            update.cause,
             Cause::Answer {
                 subscribed: false,
                 ..
             }
         );
-        let widest = news.changes.keys().next().filter(|_| first && is_plain);
+        let widest = update.changes.keys().next().filter(|_| first && is_plain);
         if widest.is_some_and(|widest| !widest.covers(prefix)) {
             warn(format!(
                 "this is only part of {prefix}; a subscription lists all of it"
             ));
         }
-        let warning = match news.cause {
+        let warning = match update.cause {
             Cause::Answer { .. } if !arguments.subscribe => return Ok(()),
             Cause::Answer { subscribed, .. } => {
                 (answered, polling) = (true, !subscribed);

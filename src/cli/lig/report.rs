@@ -9,15 +9,15 @@ use waypost_control::MappingRow;
 use waypost_map_cache::Moment;
 use waypost_wire::EidPrefix;
 
-use crate::cli::inquiry::{Cause, News};
+use crate::cli::common::write_json;
+use crate::cli::inquiry::{Cause, InquiryUpdate};
 use crate::cli::monitor::timestamp;
 use crate::cli::rows::locator_lines;
 use crate::cli::table::{Table, beside, cells, milliseconds, ttl};
-use crate::cli::write_json;
 
 const HEADINGS: &[&str] = &["PREFIX", "IID", "TTL", "LOCATOR", "STATE", "PRI/WGT"];
 
-pub struct Report {
+pub struct LigReport {
     pub prefix: EidPrefix,
     pub json: bool,
     pub watching: bool,
@@ -25,7 +25,7 @@ pub struct Report {
 
 /// Its field names are the JSON that users rely on.
 #[derive(Serialize)]
-struct Entry {
+struct LigEvent {
     event: &'static str,
     time: String,
     eid: IpNet,
@@ -33,20 +33,20 @@ struct Entry {
     from: Option<IpAddr>,
     round_trip_us: Option<u64>,
     subscribed: bool,
-    mappings: Vec<Found>,
+    mappings: Vec<FoundMapping>,
     removed: Vec<IpNet>,
 }
 
 #[derive(Serialize)]
-struct Found {
+struct FoundMapping {
     #[serde(flatten)]
     row: MappingRow,
     ttl_minutes: u32,
 }
 
-impl Report {
-    pub fn print(&self, news: &News, now: Moment) -> io::Result<()> {
-        let entry = self.entry(news, now);
+impl LigReport {
+    pub fn print(&self, update: &InquiryUpdate, now: Moment) -> io::Result<()> {
+        let entry = self.entry(update, now);
         let mut out = BufWriter::new(io::stdout().lock());
         if self.json {
             write_json(&mut out, &entry)?;
@@ -56,8 +56,8 @@ impl Report {
         out.flush()
     }
 
-    fn entry(&self, news: &News, now: Moment) -> Entry {
-        let (event, from, round_trip_us, subscribed) = match news.cause {
+    fn entry(&self, update: &InquiryUpdate, now: Moment) -> LigEvent {
+        let (event, from, round_trip_us, subscribed) = match update.cause {
             Cause::Answer {
                 from,
                 round_trip_us,
@@ -67,16 +67,16 @@ impl Report {
             _ => ("expiry", None, None, false),
         };
         let (mut mappings, mut removed) = (Vec::new(), Vec::new());
-        for (&prefix, mapping) in &news.changes {
+        for (&prefix, mapping) in &update.changes {
             match mapping {
-                Some(mapping) => mappings.push(Found {
+                Some(mapping) => mappings.push(FoundMapping {
                     row: MappingRow::new(prefix, mapping, now),
                     ttl_minutes: mapping.ttl_minutes,
                 }),
                 None => removed.push(prefix.net()),
             }
         }
-        Entry {
+        LigEvent {
             event,
             time: timestamp().to_string(),
             eid: self.prefix.net(),
@@ -89,7 +89,7 @@ impl Report {
         }
     }
 
-    fn write_text(&self, out: &mut impl Write, entry: &Entry) -> io::Result<()> {
+    fn write_text(&self, out: &mut impl Write, entry: &LigEvent) -> io::Result<()> {
         if self.watching {
             write!(out, "{} ", entry.time)?;
         }
@@ -109,7 +109,7 @@ impl Report {
         for prefix in &entry.removed {
             table.add(vec![cells![prefix, entry.instance_id, "-", "withdrawn"]])?;
         }
-        for Found { row, ttl_minutes } in &entry.mappings {
+        for FoundMapping { row, ttl_minutes } in &entry.mappings {
             let first = cells![row.prefix, row.instance_id, ttl(*ttl_minutes)];
             // A Map-Server opens a long transfer with this, and replaces it at the end.
             let lines = match entry.subscribed && row.action == "send-map-request" {

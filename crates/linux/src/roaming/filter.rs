@@ -34,11 +34,11 @@ pub fn nothing() -> Block {
 pub fn program(ranges: &[IpNet], muted: &Muted) -> Block {
     let sources = |ipv4: bool, offset: u32| {
         let ranges = ranges.iter().filter(|range| range.addr().is_ipv4() == ipv4);
-        let overheard = unless_muted(muted.pairs(), MAX_PAIRS, ipv4, offset);
+        let sent_to_other_mac = unless_muted(muted.pairs(), MAX_PAIRS, ipv4, offset);
         join([
             unless_outside(ranges, offset),
             vec![ancillary(libc::SKF_AD_PKTTYPE)],
-            when(BPF_JEQ, libc::PACKET_OTHERHOST.into(), overheard),
+            when(BPF_JEQ, libc::PACKET_OTHERHOST.into(), sent_to_other_mac),
             unless_muted(muted.hosts(), MAX_HOSTS, ipv4, offset),
         ])
     };
@@ -266,10 +266,10 @@ mod tests {
     #[test]
     fn arp_and_neighbour_discovery_always_pass() {
         let passes = passes(&[], &[]);
-        let station = frames::Station::new([2; 6], &[]);
+        let builder = frames::FrameBuilder::new([2; 6], &[]);
         for target in ["10.0.9.5", "fd00:9::5"] {
-            assert!(passes(&station.probe(target.parse().unwrap())));
-            assert!(passes(&station.announce(
+            assert!(passes(&builder.probe(target.parse().unwrap())));
+            assert!(passes(&builder.announce(
                 target.parse().unwrap(),
                 false,
                 None

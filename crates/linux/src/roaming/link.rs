@@ -10,15 +10,15 @@ use waypost_control::{DynamicEidRange, HostAction, HostEvent};
 
 use super::filter::SNAP_LENGTH;
 use super::neighbours::Neighbours;
-use super::socket::{Interface, PacketSocket};
-use crate::NeighbourCache;
+use super::socket::{EthernetInterface, PacketSocket};
+use crate::neighbour::NeighbourCache;
 
 /// 20,000 frames a second. The kernel drops the rest.
 const FRAMES_PER_WINDOW: u32 = 200;
 const WINDOW: Duration = Duration::from_millis(10);
 const TICK: Duration = Duration::from_secs(1);
 
-pub struct Link {
+pub struct RoamingLink {
     socket: PacketSocket,
     kernel: NeighbourCache,
     /// The index of the interface that the socket is bound to.
@@ -29,7 +29,7 @@ pub struct Link {
     tick: Pin<Box<Sleep>>,
 }
 
-impl Link {
+impl RoamingLink {
     pub fn open() -> io::Result<Self> {
         Ok(Self {
             socket: PacketSocket::open()?,
@@ -48,7 +48,7 @@ impl Link {
 
     /// Follows the interface of this name, which may have been made anew.
     pub fn follow(&mut self, name: &str) -> io::Result<()> {
-        let Some(interface) = Interface::find(name)? else {
+        let Some(interface) = EthernetInterface::find(name)? else {
             self.index = None;
             return Ok(());
         };
@@ -67,7 +67,7 @@ impl Link {
         self.neighbours.act(action, Instant::now());
         // Before the registration leaves, since packets for the host can follow it at once.
         if let Some(index) = self.index {
-            self.teach_kernel(index);
+            self.enter_arrivals(index);
         }
         self.send_queued();
     }
@@ -103,8 +103,8 @@ impl Link {
     }
 
     /// Saves the first packet to a host from waiting for ARP or ND, or from going to the MAC
-    /// that the host had on its last stay.
-    fn teach_kernel(&mut self, index: usize) {
+    /// that the host had when it was last here.
+    fn enter_arrivals(&mut self, index: usize) {
         for (address, mac) in self.neighbours.take_arrivals() {
             if let Err(error) = self.kernel.learn(index as u32, address, mac) {
                 tracing::debug!(%address, %error, "cannot enter a host in the neighbour cache");

@@ -1,5 +1,5 @@
-//! The host side of dynamic EIDs: hears hosts on the site's links, probes them, and stands in for
-//! the ones that are at other sites. The ETR decides what all that means.
+//! The host side of dynamic EIDs: hears hosts on the site's links, probes them, and answers ARP
+//! and ND for the ones that are at other sites. The ETR decides which hosts are here.
 
 mod filter;
 mod frames;
@@ -15,7 +15,7 @@ use std::task::Poll;
 
 use waypost_control::{DynamicEidRange, HostAction, HostEvent};
 
-use self::link::Link;
+use self::link::RoamingLink;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RoamingError {
@@ -32,7 +32,7 @@ pub enum RoamingError {
 
 #[derive(Default)]
 pub struct Roaming {
-    links: BTreeMap<String, Link>,
+    links: BTreeMap<String, RoamingLink>,
 }
 
 impl Roaming {
@@ -43,12 +43,12 @@ impl Roaming {
         Ok(roaming)
     }
 
-    /// Changes nothing if it fails.
+    /// HostChanges nothing if it fails.
     pub fn reconfigure(&mut self, ranges: &[DynamicEidRange]) -> Result<(), RoamingError> {
         let mut added = BTreeMap::new();
         for DynamicEidRange { interface, .. } in ranges {
             if !self.links.contains_key(interface) && !added.contains_key(interface) {
-                let link = Link::open().map_err(|source| match source.kind() {
+                let link = RoamingLink::open().map_err(|source| match source.kind() {
                     io::ErrorKind::PermissionDenied => RoamingError::Privilege,
                     _ => RoamingError::Socket {
                         interface: interface.clone(),

@@ -1,4 +1,4 @@
-//! The data that has told all it can for now, and that the filter keeps in the kernel.
+//! The data packets that the socket's filter drops in the kernel, because their host is known.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -37,23 +37,23 @@ impl Muted {
         std::mem::take(&mut self.changed)
     }
 
-    /// Returns whether it is news. Frames that were queued before it was muted are not.
+    /// Returns whether the host was not muted yet. Frames that were queued earlier still arrive.
     pub fn add_host(&mut self, host: IpAddr) -> bool {
-        let news = !self.hosts.contains(&host);
-        if news && self.hosts.len() < MAX_HOSTS {
+        let is_new = !self.hosts.contains(&host);
+        if is_new && self.hosts.len() < MAX_HOSTS {
             self.changed |= self.hosts.insert(host);
         }
-        news
+        is_new
     }
 
     /// Like [`Self::add_host`]. With `retry`, the pair is muted only until the next tick.
     pub fn add_pair(&mut self, pair: [IpAddr; 2], retry: bool) -> bool {
-        let news = !self.pairs.contains_key(&pair);
-        if news && self.pairs.len() < MAX_PAIRS {
+        let is_new = !self.pairs.contains_key(&pair);
+        if is_new && self.pairs.len() < MAX_PAIRS {
             self.pairs.insert(pair, retry);
             self.changed = true;
         }
-        news
+        is_new
     }
 
     pub fn remove_host(&mut self, host: IpAddr) {

@@ -30,13 +30,13 @@ sockopt_impl!(
     libc::packet_mreq
 );
 
-pub struct Interface {
+pub struct EthernetInterface {
     pub link: LinkAddr,
     pub mac: Mac,
     pub addresses: Vec<IpAddr>,
 }
 
-impl Interface {
+impl EthernetInterface {
     pub fn find(name: &str) -> io::Result<Option<Self>> {
         let (mut link, mut addresses) = (None, Vec::new());
         // An IPv4 address may carry a label, as in "lan:1".
@@ -76,7 +76,7 @@ impl PacketSocket {
         Ok(Self(UdpSocket::from_std(socket.into())?))
     }
 
-    pub fn bind(&self, interface: &Interface) -> io::Result<()> {
+    pub fn bind(&self, interface: &EthernetInterface) -> io::Result<()> {
         let socket = SockRef::from(&self.0);
         socket.attach_filter(&filter::nothing())?;
         bind(socket.as_raw_fd(), &interface.link)?;

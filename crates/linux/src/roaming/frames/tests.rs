@@ -1,5 +1,8 @@
+use std::net::IpAddr;
+
 use etherparse::PacketBuilder;
 
+use super::fields::{ARP_REQUEST, BROADCAST};
 use super::*;
 
 pub const HOST_MAC: Mac = [2, 0, 0, 0, 0, 5];
@@ -20,9 +23,9 @@ pub fn data(to: Mac, source: IpAddr, destination: IpAddr) -> Vec<u8> {
 pub fn question(sender: IpAddr, target: IpAddr) -> Vec<u8> {
     match (sender, target) {
         (IpAddr::V4(sender), IpAddr::V4(target)) => {
-            Station::new(HOST_MAC, &[]).arp(BROADCAST, ARP_REQUEST, sender, [0; 6], target)
+            FrameBuilder::new(HOST_MAC, &[]).arp(BROADCAST, ARP_REQUEST, sender, [0; 6], target)
         }
-        (IpAddr::V6(link_local), _) => Station {
+        (IpAddr::V6(link_local), _) => FrameBuilder {
             mac: HOST_MAC,
             link_local,
         }
@@ -33,19 +36,21 @@ pub fn question(sender: IpAddr, target: IpAddr) -> Vec<u8> {
 
 #[test]
 fn one_routers_frames_are_never_a_host_to_another() {
-    let router = Station::new([2; 6], &[]);
+    let router = FrameBuilder::new([2; 6], &[]);
     for (host, asker) in [("10.0.9.5", "10.0.9.6"), ("fd00:9::5", "fd00:9::6")] {
         let (host, asker) = (host.parse().unwrap(), asker.parse().unwrap());
         let answer = router.answer(host, asker, HOST_MAC).unwrap();
-        assert_eq!(Frame::parse(&answer), None);
-        let announcement = Frame::parse(&router.announce(host, false, None));
-        assert!(announcement.is_none_or(|frame| frame.content == Content::Hearsay(host)));
+        assert_eq!(LinkFrame::parse(&answer), None);
+        let announcement = LinkFrame::parse(&router.announce(host, false, None));
+        assert!(
+            announcement.is_none_or(|frame| frame.content == Content::UnverifiedAnnouncement(host))
+        );
     }
 }
 
 #[test]
 fn a_frame_cut_before_its_addresses_is_ignored() {
     let frame = question("10.0.9.5".parse().unwrap(), "10.0.9.1".parse().unwrap());
-    assert!(Frame::parse(&frame).is_some());
-    assert!((0..frame.len()).all(|length| Frame::parse(&frame[..length]).is_none()));
+    assert!(LinkFrame::parse(&frame).is_some());
+    assert!((0..frame.len()).all(|length| LinkFrame::parse(&frame[..length]).is_none()));
 }

@@ -13,7 +13,7 @@ use waypost_control::{DynamicEidRange, Evidence, HostAction, HostEvent};
 use waypost_wire::Eid;
 
 use super::filter;
-use super::frames::{Content, Frame, Mac, Station};
+use super::frames::{Content, FrameBuilder, LinkFrame, Mac};
 use super::muted::Muted;
 
 /// How long duplicate address detection is taken to last (RFC 4862 §5.4).
@@ -22,7 +22,7 @@ const DUPLICATE_CHECK: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct Neighbours {
     ranges: Vec<DynamicEidRange>,
-    station: Station,
+    builder: FrameBuilder,
     own: Vec<IpAddr>,
     here: BTreeSet<IpAddr>,
     pub muted: Muted,
@@ -41,7 +41,7 @@ impl Neighbours {
     }
 
     pub fn set_interface(&mut self, mac: Mac, addresses: Vec<IpAddr>) {
-        self.station = Station::new(mac, &addresses);
+        self.builder = FrameBuilder::new(mac, &addresses);
         self.own = addresses;
     }
 
@@ -61,8 +61,8 @@ impl Neighbours {
     }
 
     pub fn receive(&mut self, bytes: &[u8], now: Instant) -> Option<HostEvent> {
-        let Frame { to, from, content } = Frame::parse(bytes)?;
-        let for_us = to == self.station.mac || to[0] & 1 == 1;
+        let LinkFrame { to, from, content } = LinkFrame::parse(bytes)?;
+        let for_us = to == self.builder.mac || to[0] & 1 == 1;
         let (address, evidence) = match content {
             Content::Data { source, .. } if for_us => {
                 if !self.muted.add_host(source) {
@@ -74,13 +74,13 @@ impl Neighbours {
                 source,
                 destination,
             } => {
-                self.overheard(source, from, destination);
+                self.sent_to_other_mac(source, from, destination);
                 return None;
             }
             Content::Question { sender, target } => {
-                if for_us && self.stands_in_for(target) && !self.own.contains(&sender) {
+                if for_us && self.proxies_for(target) && !self.own.contains(&sender) {
                     self.frames
-                        .extend(self.station.answer(target, sender, from));
+                        .extend(self.builder.answer(target, sender, from));
                 }
                 (sender, Evidence::Packet)
             }
@@ -91,9 +91,9 @@ impl Neighbours {
                 self.tentative = Some((address, now));
                 (address, Evidence::Announcement)
             }
-            Content::Hearsay(address) => {
+            Content::UnverifiedAnnouncement(address) => {
                 self.range(address)?;
-                self.frames.push(self.station.probe(address));
+                self.frames.push(self.builder.probe(address));
                 return None;
             }
         };
@@ -128,7 +128,7 @@ impl Neighbours {
                     .iter()
                     .filter(|own| own.is_ipv4() == address.is_ipv4());
                 self.frames
-                    .extend(gateways.map(|&own| self.station.announce(own, true, None)));
+                    .extend(gateways.map(|&own| self.builder.announce(own, true, None)));
             }
             HostAction::Left { moved, .. } => {
                 self.here.remove(&address);
@@ -136,26 +136,26 @@ impl Neighbours {
                 self.muted.remove_pairs_with(address);
                 let checking = |(checked, at)| checked == address && now - at < DUPLICATE_CHECK;
                 // Its neighbours still have its own MAC.
-                if moved && self.stands_in_for(address) && !self.tentative.is_some_and(checking) {
+                if moved && self.proxies_for(address) && !self.tentative.is_some_and(checking) {
                     self.frames
-                        .push(self.station.announce(address, false, None));
+                        .push(self.builder.announce(address, false, None));
                 }
             }
             HostAction::Probe(_) => {
                 self.muted.remove_host(address);
-                self.frames.push(self.station.probe(address));
+                self.frames.push(self.builder.probe(address));
             }
         }
     }
 
     /// A packet for another MAC comes from a host whose neighbour cache is out of date, or from
     /// another of the site's routers, on behalf of a host elsewhere.
-    fn overheard(&mut self, source: IpAddr, source_mac: Mac, destination: IpAddr) {
+    fn sent_to_other_mac(&mut self, source: IpAddr, source_mac: Mac, destination: IpAddr) {
         let frame = if !self.here.contains(&source) {
-            self.range(source).map(|_| self.station.probe(source))
+            self.range(source).map(|_| self.builder.probe(source))
         } else {
-            let correction = || self.station.announce(destination, false, Some(source_mac));
-            self.stands_in_for(destination).then(correction)
+            let correction = || self.builder.announce(destination, false, Some(source_mac));
+            self.proxies_for(destination).then(correction)
         };
         if self.muted.add_pair([source, destination], frame.is_some()) {
             self.frames.extend(frame);
@@ -174,7 +174,7 @@ impl Neighbours {
         })
     }
 
-    fn stands_in_for(&self, address: IpAddr) -> bool {
+    fn proxies_for(&self, address: IpAddr) -> bool {
         self.range(address).is_some_and(|range| range.proxy) && !self.here.contains(&address)
     }
 }

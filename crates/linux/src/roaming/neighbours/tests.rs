@@ -50,7 +50,7 @@ fn only_absent_hosts_are_answered_for() {
         link.receive(&question(host, other), now);
         assert_eq!(
             link.take_frames(),
-            [link.station.answer(other, host, HOST_MAC).unwrap()]
+            [link.builder.answer(other, host, HOST_MAC).unwrap()]
         );
         link.act(HostAction::Arrived(eid(other)), now);
         link.take_frames();
@@ -85,14 +85,14 @@ fn a_packet_for_another_mac_only_leads_to_a_probe_and_a_correction() {
     for (mut link, [_, host, other]) in links() {
         let (frame, now) = (data([2; 6], host, other), Instant::now());
         assert_eq!(link.receive(&frame, now), None);
-        assert_eq!(link.take_frames(), [link.station.probe(host)]);
+        assert_eq!(link.take_frames(), [link.builder.probe(host)]);
         link.act(HostAction::Arrived(eid(host)), now);
         link.take_frames();
         link.receive(&frame, now);
         link.receive(&frame, now);
         assert_eq!(
             link.take_frames(),
-            [link.station.announce(other, false, Some(HOST_MAC))]
+            [link.builder.announce(other, false, Some(HOST_MAC))]
         );
     }
 }
@@ -108,15 +108,15 @@ fn each_stale_peer_is_corrected_and_a_lost_probe_or_correction_is_repeated() {
             }
             link.take_frames()
         };
-        assert!(talk(&mut link).contains(&link.station.probe(host)));
+        assert!(talk(&mut link).contains(&link.builder.probe(host)));
         assert!(talk(&mut link).is_empty());
         link.muted.tick();
-        assert!(talk(&mut link).contains(&link.station.probe(host)));
+        assert!(talk(&mut link).contains(&link.builder.probe(host)));
 
         link.act(HostAction::Arrived(eid(host)), now);
         link.take_frames();
         let corrections =
-            [other, third].map(|peer| link.station.announce(peer, false, Some(HOST_MAC)));
+            [other, third].map(|peer| link.builder.announce(peer, false, Some(HOST_MAC)));
         assert_eq!(talk(&mut link), corrections);
         link.muted.tick();
         assert_eq!(talk(&mut link), corrections);

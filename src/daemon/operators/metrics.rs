@@ -16,15 +16,15 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use waypost_datapath::Traffic;
 
-use super::operators::Control;
+use super::handle::DaemonHandle;
 use crate::ipc::{Counters, Status};
 
 const MAX_REQUEST_BYTES: u64 = 8 << 10;
 /// For the whole exchange.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub async fn answer(mut stream: TcpStream, control: Control) -> io::Result<()> {
+pub async fn answer(mut stream: TcpStream, control: DaemonHandle) -> io::Result<()> {
     let exchange = async {
         let request = request_line(&mut stream).await?;
         let mut words = request.split([' ', '?']);
@@ -32,10 +32,11 @@ pub async fn answer(mut stream: TcpStream, control: Control) -> io::Result<()> {
             (Some("GET"), Some("/metrics")) => {
                 let (status, counters, time_to_apply) = control
                     .ask(|daemon| {
+                        let view = daemon.view();
                         (
-                            daemon.status(),
-                            daemon.counters(),
-                            daemon.events.time_to_apply.clone(),
+                            view.status(),
+                            view.counters(),
+                            view.events.time_to_apply.clone(),
                         )
                     })
                     .await?;
@@ -53,7 +54,7 @@ pub async fn answer(mut stream: TcpStream, control: Control) -> io::Result<()> {
         );
         stream.write_all(response.as_bytes()).await
     };
-    timeout(PATIENCE, exchange).await?
+    timeout(TIMEOUT, exchange).await?
 }
 
 /// Reads the headers too, since closing a socket with unread data would reset it.
@@ -87,13 +88,13 @@ fn render(status: Status, counters: Counters, time_to_apply: Histogram) -> io::R
         ("drops", "Data packets dropped", "reason", counters.drops),
         (
             "rejected",
-            "Control messages not acted on",
+            "DaemonHandle messages not acted on",
             "reason",
             counters.rejected,
         ),
         (
             "control",
-            "Control messages, and the daemon's own events",
+            "DaemonHandle messages, and the daemon's own events",
             "event",
             counters.control,
         ),

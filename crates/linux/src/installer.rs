@@ -9,10 +9,14 @@ use std::{io, mem, thread};
 use tokio::sync::{oneshot, watch};
 use waypost_wire::{Eid, EidPrefix};
 
-use super::netlink::Netlink;
-use super::plan::{Plan, Planner};
-use super::route::Place;
-use super::{Interfaces, Problem, Settings, checks, device};
+use crate::checks::Problem;
+use crate::interfaces::Interfaces;
+use crate::layout::{self, Layout, Planner};
+use crate::netlink::Netlink;
+use crate::route::{self, RouteKey};
+use crate::rule;
+use crate::settings::HostSettings;
+use crate::{checks, device};
 
 /// A comparison that takes longer than this is followed by as long a rest.
 const SLOW: Duration = Duration::from_millis(100);
@@ -22,8 +26,8 @@ pub type Exports = Box<dyn FnOnce() -> Vec<EidPrefix> + Send>;
 
 /// What the thread has yet to take in. Later changes overwrite earlier ones, which bounds it.
 #[derive(Default)]
-pub struct Work {
-    pub settings: Option<Arc<Settings>>,
+pub struct PendingWork {
+    pub settings: Option<Arc<HostSettings>>,
     pub interfaces: Option<Interfaces>,
     pub main_changed: bool,
     pub compare: bool,
@@ -33,10 +37,10 @@ pub struct Work {
     pub done: Option<oneshot::Sender<()>>,
 }
 
-pub struct Keeper {
-    work: Arc<Mutex<Work>>,
+pub struct Installer {
+    work: Arc<Mutex<PendingWork>>,
     netlink: Netlink,
-    settings: Arc<Settings>,
+    settings: Arc<HostSettings>,
     interfaces: Interfaces,
     hosts: BTreeSet<Eid>,
     exports: BTreeSet<EidPrefix>,
@@ -44,10 +48,10 @@ pub struct Keeper {
     attached: watch::Sender<Vec<EidPrefix>>,
 }
 
-impl Keeper {
+impl Installer {
     pub fn new(
-        work: Arc<Mutex<Work>>,
-        settings: Arc<Settings>,
+        work: Arc<Mutex<PendingWork>>,
+        settings: Arc<HostSettings>,
         interfaces: Interfaces,
         attached: watch::Sender<Vec<EidPrefix>>,
     ) -> io::Result<Self> {
@@ -70,11 +74,11 @@ impl Keeper {
     pub fn run(mut self, woken: &Receiver<()>) {
         while woken.recv().is_ok() {
             let work = mem::take(&mut *lock(&self.work));
-            self.take_in(work);
+            self.apply(work);
         }
     }
 
-    fn take_in(&mut self, work: Work) {
+    fn apply(&mut self, work: PendingWork) {
         if let Some(settings) = work.settings {
             self.settings = settings;
         }
@@ -92,15 +96,15 @@ impl Keeper {
         for (host, here) in work.hosts {
             if here {
                 self.hosts.insert(host);
-                for (place, target) in planner.host_routes(host) {
-                    report(self.netlink.set_route(place, target), place.destination);
+                for (key, target) in planner.host_routes(host) {
+                    report(route::set(&mut self.netlink, key, target), key.destination);
                 }
                 continue;
             }
             self.hosts.remove(&host);
             if let Some(instance) = self.settings.instance(host.instance) {
-                for place in planner.host_places(instance, host.address) {
-                    report(self.netlink.remove_route(place), place.destination);
+                for key in planner.host_route_keys(instance, host.address) {
+                    report(route::remove(&mut self.netlink, key), key.destination);
                 }
             }
         }
@@ -111,10 +115,10 @@ impl Keeper {
                 self.exports.remove(&prefix)
             };
             match planner.export_route(prefix).filter(|_| changed) {
-                Some((place, target)) if wanted => {
-                    report(self.netlink.set_route(place, target), prefix)
+                Some((key, target)) if wanted => {
+                    report(route::set(&mut self.netlink, key, target), prefix)
                 }
-                Some((place, _)) => report(self.netlink.remove_route(place), prefix),
+                Some((key, _)) => report(route::remove(&mut self.netlink, key), prefix),
                 None => {}
             }
         }
@@ -142,23 +146,23 @@ impl Keeper {
             interfaces: &self.interfaces,
         };
         let main = if planner.needs_main_table() {
-            self.netlink.foreign_routes()?
+            route::main_table(&mut self.netlink)?
         } else {
             Vec::new()
         };
-        let mut plan = planner.plan(&main);
-        plan.routes.extend(
+        let mut layout = layout::compute(planner, &main);
+        layout.routes.extend(
             self.hosts
                 .iter()
                 .flat_map(|host| planner.host_routes(*host)),
         );
-        plan.routes.extend(
+        layout.routes.extend(
             self.exports
                 .iter()
                 .filter_map(|prefix| planner.export_route(*prefix)),
         );
-        let attached = mem::take(&mut plan.attached);
-        let installed = install(&mut self.netlink, plan, || {
+        let attached = mem::take(&mut layout.attached);
+        let installed = install(&mut self.netlink, layout, || {
             let arrived = lock(&self.work)
                 .hosts
                 .clone()
@@ -166,7 +170,7 @@ impl Keeper {
                 .filter(|(_, here)| *here);
             arrived
                 .flat_map(|(host, _)| planner.host_routes(host))
-                .map(|(place, _)| place)
+                .map(|(key, _)| key)
                 .collect()
         });
         self.attached
@@ -184,10 +188,10 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for Installer {
     fn drop(&mut self) {
         report(
-            install(&mut self.netlink, Plan::default(), BTreeSet::new),
+            install(&mut self.netlink, Layout::default(), BTreeSet::new),
             "the routing rules",
         );
     }
@@ -196,34 +200,31 @@ impl Drop for Keeper {
 /// Adds before it removes, so that packets find a way throughout.
 fn install(
     netlink: &mut Netlink,
-    mut plan: Plan,
-    added_since: impl FnOnce() -> BTreeSet<Place>,
+    mut layout: Layout,
+    added_since: impl FnOnce() -> BTreeSet<RouteKey>,
 ) -> io::Result<()> {
     let mut stale_routes = Vec::new();
-    netlink.our_routes(|place, target| match plan.routes.get(&place) {
-        Some(wanted) if *wanted == target => _ = plan.routes.remove(&place),
+    route::ours(netlink, |key, target| match layout.routes.get(&key) {
+        Some(wanted) if *wanted == target => _ = layout.routes.remove(&key),
         Some(_) => {}
-        None => stale_routes.push(place),
+        None => stale_routes.push(key),
     })?;
-    for (place, target) in plan.routes {
-        report(netlink.set_route(place, target), place.destination);
+    for (key, target) in layout.routes {
+        report(route::set(netlink, key, target), key.destination);
     }
-    let mut stale_rules = netlink.our_rules()?;
-    for rule in &plan.rules {
+    let mut stale_rules = rule::ours(netlink)?;
+    for rule in &layout.rules {
         match stale_rules.iter().position(|listed| rule.is(listed)) {
             Some(at) => _ = stale_rules.remove(at),
-            None => netlink.add_rule(rule)?,
+            None => rule::add(netlink, rule)?,
         }
     }
     for rule in stale_rules.into_iter().rev() {
-        report(netlink.remove_rule(rule), "a routing rule");
+        report(rule::remove(netlink, rule), "a routing rule");
     }
     let added = added_since();
-    for place in stale_routes
-        .into_iter()
-        .filter(|place| !added.contains(place))
-    {
-        report(netlink.remove_route(place), place.destination);
+    for key in stale_routes.into_iter().filter(|key| !added.contains(key)) {
+        report(route::remove(netlink, key), key.destination);
     }
     Ok(())
 }
@@ -238,6 +239,6 @@ fn report(result: io::Result<()>, subject: impl std::fmt::Display) {
     }
 }
 
-pub fn lock(work: &Mutex<Work>) -> MutexGuard<'_, Work> {
+pub fn lock(work: &Mutex<PendingWork>) -> MutexGuard<'_, PendingWork> {
     work.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,13 +7,14 @@ use std::io;
 
 use serde::Serialize;
 use tokio::sync::broadcast::error::RecvError;
-use waypost_control::{Command, Cursor, Input, MappingRow, Page, Router};
+use waypost_control::{Command, Cursor, MappingRow, Page, Router};
 use waypost_map_cache::Moment;
 use waypost_wire::{Eid, EidPrefix};
 
-use super::driver::Daemon;
-use super::events::Notice;
-use super::operators::Control;
+use super::handle::DaemonHandle;
+use crate::daemon::driver::Daemon;
+use crate::daemon::events::MonitorEvent;
+use crate::daemon::status::DaemonView;
 use crate::ipc::{Connection, Request};
 
 const MAPPINGS_A_PAGE: usize = 500;
@@ -22,14 +23,14 @@ const ETR: &str = "etr";
 const MAP_SERVER: &str = "map-server";
 
 /// The outer error is the connection's, and the inner one is for the client to read.
-type Outcome = io::Result<Result<(), String>>;
+type RequestOutcome = io::Result<Result<(), String>>;
 
 struct Session {
     client: Connection,
-    control: Control,
+    control: DaemonHandle,
 }
 
-pub async fn answer(mut client: Connection, control: Control) -> io::Result<()> {
+pub async fn answer(mut client: Connection, control: DaemonHandle) -> io::Result<()> {
     let request = client.request().await?;
     let mut session = Session { client, control };
     let outcome = match request {
@@ -40,14 +41,11 @@ pub async fn answer(mut client: Connection, control: Control) -> io::Result<()> 
 }
 
 impl Session {
-    async fn answer(&mut self, request: Request) -> Outcome {
+    async fn answer(&mut self, request: Request) -> RequestOutcome {
         match request {
             Request::Status => self.rows(|daemon| [daemon.status()]).await,
             Request::Counters => self.rows(|daemon| [daemon.counters()]).await,
-            Request::Locators => {
-                self.rows(|daemon| daemon.router.locators(daemon.now()))
-                    .await
-            }
+            Request::Locators => self.rows(|daemon| daemon.router.locators(daemon.now)).await,
             Request::MapCache(Some(eid)) => {
                 self.rows(move |daemon| longest_match(daemon, eid)).await
             }
@@ -66,11 +64,14 @@ impl Session {
         }
     }
 
-    async fn rows<Rows>(&mut self, read: impl FnOnce(&Daemon) -> Rows + Send + 'static) -> Outcome
+    async fn rows<Rows>(
+        &mut self,
+        read: impl FnOnce(&DaemonView) -> Rows + Send + 'static,
+    ) -> RequestOutcome
     where
         Rows: IntoIterator<Item: Serialize> + Send + 'static,
     {
-        let rows = self.control.ask(|daemon| read(daemon)).await?;
+        let rows = self.control.ask(|daemon| read(&daemon.view())).await?;
         self.client.send(rows).await.map(Ok)
     }
 
@@ -78,12 +79,13 @@ impl Session {
         &mut self,
         role: &str,
         read: fn(&Router, Cursor, Moment) -> Option<Page<Row>>,
-    ) -> Outcome {
+    ) -> RequestOutcome {
         let mut next = Some(Cursor::default());
         while let Some(from) = next {
-            let page = self
-                .control
-                .ask(move |daemon| read(&daemon.router, from, daemon.now()));
+            let page = self.control.ask(move |daemon| {
+                let view = daemon.view();
+                read(view.router, from, view.now)
+            });
             let Some(page) = page.await? else {
                 return Ok(Err(lacks(role)));
             };
@@ -93,13 +95,13 @@ impl Session {
         Ok(Ok(()))
     }
 
-    async fn map_cache(&mut self) -> Outcome {
+    async fn map_cache(&mut self) -> RequestOutcome {
         let mut next = None;
         loop {
             let rows;
             (rows, next) = self
                 .control
-                .ask(move |daemon| mappings_from(daemon, next))
+                .ask(move |daemon| mappings_from(&daemon.view(), next))
                 .await?;
             self.client.send(rows).await?;
             if next.is_none() {
@@ -108,29 +110,23 @@ impl Session {
         }
     }
 
-    async fn command(&mut self, command: Command) -> Outcome {
-        let obey = move |daemon: &mut Daemon| {
-            daemon
-                .config
-                .control
-                .itr
-                .as_ref()
-                .ok_or_else(|| lacks(ITR))?;
-            daemon.handle(Input::Command(command));
-            Ok(())
-        };
-        self.control.ask(obey).await
+    async fn command(&mut self, command: Command) -> RequestOutcome {
+        let obeyed = self
+            .control
+            .ask(move |daemon| daemon.command(command))
+            .await?;
+        Ok(obeyed.then_some(()).ok_or_else(|| lacks(ITR)))
     }
 
-    async fn monitor(&mut self) -> Outcome {
-        let mut events = self.control.ask(|daemon| daemon.events.monitor()).await?;
-        let mut event = Notice::Monitoring.now();
+    async fn monitor(&mut self) -> RequestOutcome {
+        let mut events = self.control.ask(Daemon::monitor).await?;
+        let mut event = MonitorEvent::Monitoring.now();
         loop {
             self.client.send([event]).await?;
             event = tokio::select! {
                 event = events.recv() => match event {
                     Ok(event) => event,
-                    Err(RecvError::Lagged(events)) => Notice::Missed { events }.now(),
+                    Err(RecvError::Lagged(events)) => MonitorEvent::Missed { events }.now(),
                     Err(RecvError::Closed) => return Ok(Err("the daemon has stopped".into())),
                 },
                 () = self.client.closed() => return Ok(Ok(())),
@@ -143,18 +139,18 @@ fn lacks(role: &str) -> String {
     format!("that needs the role {role}, which this daemon does not have")
 }
 
-fn longest_match(daemon: &Daemon, eid: Eid) -> Option<MappingRow> {
+fn longest_match(daemon: &DaemonView, eid: Eid) -> Option<MappingRow> {
     let mappings = daemon.router.snapshot().mappings;
     let (prefix, mapping) = mappings.longest_match(eid)?;
-    Some(MappingRow::new(prefix, mapping, daemon.now()))
+    Some(MappingRow::new(prefix, mapping, daemon.now))
 }
 
 /// One page, and where the next starts.
 fn mappings_from(
-    daemon: &Daemon,
+    daemon: &DaemonView,
     start: Option<EidPrefix>,
 ) -> (Vec<MappingRow>, Option<EidPrefix>) {
-    let (mappings, now) = (daemon.router.snapshot().mappings, daemon.now());
+    let (mappings, now) = (daemon.router.snapshot().mappings, daemon.now);
     let start = start.or_else(|| mappings.iter().next().map(|(first, _)| first));
     let mut rest = start
         .into_iter()

@@ -4,21 +4,21 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use etherparse::{Icmpv6Type, PacketBuilder};
 
-use super::*;
+use super::fields::*;
 
-/// This router on one link.
-pub struct Station {
+/// Makes frames that come from this router's MAC and link-local address on one link.
+pub struct FrameBuilder {
     pub mac: Mac,
     pub(super) link_local: Ipv6Addr,
 }
 
-impl Default for Station {
+impl Default for FrameBuilder {
     fn default() -> Self {
         Self::new([0; 6], &[])
     }
 }
 
-impl Station {
+impl FrameBuilder {
     pub fn new(mac: Mac, addresses: &[IpAddr]) -> Self {
         let assigned = addresses.iter().find_map(|address| match address {
             IpAddr::V6(address) if address.is_unicast_link_local() => Some(*address),

@@ -1,5 +1,9 @@
 //! The thread that serves people and their tools, so that none of them holds up the control task.
 
+mod handle;
+mod metrics;
+mod requests;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -8,10 +12,14 @@ use std::{io, thread};
 
 use tokio::net::TcpListener;
 use tokio::signal::unix::Signal;
-use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc};
+use waypost_config::ProcessSettings;
 
-use super::driver::Daemon;
-use super::{Error, metrics, paths, requests, runtime};
+use self::handle::DaemonHandle;
+use super::driver::Job;
+use super::error::Error;
+use super::paths;
+use super::process::runtime;
 use crate::ipc::{Listener, SocketFile};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -19,24 +27,17 @@ const MAX_SCRAPES: usize = 16;
 /// The rest after a failed `accept`, as when descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub type Job = Box<dyn FnOnce(&mut Daemon) + Send>;
-
 /// Dropping it removes the control socket. The thread ends with the process.
 pub struct Operators {
     _socket: SocketFile,
 }
 
-/// The way to the control task.
-#[derive(Clone)]
-pub struct Control {
-    jobs: mpsc::Sender<Job>,
-    /// Locked for the length of a reload.
-    pub config: Arc<Mutex<PathBuf>>,
-}
-
 impl Operators {
-    pub fn start(daemon: &Daemon, hangup: Signal) -> Result<(Self, mpsc::Receiver<Job>), Error> {
-        let settings = &daemon.config.daemon;
+    pub fn start(
+        settings: &ProcessSettings,
+        config: PathBuf,
+        hangup: Signal,
+    ) -> Result<(Self, mpsc::Receiver<Job>), Error> {
         let path = settings
             .control_socket
             .clone()
@@ -56,10 +57,7 @@ impl Operators {
             }
         };
         let (jobs, queued) = mpsc::channel(MAX_CONNECTIONS);
-        let control = Control {
-            jobs,
-            config: Arc::new(daemon.path.clone().into()),
-        };
+        let control = DaemonHandle::new(jobs, config);
         runtime.spawn(reload_on(hangup, control.clone()));
         if let Some(scrapes) = scrapes {
             runtime.spawn(serve_scrapes(scrapes, control.clone()));
@@ -71,37 +69,11 @@ impl Operators {
     }
 }
 
-impl Control {
-    /// Runs `job` on the control task, so it has to be short. Fails once the daemon is stopping.
-    pub async fn ask<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut Daemon) -> T + Send + 'static,
-    ) -> io::Result<T> {
-        let (answer, answered) = oneshot::channel();
-        let _ = self
-            .jobs
-            .send(Box::new(|daemon| drop(answer.send(job(daemon)))))
-            .await;
-        answered.await.map_err(io::Error::other)
-    }
-
-    /// Counts a connection for which there is no room.
-    async fn admit(&self, room: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
-        let permit = Arc::clone(room).try_acquire_owned().ok();
-        if permit.is_none() {
-            let _ = self
-                .ask(|daemon| daemon.tally.connections_refused += 1)
-                .await;
-        }
-        permit
-    }
-}
-
-async fn reload_on(mut hangup: Signal, control: Control) {
+async fn reload_on(mut hangup: Signal, control: DaemonHandle) {
     while hangup.recv().await.is_some() && control.reload().await.is_ok() {}
 }
 
-async fn serve_requests(listener: Listener, control: Control) {
+async fn serve_requests(listener: Listener, control: DaemonHandle) {
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
         let mut connection = next(|| listener.accept()).await;
@@ -116,7 +88,7 @@ async fn serve_requests(listener: Listener, control: Control) {
     }
 }
 
-async fn serve_scrapes(listener: TcpListener, control: Control) {
+async fn serve_scrapes(listener: TcpListener, control: DaemonHandle) {
     let room = Arc::new(Semaphore::new(MAX_SCRAPES));
     loop {
         let (stream, _) = next(|| listener.accept()).await;
