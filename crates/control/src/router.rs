@@ -93,7 +93,7 @@ impl Router {
         }
         for eid in std::mem::take(&mut cx.outdated) {
             if let Some(itr) = &mut roles.itr {
-                itr.doubt(eid, cx);
+                itr.verify(eid, cx);
             }
         }
         self.watch_new_mappings(earlier_outputs);

@@ -1,336 +1,318 @@
-//! What the ITR is asking about: one query a prefix, repeated until it is answered, within the
-//! limits of RFC 9301 §5.3.
+//! When Map-Requests are sent. A query is the ITR's question about one prefix. It is repeated until
+//! it is answered, within the limits of RFC 9301 §5.3 and §6.1.
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::ops::Deref;
+use std::sync::Arc;
 
-use rand::Rng;
-use waypost_map_cache::Moment;
+use waypost_time::{Alarm, Moment, Timers, TokenBucket};
 use waypost_wire::{Eid, EidPrefix, Nonce};
 
-use super::Itr;
-use super::attempts::Request;
-use super::holding::Failure;
-use crate::context::Context;
+use super::cache::MapCache;
+use super::failure::Failure;
+use super::task::{Kind, Retransmit};
 use crate::prefix_map::PrefixMap;
-use crate::pubsub::Cached;
-use crate::timers::{Alarm, Timers};
+use crate::{ItrSettings, Reject};
 
+/// The most queries that packets can start. SMRs may start half as many.
+const MAX_QUERIES: usize = 8192;
+const SMRS_PER_SECOND: u32 = 1000;
 /// RFC 9301 §5.3: ten retransmissions, then thirty intervals of silence.
 const TRIES: u32 = 11;
 const PAUSE_INTERVALS: u32 = 30;
-const SHORTEST_RETRY: Duration = Duration::from_millis(100);
 const UNSUBSCRIBE_TRIES: u32 = 3;
-/// A refresh counts on from its subscription's nonce this many times. The Map-Server may be
-/// further on, and then drops them all silently, so the next one starts afresh.
-const COUNTING_TRIES: u32 = 2;
-/// Clear of any publications in flight. Under LISP-SEC a refresh needs that: it changes the key.
-pub(super) const CLEARING_STEP: u64 = 1 << 16;
+/// A request that the network duplicated is refused for reusing its one-time key, so the first
+/// refusals with ACT 5 are not final.
+const AUTH_REFUSALS: u32 = 3;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
-    Plain,
-    /// A new subscription; plain if the Map-Resolver takes none.
-    Subscribe,
-    /// The next nonce of a subscription.
-    Refresh,
-    /// A subscription that is held, with a fresh nonce: its answer cannot be a publication.
-    Resync,
-    Unsubscribe,
-    /// Clears the xTR's state at a Map-Server.
-    Reset,
+/// The last request of a query.
+#[derive(Clone, Copy)]
+pub(super) struct LastRequest {
+    pub at: Moment,
+    pub resolver: IpAddr,
+    pub nonce: Nonce,
+}
+
+/// A request that is to be sent now.
+#[derive(Clone, Copy)]
+pub(super) struct DueRequest {
+    pub prefix: EidPrefix,
+    pub kind: Kind,
+    pub source: Option<Eid>,
+    pub smr_invoked: bool,
+    /// How many went unanswered before it, and the last of those.
+    pub tries: u32,
+    pub unanswered: Option<LastRequest>,
 }
 
 #[derive(Default)]
 pub(super) struct Query {
-    /// `None` once answered; it then stays only to limit the next one.
-    pub kind: Option<Kind>,
-    pub source: Option<Eid>,
-    pub smr_invoked: bool,
-    pub tries: u32,
-    pub refusals: u32,
-    /// Why it is plain, if it was to be a subscription.
-    pub failure: Option<Failure>,
+    /// `None` once it is answered. It then stays only to limit the rate of the next query.
+    kind: Option<Kind>,
+    /// The source EID of the packet that missed, or the ITR's own EID that an SMR named.
+    source: Option<Eid>,
+    smr_invoked: bool,
+    tries: u32,
+    refusals: u32,
+    /// Why its requests are plain, if it was to be a subscription.
+    failure: Option<Failure>,
     /// An answer came that no key verifies.
-    pub unverified: bool,
-    /// The last request: when, where to, and its nonce.
-    pub sent: Option<(Moment, IpAddr, Nonce)>,
-    pub smr_invoked_at: Option<Moment>,
-    /// No request goes before this.
-    pub next: Moment,
+    failed_authentication: bool,
+    last: Option<LastRequest>,
+    last_smr_invoked_at: Option<Moment>,
+    not_before: Moment,
     alarm: Alarm,
 }
 
+impl Query {
+    pub fn kind(&self) -> Option<Kind> {
+        self.kind
+    }
+
+    pub fn tries(&self) -> u32 {
+        self.tries
+    }
+
+    pub fn failure(&self) -> Option<Failure> {
+        self.failure
+    }
+
+    pub fn failed_authentication(&self) -> bool {
+        self.failed_authentication
+    }
+
+    pub fn last_request(&self) -> Option<LastRequest> {
+        self.last
+    }
+
+    fn is_wanted(&self, prefix: EidPrefix, kind: Kind, cache: &MapCache) -> bool {
+        match kind {
+            Kind::Refresh | Kind::Resync => cache.scopes().subscription(prefix).is_some(),
+            // Inside a wider subscription, another unsubscription would carve the prefix out.
+            Kind::Unsubscribe => {
+                self.tries < UNSUBSCRIBE_TRIES && cache.scopes().serving(prefix).is_none()
+            }
+            // After the pause, the next packet starts a new query.
+            _ => self.tries < TRIES || cache.standing().contains_key(&prefix),
+        }
+    }
+}
+
+/// The queries can be read as a [`PrefixMap`].
 #[derive(Default)]
 pub(super) struct Queries {
-    pub prefixes: PrefixMap<Query>,
-    pub timers: Timers<EidPrefix>,
+    settings: Arc<ItrSettings>,
+    by_prefix: PrefixMap<Query>,
+    timers: Timers<EidPrefix>,
+    smrs: TokenBucket,
+}
+
+impl Deref for Queries {
+    type Target = PrefixMap<Query>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.by_prefix
+    }
 }
 
 impl Queries {
+    pub fn configure(&mut self, settings: Arc<ItrSettings>) {
+        self.settings = settings;
+    }
+
+    /// The kind of the unanswered query about `prefix`.
     pub fn kind(&self, prefix: EidPrefix) -> Option<Kind> {
-        self.prefixes.get(&prefix)?.kind
+        self.get(&prefix)?.kind
     }
 
-    fn wake_by(&mut self, prefix: EidPrefix, at: Moment) {
-        if let Some(query) = self.prefixes.get_mut(&prefix) {
-            self.timers.wake_by(prefix, &mut query.alarm, at);
-        }
+    pub fn is_full(&self) -> bool {
+        self.len() >= MAX_QUERIES
     }
-}
 
-impl Itr {
-    /// Asks about `prefix`, now or as soon as the rate limit allows.
-    pub(super) fn ask(&mut self, prefix: EidPrefix, kind: Kind, cx: &mut Context) {
-        if let Some(stream) = self.holdings.stream_mut(prefix) {
-            stream.in_doubt |= kind == Kind::Resync;
-        }
-        let query = self.queries.prefixes.get_or_default(prefix);
+    /// Starts a query, unless one that will do is under way.
+    pub fn start(&mut self, prefix: EidPrefix, kind: Kind, source: Option<Eid>) {
+        let query = self.by_prefix.get_or_default(prefix);
+        query.source = query.source.or(source);
         match (query.kind, kind) {
             (None | Some(Kind::Unsubscribe), _) | (_, Kind::Unsubscribe) => {
-                (query.tries, query.refusals, query.unverified) = (0, 0, false);
-                query.failure = None;
-                query.kind = Some(kind);
+                (query.kind, query.tries, query.refusals) = (Some(kind), 0, 0);
+                (query.failure, query.failed_authentication) = (None, false);
             }
             (Some(Kind::Refresh), Kind::Resync) => query.kind = Some(kind),
             _ => {}
         }
-        self.advance_query(prefix, cx);
     }
 
-    /// Ends a subscription in one message, and stops asking about it.
-    pub(super) fn cancel_subscription(&mut self, scope: EidPrefix, cx: &mut Context) {
-        let Some((resolver, last)) = self.holdings.stream(scope).map(|s| (s.resolver, s.latest))
-        else {
-            return;
-        };
-        self.finish_query(scope, cx);
-        let nonce = self.send_unsubscribe(scope, resolver, last, cx);
-        self.queries.prefixes.get_or_default(scope).sent = Some((cx.now, resolver, nonce));
-        self.queries.wake_by(scope, cx.now + self.retry_interval());
-    }
-
-    /// Has the cancellation just sent repeated until it is confirmed.
-    pub(super) fn insist_on_cancellation(&mut self, scope: EidPrefix, cx: &Context) {
-        let next = cx.now + self.retry_interval();
-        if let Some(query) = self.queries.prefixes.get_mut(&scope) {
-            (query.kind, query.tries, query.next) = (Some(Kind::Unsubscribe), 1, next);
-        }
-    }
-
-    pub(super) fn send_unsubscribe(
+    /// Marks the next query about `prefix` as invoked by an SMR, if the limits allow one more.
+    pub fn admit_smr(
         &mut self,
-        scope: EidPrefix,
-        resolver: IpAddr,
-        last: Nonce,
-        cx: &mut Context,
-    ) -> Nonce {
-        let nonce = self.nonce_after(last, resolver, cx);
-        self.transmit(Request::new(scope, Kind::Unsubscribe, resolver, nonce), cx);
-        nonce
+        prefix: EidPrefix,
+        own_eid: Option<Eid>,
+        now: Moment,
+    ) -> Result<(), Reject> {
+        if self.len() >= MAX_QUERIES / 2 || !self.smrs.admit(now, SMRS_PER_SECOND) {
+            return Err(Reject::RateLimited);
+        }
+        let query = self.by_prefix.get_or_default(prefix);
+        if query.kind.is_none() {
+            (query.smr_invoked, query.source) = (true, own_eid);
+        }
+        Ok(())
     }
 
-    pub(super) fn finish_query(&mut self, prefix: EidPrefix, cx: &Context) {
-        let Some(query) = self.queries.prefixes.get_mut(&prefix) else {
-            return;
-        };
-        (query.kind, query.source, query.smr_invoked) = (None, None, false);
-        let sent_at = query.sent.map_or(cx.now, |(at, ..)| at);
-        query.next = sent_at + self.settings.request_interval;
-        let next = query.next;
-        self.queries.wake_by(prefix, next);
-    }
-
-    /// One answer settles every miss that it covers.
-    pub(super) fn finish_misses(&mut self, scope: EidPrefix, cx: &Context) {
-        let queries = self
-            .queries
-            .prefixes
-            .within(scope)
-            .filter(|(prefix, query)| {
-                let missed = query.source.is_some() && !query.smr_invoked && query.kind.is_some();
-                missed && !self.cache.misses(prefix.first())
-            });
-        let settled: Vec<EidPrefix> = queries.map(|(prefix, _)| prefix).collect();
-        settled
-            .into_iter()
-            .for_each(|prefix| self.finish_query(prefix, cx));
-    }
-
-    pub(super) fn retry_queries(&mut self, cx: &mut Context) {
-        for prefix in self.queries.timers.due(cx.now) {
-            if let Some(query) = self.queries.prefixes.get_mut(&prefix) {
-                self.queries.timers.cancel(prefix, &mut query.alarm);
-            }
-            self.advance_query(prefix, cx);
+    /// Holds back the next query about `prefix`.
+    pub fn delay_next(&mut self, prefix: EidPrefix, until: Moment) {
+        let query = self.by_prefix.get_or_default(prefix);
+        if query.kind.is_none() {
+            query.not_before = query.not_before.max(until);
         }
     }
 
-    /// Silence from the old RLOCs says nothing about the new ones.
-    pub(super) fn resume_queries(&mut self, cx: &mut Context) {
-        let prefixes: Vec<EidPrefix> = self.queries.prefixes.keys().copied().collect();
-        for prefix in prefixes {
-            if let Some(query) = self
-                .queries
-                .prefixes
-                .get_mut(&prefix)
-                .filter(|q| q.kind.is_some())
-            {
-                let interval = self.settings.request_interval;
-                query.next = query.sent.map_or(cx.now, |(at, ..)| at + interval);
-                query.tries = 0;
-                self.advance_query(prefix, cx);
-            }
+    /// The request to send now, whose fate the caller reports to [`Self::sent`]. Otherwise sets the
+    /// query's timer, or drops a query that has run its course.
+    pub fn poll(&mut self, prefix: EidPrefix, cache: &MapCache, now: Moment) -> Option<DueRequest> {
+        let query = self.by_prefix.get_mut(&prefix)?;
+        let mut due = query.not_before;
+        if let Some(at) = query.last_smr_invoked_at
+            && (query.kind.is_none() || (query.smr_invoked && query.tries == 0))
+        {
+            due = due.max(at + self.settings.smr_interval);
         }
-    }
-
-    fn retry_interval(&self) -> Duration {
-        self.settings.request_interval.max(SHORTEST_RETRY)
-    }
-
-    fn advance_query(&mut self, prefix: EidPrefix, cx: &mut Context) {
-        let Some(query) = self.queries.prefixes.get(&prefix) else {
-            return;
-        };
-        let smr_limit = query
-            .smr_invoked_at
-            .map(|at| at + self.settings.smr_interval);
-        let limited = query.kind.is_none() || (query.smr_invoked && query.tries == 0);
-        let next = smr_limit
-            .filter(|_| limited)
-            .map_or(query.next, |limit| limit.max(query.next));
-        if next > cx.now {
-            return self.queries.wake_by(prefix, next);
+        if due > now {
+            self.timers.wake_by(prefix, &mut query.alarm, due);
+            return None;
         }
-        match query
+        let Some(kind) = query
             .kind
-            .filter(|&kind| self.is_still_wanted(prefix, kind, query))
-        {
-            Some(kind) => self.send_query(prefix, kind, cx),
-            None => {
-                if let Some(mut query) = self.queries.prefixes.remove(&prefix) {
-                    self.queries.timers.cancel(prefix, &mut query.alarm);
-                }
-            }
-        }
-    }
-
-    fn is_still_wanted(&self, prefix: EidPrefix, kind: Kind, query: &Query) -> bool {
-        match kind {
-            Kind::Refresh | Kind::Resync => self.holdings.stream(prefix).is_some(),
-            // Under a wider subscription, a repeat would carve the prefix out of it.
-            Kind::Unsubscribe => {
-                query.tries < UNSUBSCRIBE_TRIES && self.holdings.serving(prefix).is_none()
-            }
-            // More packets start a new query, after the pause.
-            _ => query.tries < TRIES || self.wishes.contains(prefix),
-        }
-    }
-
-    fn send_query(&mut self, prefix: EidPrefix, kind: Kind, cx: &mut Context) {
-        let interval = self.retry_interval();
-        let request = self.next_request(prefix, kind, cx);
-        let query = self.queries.prefixes.get_or_default(prefix);
-        query.next = cx.now + interval;
-        if let Some(mut request) = request {
-            (request.source, request.tries) = (query.source, query.tries);
-            request.smr_invoked = query.smr_invoked;
-            if query.smr_invoked {
-                query.smr_invoked_at = Some(cx.now);
-            }
-            query.sent = Some((cx.now, request.resolver, request.nonce));
-            query.tries += 1;
-            if query.tries.is_multiple_of(TRIES) {
-                query.next = cx.now + interval * PAUSE_INTERVALS;
-            }
-            self.transmit(request, cx);
-        } else if query.source.take().is_some() {
-            // Nobody to ask. The next packet asks again.
-            query.kind = None;
-        }
-        let next = self.queries.prefixes.get_or_default(prefix).next;
-        self.queries.wake_by(prefix, next);
-    }
-
-    /// Chooses the Map-Resolver and the nonce of a query's next request.
-    fn next_request(&mut self, prefix: EidPrefix, kind: Kind, cx: &mut Context) -> Option<Request> {
-        let query = self.queries.prefixes.get(&prefix)?;
-        let (tries, retried) = (query.tries, query.sent.filter(|_| query.tries > 0));
-        let stream = self.holdings.stream(prefix).filter(|_| kind != Kind::Plain);
-        // Silence about a subscription may only mean that its nonce is behind.
-        let patience = if kind == Kind::Refresh {
-            COUNTING_TRIES
-        } else {
-            0
+            .filter(|&kind| query.is_wanted(prefix, kind, cache))
+        else {
+            self.timers.cancel(prefix, &mut query.alarm);
+            self.by_prefix.remove(&prefix);
+            return None;
         };
-        let home = match kind {
-            Kind::Unsubscribe => (retried.map(|(_, resolver, _)| resolver)).or(self
-                .holdings
-                .subscription_around(prefix)
-                .map(|(_, stream)| stream.resolver)),
-            _ => (stream.map(|stream| stream.resolver))
-                .filter(|&home| tries <= patience && self.resolvers.is_worth_asking(home, cx)),
-        };
-        let resolver = match (home, retried) {
-            (Some(home), _) => home,
-            (None, Some((at, silent, _))) => self.resolvers.fail_over(silent, at, cx)?,
-            (None, None) => self.resolvers.current(cx)?,
-        };
-        let subscribes = self.settings.resolver(resolver)?.subscribes();
-        if kind == Kind::Plain || !subscribes || self.resolvers.is_unauthenticated(resolver, cx.now)
-        {
-            if kind != Kind::Plain && subscribes {
-                self.queries.prefixes.get_or_default(prefix).failure =
-                    Some(Failure::Unauthenticated);
-            }
-            return Some(Request::new(
-                prefix,
-                Kind::Plain,
-                resolver,
-                Nonce(cx.rng.random()),
-            ));
-        }
-        let counting = kind == Kind::Refresh && tries < COUNTING_TRIES;
-        let held = match stream.filter(|_| kind != Kind::Unsubscribe) {
-            None => Cached::Nothing,
-            Some(stream) if stream.transferring => Cached::Nothing,
-            Some(stream) if stream.large && !self.cache.contains(prefix) => Cached::Nothing,
-            Some(stream) if stream.in_doubt => Cached::NeedsResync,
-            Some(_) => Cached::All,
-        };
-        let last = match (stream, retried) {
-            (Some(stream), _) if counting && stream.resolver == resolver => Some(stream.latest),
-            (_, Some((_, _, last))) if kind == Kind::Unsubscribe => Some(last),
-            (None, Some((_, to, last))) if tries == 1 && to == resolver => Some(last),
-            _ => None,
-        };
-        let nonce = match last {
-            _ if self.settings.single_nonce && tries == 0 && kind != Kind::Resync => {
-                self.nonces.next(cx)
-            }
-            Some(last) if !self.settings.single_nonce => self.nonce_after(last, resolver, cx),
-            _ => self.nonces.fresh(cx),
-        };
-        if let Some(stream) = self.holdings.stream_mut(prefix).filter(|_| last.is_some()) {
-            stream.latest = nonce;
-        }
-        Some(Request {
-            held,
-            ..Request::new(prefix, kind, resolver, nonce)
+        Some(DueRequest {
+            prefix,
+            kind,
+            source: query.source,
+            smr_invoked: query.smr_invoked,
+            tries: query.tries,
+            unanswered: query.last.filter(|_| query.tries > 0),
         })
     }
 
-    /// RFC 9437 §5: the prefix's nonce, increased by one.
-    fn nonce_after(&mut self, last: Nonce, resolver: IpAddr, cx: &mut Context) -> Nonce {
-        if self.settings.single_nonce {
-            return self.nonces.next(cx);
+    /// Notes the request that was sent, with the reason if it went as a plain one. `None` says that
+    /// there was no Map-Resolver to ask.
+    pub fn sent(
+        &mut self,
+        prefix: EidPrefix,
+        sent: Option<(LastRequest, Option<Failure>)>,
+        now: Moment,
+    ) {
+        let query = self.by_prefix.get_or_default(prefix);
+        let mut wait = self.settings.retry_interval();
+        if let Some((request, failure)) = sent {
+            (query.last, query.failure) = (Some(request), failure.or(query.failure));
+            if query.smr_invoked {
+                query.last_smr_invoked_at = Some(now);
+            }
+            query.tries += 1;
+            if query.tries.is_multiple_of(TRIES) {
+                wait *= PAUSE_INTERVALS;
+            }
+        } else if query.source.take().is_some() {
+            // The next packet asks again.
+            query.kind = None;
         }
-        let rekeys = self
-            .settings
-            .resolver(resolver)
-            .is_some_and(|r| !r.lisp_sec_keys.is_empty());
-        let nonce = last.plus(if rekeys { CLEARING_STEP } else { 1 });
-        self.nonces.note(nonce, cx);
-        nonce
+        query.not_before = now + wait;
+        self.timers
+            .wake_by(prefix, &mut query.alarm, query.not_before);
+    }
+
+    /// Replaces any query about `scope` with the unsubscription that was just sent.
+    pub fn unsubscribed(&mut self, scope: EidPrefix, request: LastRequest, retransmit: Retransmit) {
+        self.finish(scope, request.at);
+        let query = self.by_prefix.get_or_default(scope);
+        let retry_at = request.at + self.settings.retry_interval();
+        query.last = Some(request);
+        if retransmit == Retransmit::UntilConfirmed {
+            (query.kind, query.tries, query.not_before) = (Some(Kind::Unsubscribe), 1, retry_at);
+        }
+        self.timers.wake_by(scope, &mut query.alarm, retry_at);
+    }
+
+    pub fn finish(&mut self, prefix: EidPrefix, now: Moment) {
+        if let Some(query) = self.by_prefix.get_mut(&prefix) {
+            (query.kind, query.source, query.smr_invoked) = (None, None, false);
+            query.not_before =
+                query.last.map_or(now, |last| last.at) + self.settings.request_interval;
+            self.timers
+                .wake_by(prefix, &mut query.alarm, query.not_before);
+        }
+    }
+
+    /// Finishes the query about `prefix` only if it is of this kind.
+    pub fn finish_if(&mut self, prefix: EidPrefix, kind: Option<Kind>, now: Moment) {
+        if self.kind(prefix) == kind {
+            self.finish(prefix, now);
+        }
+    }
+
+    /// One answer settles every miss in `scope` that it gave a mapping.
+    pub fn finish_misses(&mut self, scope: EidPrefix, cache: &MapCache, now: Moment) {
+        let resolved = self.within(scope).filter(|(prefix, query)| {
+            let missed = query.source.is_some() && !query.smr_invoked && query.kind.is_some();
+            missed && !cache.entries().misses(prefix.first())
+        });
+        for prefix in resolved.map(|(prefix, _)| prefix).collect::<Vec<_>>() {
+            self.finish(prefix, now);
+        }
+    }
+
+    pub fn note_failed_authentication(&mut self, prefix: EidPrefix) {
+        if let Some(query) = self.by_prefix.get_mut(&prefix) {
+            query.failed_authentication = true;
+        }
+    }
+
+    /// Counts a refusal with ACT 5, and returns whether the query goes on.
+    pub fn survives_refusal(&mut self, prefix: EidPrefix) -> bool {
+        self.by_prefix.get_mut(&prefix).is_some_and(|query| {
+            query.refusals += 1;
+            query.refusals < AUTH_REFUSALS
+        })
+    }
+
+    pub fn continue_as_plain(&mut self, prefix: EidPrefix, failure: Failure) {
+        if let Some(query) = self.by_prefix.get_mut(&prefix) {
+            (query.kind, query.failure, query.tries) = (Some(Kind::Plain), Some(failure), 0);
+        }
+    }
+
+    /// Starts the unanswered queries again from their first try, and returns their prefixes.
+    pub fn restart(&mut self, now: Moment) -> Vec<EidPrefix> {
+        let open = self.iter().filter(|(_, query)| query.kind.is_some());
+        let prefixes: Vec<EidPrefix> = open.map(|(prefix, _)| *prefix).collect();
+        let interval = self.settings.request_interval;
+        for &prefix in &prefixes {
+            let query = self.by_prefix.get_or_default(prefix);
+            (query.tries, query.not_before) =
+                (0, query.last.map_or(now, |last| last.at + interval));
+        }
+        prefixes
+    }
+
+    pub fn next_deadline(&self) -> Option<Moment> {
+        self.timers.next()
+    }
+
+    /// The prefixes to [`Self::poll`].
+    pub fn take_due(&mut self, now: Moment) -> Vec<EidPrefix> {
+        let due = self.timers.due(now);
+        for &prefix in &due {
+            if let Some(query) = self.by_prefix.get_mut(&prefix) {
+                self.timers.cancel(prefix, &mut query.alarm);
+            }
+        }
+        due
     }
 }

@@ -2,57 +2,45 @@
 
 use std::collections::BTreeSet;
 
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_wire::EidPrefix;
 
-use super::Itr;
-use super::holding::{Failure, Holding, Source, Stream};
-use super::queries::{Kind, Query};
-use super::wishes::Reason;
+use super::cache::{CachedScope, MapCache, Reason, Source};
+use super::failure::Failure;
+use super::queries::{Queries, Query};
+use super::task::Kind;
+use crate::prefix_map::PrefixMap;
+use crate::pubsub::subscriber::{AtServer, Subscription};
 use crate::view::PAGE;
-use crate::{Cursor, Page, Sizes, SubscriptionRow};
+use crate::{Cursor, Page, SubscriptionRow};
 
-const HOLES_SHOWN: usize = 16;
+const EXCLUSIONS_SHOWN: usize = 16;
 
+/// A state, and the reason for it.
 type Status = (&'static str, Option<String>);
 
-impl Itr {
-    pub fn measure(&self, sizes: &mut Sizes) {
-        sizes.map_cache = self.cache.mappings.len();
-        sizes.subscriptions = self.holdings.subscriptions();
-        sizes.pending_requests = self
-            .queries
-            .prefixes
-            .values()
-            .filter(|q| q.kind.is_some())
-            .count();
-    }
+pub(super) struct SubscriptionView<'a> {
+    pub cache: &'a MapCache,
+    pub queries: &'a Queries,
+    /// Whether any Map-Resolver takes subscriptions.
+    pub subscribes: bool,
+}
 
-    pub fn subscription_rows(&self, from: Cursor, now: Moment) -> Page<SubscriptionRow> {
-        let held = self
-            .holdings
-            .scopes
-            .after(from.prefix)
-            .map(|(prefix, _)| prefix)
-            .take(PAGE);
-        let wished = self
-            .wishes
-            .prefixes
-            .after(from.prefix)
-            .map(|(prefix, _)| prefix)
-            .take(PAGE);
-        let asked = self
-            .queries
-            .prefixes
-            .after(from.prefix)
-            .map(|(prefix, _)| prefix)
-            .take(PAGE);
-        let prefixes: BTreeSet<EidPrefix> = held.chain(wished).chain(asked).collect();
-        let page: Vec<EidPrefix> = prefixes.into_iter().take(PAGE).collect();
+impl SubscriptionView<'_> {
+    pub fn page(&self, from: Cursor, now: Moment) -> Page<SubscriptionRow> {
+        fn keys<V>(table: &PrefixMap<V>, from: Cursor) -> impl Iterator<Item = EidPrefix> {
+            table
+                .after(from.prefix)
+                .map(|(prefix, _)| prefix)
+                .take(PAGE)
+        }
+        let cached = keys(self.cache.scopes(), from).chain(keys(self.cache.standing(), from));
+        let prefixes: BTreeSet<EidPrefix> = cached.chain(keys(self.queries, from)).collect();
+        let page = prefixes.into_iter().take(PAGE).collect::<Vec<_>>();
         Page {
             rows: page
                 .iter()
-                .filter_map(|&prefix| self.subscription_row(prefix, now))
+                .filter_map(|&prefix| self.row(prefix, now))
                 .collect(),
             next: page.last().map(|&last| Cursor {
                 prefix: Some(last),
@@ -61,38 +49,28 @@ impl Itr {
         }
     }
 
-    fn subscription_row(&self, prefix: EidPrefix, now: Moment) -> Option<SubscriptionRow> {
+    fn row(&self, prefix: EidPrefix, now: Moment) -> Option<SubscriptionRow> {
         let (state, reason) = self.status(prefix)?;
-        let holding = self.holdings.scopes.get(&prefix);
-        let stream = holding.and_then(Holding::stream);
-        let asked = self
-            .queries
-            .prefixes
-            .get(&prefix)
-            .and_then(|query| query.sent);
-        let origin = match self
-            .wishes
-            .prefixes
-            .within(prefix)
-            .next()
-            .map(|(_, wish)| wish.reason)
-        {
-            Some(Reason::Configuration) => "configuration",
-            Some(Reason::Command) => "command",
-            Some(Reason::Delegation) => "delegation",
-            None => "miss",
-        };
+        let cached = self.cache.scopes().get(&prefix);
+        let subscription = cached.and_then(CachedScope::subscription);
+        let asked = self.queries.get(&prefix).and_then(Query::last_request);
+        let standing = self.cache.standing().within(prefix).next();
+        let origin = standing.map_or("miss", |(_, standing)| match standing.reason {
+            Reason::Configuration => "configuration",
+            Reason::Command => "command",
+            Reason::Delegation => "delegation",
+        });
         Some(SubscriptionRow {
             prefix: prefix.net(),
             instance_id: prefix.instance().0,
             state: state.to_owned(),
             reason,
             origin: origin.to_owned(),
-            map_server: stream
-                .map(|stream| stream.server)
-                .or(asked.map(|(_, to, _)| to)),
-            uptime_seconds: holding.map(|holding| now.since(holding.since).as_secs()),
-            publications: stream.map_or(0, |stream| stream.publications),
+            map_server: subscription
+                .map(Subscription::server)
+                .or(asked.map(|last| last.resolver)),
+            uptime_seconds: cached.map(|cached| cached.age(now).as_secs()),
+            publications: subscription.map_or(0, Subscription::publications),
         })
     }
 
@@ -100,97 +78,77 @@ impl Itr {
     fn status(&self, prefix: EidPrefix) -> Option<Status> {
         let query = self
             .queries
-            .prefixes
             .get(&prefix)
-            .filter(|query| query.kind.is_some());
-        let wish = self.wishes.prefixes.get(&prefix);
-        let instead = match self.holdings.scopes.get(&prefix) {
-            Some(Holding {
-                source: Source::Subscription(stream),
-                overflowed,
-                ..
-            }) => {
-                return Some(stream_status(stream, *overflowed, query));
+            .filter(|query| query.kind().is_some());
+        let standing = self.cache.standing().get(&prefix);
+        let reply_failure = match self.cache.scopes().get(&prefix).map(|c| (c, c.source())) {
+            Some((cached, Source::Subscription(subscription))) => {
+                return Some(subscription_status(
+                    subscription,
+                    cached.has_overflowed(),
+                    query,
+                ));
             }
-            Some(Holding {
-                source: Source::Reply { instead, .. },
-                ..
-            }) => *instead,
+            Some((_, Source::Reply { failure, .. })) => *failure,
             None => None,
         };
-        if let Some(scope) = self.holdings.serving(prefix) {
-            return wish.map(|_| {
-                (
-                    "covered",
-                    Some(format!("inside the subscription to {scope}")),
-                )
-            });
+        if let Some(scope) = self.cache.scopes().serving(prefix) {
+            return standing
+                .map(|_| status("covered", format!("inside the subscription to {scope}")));
         }
-        let failure = wish.and_then(|wish| wish.failure).or(instead);
-        if let Some(failure) = failure.or(query.and_then(|query| query.failure)) {
+        let failure = standing.and_then(|one| one.failure).or(reply_failure);
+        if let Some(failure) = failure.or(query.and_then(Query::failure)) {
             return Some(failure_status(failure));
         }
-        let subscribes = self
-            .settings
-            .resolvers
-            .iter()
-            .any(|resolver| resolver.subscribes());
-        match query.filter(|query| query.kind == Some(Kind::Subscribe) && subscribes) {
-            Some(query) => Some(("pending", Some(silence(query)))),
-            None if !subscribes => wish.map(|_| failure_status(Failure::NoKey)),
-            None => wish.map(|_| {
-                (
-                    "pending",
-                    Some("waiting for a wider subscription".to_owned()),
-                )
-            }),
+        match query.filter(|query| query.kind() == Some(Kind::Subscribe)) {
+            _ if !self.subscribes => standing.map(|_| failure_status(Failure::NoKey)),
+            Some(query) => Some(status("pending", why_unanswered(query))),
+            None => standing.map(|_| status("pending", "waiting for a wider subscription")),
         }
     }
 }
 
+fn status(state: &'static str, reason: impl Into<String>) -> Status {
+    (state, Some(reason.into()))
+}
+
 fn failure_status(failure: Failure) -> Status {
-    (
-        if failure.is_refusal() {
-            "refused"
-        } else {
-            "plain"
-        },
-        Some(failure.reason().to_owned()),
-    )
-}
-
-fn stream_status(stream: &Stream, overflowed: bool, query: Option<&Query>) -> Status {
-    let unanswered = query.filter(|query| query.tries > 1);
-    let (state, reason) = match unanswered {
-        Some(query) => ("stale", silence(query)),
-        None if stream.removed => ("stale", "removed by the Map-Server".to_owned()),
-        None if overflowed => (
-            "stale",
-            "the map-cache limit leaves no room for all of it".to_owned(),
-        ),
-        None if stream.transferring => ("transferring", "more records are on their way".to_owned()),
-        None => {
-            let holes: Vec<String> = stream
-                .holes
-                .keys()
-                .take(HOLES_SHOWN)
-                .map(ToString::to_string)
-                .collect();
-            return (
-                "active",
-                (!holes.is_empty()).then(|| format!("except {}", holes.join(", "))),
-            );
-        }
+    let state = if failure.is_refusal() {
+        "refused"
+    } else {
+        "plain"
     };
-    (state, Some(reason))
+    status(state, failure.reason())
 }
 
-fn silence(query: &Query) -> String {
-    match query.sent {
+fn subscription_status(
+    subscription: &Subscription,
+    overflowed: bool,
+    query: Option<&Query>,
+) -> Status {
+    if let Some(query) = query.filter(|query| query.tries() > 1) {
+        status("stale", why_unanswered(query))
+    } else if subscription.at_server() == AtServer::Removed {
+        status("stale", "removed by the Map-Server")
+    } else if overflowed {
+        status("stale", "the map-cache limit leaves no room for all of it")
+    } else if subscription.is_transferring() {
+        status("transferring", "more records are on their way")
+    } else if subscription.exclusions().is_empty() {
+        ("active", None)
+    } else {
+        let shown = subscription.exclusions().keys().take(EXCLUSIONS_SHOWN);
+        let excluded: Vec<String> = shown.map(ToString::to_string).collect();
+        status("active", format!("except {}", excluded.join(", ")))
+    }
+}
+
+fn why_unanswered(query: &Query) -> String {
+    match query.last_request().map(|last| last.resolver) {
         None => "no RLOC in the address family of a Map-Resolver".to_owned(),
-        Some((_, resolver, _)) if query.unverified => {
+        Some(resolver) if query.failed_authentication() => {
             format!("the answer through {resolver} fails authentication: compare the keys")
         }
-        Some((_, resolver, _)) => format!("no answer from {resolver} (requests: {})", query.tries),
+        Some(resolver) => format!("no answer from {resolver} (requests: {})", query.tries()),
     }
 }

@@ -11,6 +11,7 @@
 
 mod nonce_policy;
 mod signals;
+pub(crate) mod subscriber;
 
 pub(crate) use nonce_policy::{MAX_STEP, NoncePolicy, REQUEST_LIFETIME, follows, nonce_policy};
 pub(crate) use signals::{Cached, everything, is_send_map_request};

@@ -244,7 +244,7 @@ fn a_clean_stop_unsubscribes_and_an_unchanged_reload_is_silent() {
 }
 
 #[test]
-fn doubt_about_a_mapping_does_not_start_a_transfer_again() {
+fn verifying_a_mapping_does_not_start_a_transfer_again() {
     let mut world = World::with(|server, _| server.notify_rate_per_xtr = 5);
     world.add_hosts(3, 2000);
     world.command(Command::Subscribe(prefix(WIDE)));

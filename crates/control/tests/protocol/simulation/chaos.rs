@@ -25,7 +25,7 @@ const PREFIXES: [&str; 8] = [
 ];
 /// Hosts in here make a scope too large for one message.
 const CROWD: &str = "10.0.2";
-const WISHES: [&str; 4] = ["10.0.0.0/8", "10.0.0.0/16", "10.0.1.0/24", "10.0.2.0/24"];
+const STANDING: [&str; 4] = ["10.0.0.0/8", "10.0.0.0/16", "10.0.1.0/24", "10.0.2.0/24"];
 pub const DESTINATIONS: [&str; 11] = [
     "10.0.0.1",
     "10.0.1.1",
@@ -132,7 +132,7 @@ impl Life {
             itr(&mut settings).resolvers = resolvers.collect();
             itr(&mut settings).single_nonce = single_nonce;
             if self.rng.random_bool(0.4) {
-                itr(&mut settings).subscribe = vec![self.pick(&WISHES)];
+                itr(&mut settings).subscribe = vec![self.pick(&STANDING)];
             }
             self.say(format_args!("{:?}", settings.itr));
             let address = self.new_rloc();
@@ -202,7 +202,7 @@ impl Life {
     }
 
     fn command(&mut self, id: usize) {
-        let prefix = self.pick(&WISHES);
+        let prefix = self.pick(&STANDING);
         let commands = [
             Command::Subscribe(prefix),
             Command::Unsubscribe(prefix),
@@ -302,7 +302,7 @@ impl Life {
                 identity,
                 elsewhere,
                 huge,
-                &[WISHES.choose(&mut self.rng).unwrap()],
+                &[STANDING.choose(&mut self.rng).unwrap()],
             );
             encapsulated(elsewhere, server, request.encode())
         };

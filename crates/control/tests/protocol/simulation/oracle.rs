@@ -11,7 +11,7 @@ use crate::world::*;
 /// A Map-Server's mappings at one time.
 type Table = BTreeMap<EidPrefix, Vec<IpAddr>>;
 /// A subscription, as its Map-Server and its scope.
-type Stream = (IpAddr, EidPrefix);
+type Subscription = (IpAddr, EidPrefix);
 
 #[derive(Default)]
 pub struct Oracle {
@@ -24,7 +24,7 @@ pub struct Oracle {
 #[derive(Default)]
 struct Itr {
     /// For each entry of each subscription, the oldest table that all its values so far allow.
-    ages: BTreeMap<Stream, BTreeMap<EidPrefix, usize>>,
+    ages: BTreeMap<Subscription, BTreeMap<EidPrefix, usize>>,
     /// What the operator has unsubscribed from, and so may age by its TTL.
     unsubscribed: Vec<EidPrefix>,
 }
@@ -34,7 +34,7 @@ fn best_match(table: &Table, prefix: EidPrefix) -> Route {
     longest.map_or(NATIVE, |(_, locators)| Route::To(locators.clone()))
 }
 
-fn streams(network: &Network, id: usize) -> Vec<Stream> {
+fn subscriptions(network: &Network, id: usize) -> Vec<Subscription> {
     let live =
         |row: &SubscriptionRow| ["active", "stale", "transferring"].contains(&row.state.as_str());
     let rows = network.subscriptions(id).into_iter().filter(live);
@@ -47,8 +47,8 @@ fn streams(network: &Network, id: usize) -> Vec<Stream> {
     .collect()
 }
 
-fn stream_around(streams: &[Stream], prefix: EidPrefix) -> Option<Stream> {
-    streams
+fn subscription_around(subscriptions: &[Subscription], prefix: EidPrefix) -> Option<Subscription> {
+    subscriptions
         .iter()
         .rfind(|(_, scope)| scope.covers(prefix))
         .copied()
@@ -101,16 +101,16 @@ impl Oracle {
         if node.settings.itr.is_none() || node.router.is_none() {
             return Ok(());
         }
-        let streams = streams(network, id);
+        let subscriptions = subscriptions(network, id);
         self.itrs
             .entry(id)
             .or_default()
             .ages
-            .retain(|stream, _| streams.contains(stream));
+            .retain(|subscription, _| subscriptions.contains(subscription));
         deltas.into_iter().try_for_each(|(prefix, mapping)| {
             self.check_entry(
                 id,
-                stream_around(&streams, prefix),
+                subscription_around(&subscriptions, prefix),
                 prefix,
                 mapping.as_deref(),
             )
@@ -120,9 +120,9 @@ impl Oracle {
     /// Every entry that is subscribed to or in use is what the Map-Server has now, and nothing that
     /// is wanted is missing.
     pub fn agrees(&self, network: &Network, id: usize, busy: &[Eid]) -> Result<(), String> {
-        let (snapshot, streams) = (network.router(id).snapshot(), streams(network, id));
+        let (snapshot, subscriptions) = (network.router(id).snapshot(), subscriptions(network, id));
         let unsubscribed = self.itrs.get(&id).map_or(&[][..], |itr| &itr.unsubscribed);
-        let wishes = &network.nodes[id].settings.itr.as_ref().unwrap().subscribe;
+        let standing = &network.nodes[id].settings.itr.as_ref().unwrap().subscribe;
         for host in DESTINATIONS.map(prefix) {
             let mapping = snapshot
                 .mappings
@@ -131,12 +131,12 @@ impl Oracle {
             let subscribed = mapping.is_some_and(|mapping| mapping.origin == Origin::Subscription);
             let given_up = unsubscribed.iter().any(|prefix| prefix.covers(host));
             let wanted =
-                busy.contains(&host.first()) || wishes.iter().any(|wish| wish.covers(host));
+                busy.contains(&host.first()) || standing.iter().any(|wider| wider.covers(host));
             let route = Route::of(mapping);
             if (given_up || !wanted) && (!subscribed || route == Route::Miss) {
                 continue;
             }
-            let server = stream_around(&streams, host)
+            let server = subscription_around(&subscriptions, host)
                 .map(|(server, _)| server)
                 .filter(|_| subscribed);
             let histories = self
@@ -161,7 +161,7 @@ impl Oracle {
     fn check_entry(
         &mut self,
         id: usize,
-        stream: Option<Stream>,
+        subscription: Option<Subscription>,
         prefix: EidPrefix,
         mapping: Option<&Mapping>,
     ) -> Result<(), String> {
@@ -174,7 +174,7 @@ impl Oracle {
             ));
         }
         let published = mapping.is_none_or(|mapping| mapping.origin == Origin::Subscription);
-        let Some(stream @ (server, scope)) = stream.filter(|_| published) else {
+        let Some(subscription @ (server, scope)) = subscription.filter(|_| published) else {
             return Ok(());
         };
         let ages = self
@@ -182,7 +182,7 @@ impl Oracle {
             .entry(id)
             .or_default()
             .ages
-            .entry(stream)
+            .entry(subscription)
             .or_default();
         let age = ages.get(&prefix).copied().unwrap_or(0);
         let newer = self.histories[&server][age..]
@@ -193,7 +193,7 @@ impl Oracle {
                 _ => best_match(table, prefix) == route,
             });
         match (newer, &route) {
-            // An entry can also give way to a referral, or to a carve-out.
+            // An entry can also give way to a Send-Map-Request record.
             (Some(_), Route::Miss) if mapping.is_some() => {}
             (None, Route::Miss) => {}
             (Some(steps), _) => drop(ages.insert(prefix, age + steps)),

@@ -1,33 +1,52 @@
-//! The map-cache itself: entries in, entries out, and a delta for each real change.
+//! The entries that forwarding reads. Every real change to them is reported.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_map_cache::{Forwarding, Mapping, Moment, Origin, PrefixTrie, UseFlag};
+use waypost_map_cache::{Change, Forwarding, Mapping, Origin, PrefixTrie, UseFlag};
+use waypost_time::Moment;
 use waypost_wire::{Action, Eid, EidPrefix, Record};
 
+use crate::StaticMapping;
 use crate::context::Context;
-use crate::{Output, StaticMapping};
 
 /// How long after an entry goes its locators are looked at, to free those that nothing lists.
 const PRUNE_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct Cache {
-    pub mappings: PrefixTrie<Arc<Mapping>>,
+pub(in crate::itr) struct Entries {
+    mappings: PrefixTrie<Arc<Mapping>>,
     statics: Vec<EidPrefix>,
-    pub prune_at: Option<Moment>,
+    prune_at: Option<Moment>,
 }
 
-/// Whose an entry is. The tag changes whenever its holder starts afresh, which marks the entries
-/// that were not repeated.
+/// Where an entry comes from. A scope takes a new generation whenever the Map-Server starts to list
+/// all of it, so the entries that keep the old one were not listed again.
 #[derive(Clone, Copy)]
-pub(super) struct Owner {
+pub(in crate::itr) struct Owner {
     pub origin: Origin,
-    pub tag: u64,
+    pub generation: u64,
 }
 
-impl Cache {
+impl Owner {
+    /// For entries that belong to no scope.
+    pub fn unscoped(origin: Origin) -> Self {
+        Self {
+            origin,
+            generation: 0,
+        }
+    }
+}
+
+impl Entries {
+    pub fn mappings(&self) -> &PrefixTrie<Arc<Mapping>> {
+        &self.mappings
+    }
+
+    pub fn next_deadline(&self) -> Option<Moment> {
+        self.prune_at
+    }
+
     pub fn learned(&self) -> usize {
         self.mappings.len() - self.statics.len()
     }
@@ -85,13 +104,13 @@ impl Cache {
             ttl_minutes: record.ttl_minutes,
             learned: old.map_or(cx.now, |old| old.learned),
             updated: cx.now,
-            owner: owner.tag,
+            owner: owner.generation,
             used,
         });
         let replaced = self.mappings.insert(prefix, mapping.clone()).is_some();
         cx.snapshot_changed = true;
         if !renewal {
-            cx.outputs.push_back(Output::Cache {
+            cx.change(Change::Mapping {
                 prefix,
                 mapping: Some(mapping),
             });
@@ -101,8 +120,8 @@ impl Cache {
         }
     }
 
-    /// Marks `prefix` as having to be asked about.
-    pub fn refer(&mut self, prefix: EidPrefix, owner: Owner, cx: &mut Context) {
+    /// Makes packets for `prefix` wait for a Map-Request, and not follow a wider entry.
+    pub fn set_send_map_request(&mut self, prefix: EidPrefix, owner: Owner, cx: &mut Context) {
         self.set(
             prefix,
             &Record::negative(prefix, Action::SendMapRequest, 1),
@@ -122,7 +141,7 @@ impl Cache {
     }
 
     /// Removes the entries in `scope` that `stale` picks.
-    pub fn sweep(
+    pub fn remove_within(
         &mut self,
         scope: EidPrefix,
         stale: impl Fn(EidPrefix, &Mapping) -> bool,
@@ -137,8 +156,9 @@ impl Cache {
             .for_each(|prefix| self.delete(prefix, cx));
     }
 
-    /// Removes the entries around `prefix` that `picked` picks, which must not outlast it.
-    pub fn uncover(
+    /// Removes the entries that cover `prefix` and that `picked` picks. Without an entry of their
+    /// own, packets for `prefix` would follow those to the wrong site.
+    pub fn remove_covering(
         &mut self,
         prefix: EidPrefix,
         picked: impl Fn(EidPrefix, &Mapping) -> bool,
@@ -154,7 +174,7 @@ impl Cache {
             .for_each(|wider| self.remove(wider, cx));
     }
 
-    /// Returns the prefixes that are static no more.
+    /// Returns the prefixes that are no longer static.
     pub fn set_static(&mut self, wanted: &[StaticMapping], cx: &mut Context) -> Vec<EidPrefix> {
         let mut statics: Vec<EidPrefix> = wanted.iter().map(|mapping| mapping.prefix).collect();
         statics.sort();
@@ -170,15 +190,7 @@ impl Cache {
         {
             let mut record = Record::negative(*prefix, *action, u32::MAX);
             record.locators.clone_from(locators);
-            self.set(
-                *prefix,
-                &record,
-                Owner {
-                    origin: Origin::Static,
-                    tag: 0,
-                },
-                cx,
-            );
+            self.set(*prefix, &record, Owner::unscoped(Origin::Static), cx);
         }
         gone
     }
@@ -192,8 +204,7 @@ impl Cache {
     fn delete(&mut self, prefix: EidPrefix, cx: &mut Context) {
         self.mappings.remove(prefix);
         self.prune_at.get_or_insert(cx.now + PRUNE_DELAY);
-        cx.snapshot_changed = true;
-        cx.outputs.push_back(Output::Cache {
+        cx.change(Change::Mapping {
             prefix,
             mapping: None,
         });

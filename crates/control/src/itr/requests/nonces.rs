@@ -1,26 +1,25 @@
-//! Where the nonces of subscriptions come from.
+//! Where the nonces of subscription requests come from.
 //!
-//! Each new subscription starts a random distance beyond every nonce used so far. So it is
-//! unguessable, out of any other subscription's reach, and greater than whatever a Map-Server
-//! remembers: one stored number stands for the nonces of all prefixes.
+//! A fresh nonce lies a random distance beyond every nonce used so far. So it cannot be guessed,
+//! follows no other subscription's, and is greater than whatever a Map-Server remembers. One stored
+//! number thus stands for the nonces of all prefixes.
 
 use rand::Rng;
 use waypost_wire::Nonce;
 
 use crate::RestoreError;
 use crate::context::Context;
+use crate::nonce_reservation::NonceReservation;
 use crate::pubsub::MAX_STEP;
 use crate::stored::{Stored, Table, Tag};
 
 const RESERVED: Table<(), Nonce> = Table::new(Tag::ItrNonce);
-/// Stored this far ahead, and again when half is used: some two thousand subscriptions.
+/// Half of this lasts for some two thousand fresh nonces.
 const BLOCK: u64 = 1 << 44;
 
 pub(super) struct Nonces {
     highest: Nonce,
-    reserved: Nonce,
-    /// With a single nonce for all prefixes, the last one received.
-    pub single: Option<Nonce>,
+    reservation: NonceReservation<BLOCK>,
 }
 
 impl Nonces {
@@ -30,11 +29,11 @@ impl Nonces {
         let highest = RESERVED
             .read(stored)?
             .pop()
-            .map_or(first, |((), reserved)| reserved);
+            .map_or(first, |((), bound)| bound);
+        let reservation = NonceReservation::up_to(highest);
         let mut nonces = Self {
             highest,
-            reserved: highest,
-            single: None,
+            reservation,
         };
         nonces.reserve(cx);
         Ok(nonces)
@@ -42,28 +41,26 @@ impl Nonces {
 
     pub fn fresh(&mut self, cx: &mut Context) -> Nonce {
         let distance = 2 * MAX_STEP + u64::from(cx.rng.random::<u32>());
-        self.note(self.highest.plus(distance), cx);
-        self.highest
+        self.note(self.highest.plus(distance), cx)
     }
 
     /// One more than any used so far.
     pub fn next(&mut self, cx: &mut Context) -> Nonce {
-        self.note(self.highest.plus(1), cx);
-        self.highest
+        self.note(self.highest.plus(1), cx)
     }
 
-    /// Notes a nonce that was sent, or received in an authentic message.
-    pub fn note(&mut self, nonce: Nonce, cx: &mut Context) {
+    /// Notes a nonce that is being sent, or was received in an authentic message, and returns it.
+    pub fn note(&mut self, nonce: Nonce, cx: &mut Context) -> Nonce {
         if nonce.is_after(self.highest) {
             self.highest = nonce;
             self.reserve(cx);
         }
+        nonce
     }
 
     fn reserve(&mut self, cx: &mut Context) {
-        if !(BLOCK / 2..=BLOCK).contains(&self.reserved.steps_after(self.highest)) {
-            self.reserved = self.highest.plus(BLOCK);
-            cx.store(RESERVED, &(), &self.reserved);
+        if let Some(bound) = self.reservation.extend(self.highest) {
+            cx.store(RESERVED, &(), &bound);
         }
     }
 }
