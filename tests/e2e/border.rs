@@ -61,8 +61,7 @@ impl Pitr {
         let name = format!("pitr{index}");
         let node = bed.router(&name)?;
         let [theirs, ours] = [1, 2].map(|host| format!("198.51.100.{}", 4 * index + host));
-        core.plug(&node, "wan")?;
-        node.add_address("wan", Family::V4.rloc(201 + index))?;
+        core.join(&node, Family::V4.rloc(201 + index))?;
         node.connect("up", upstream, &name)?;
         node.add_address("up", format!("{ours}/30"))?;
         upstream.add_address(&name, format!("{theirs}/30"))?;
@@ -96,8 +95,7 @@ impl Border {
 
         let first = MapServer::start(bed, &core, Options::default())?;
         let second = bed.host("second-server")?;
-        core.plug(&second, "wan")?;
-        second.add_address("wan", "192.0.2.101/24")?;
+        core.join(&second, "192.0.2.101/24")?;
         let routers = "[map-server]\nregister-interval = '1s'";
         Ok(Self {
             _bird: bird(&upstream, listing("# bird.conf on the upstream router"))?,
@@ -106,16 +104,7 @@ impl Border {
                 Pitr::start(bed, &core, &upstream, 0)?,
                 Pitr::start(bed, &core, &upstream, 1)?,
             ],
-            site: Site::start(
-                bed,
-                &core,
-                1,
-                Options {
-                    routers,
-                    ..Options::default()
-                },
-                SITE,
-            )?,
+            site: Site::start(bed, &core, 1, Options::default().routers(routers), SITE)?,
             outside,
             upstream,
             _core: core,
@@ -205,23 +194,14 @@ fn either_map_server_can_be_lost_without_losing_a_packet_or_a_change() -> Result
     border.register(Some("10.0.51.0/24"))?;
     border.wait_for_route("10.0.51.0/24", [true, true])?;
 
-    flows.wait_flowing()?;
-    assert_eq!(flows.stop().iter().map(FlowLog::lost).sum::<usize>(), 0);
-    Ok(())
+    assert_lossless(flows)
 }
 
 #[test]
 fn the_export_table_follows_a_reload_and_is_repaired() -> Result {
     let bed = testbed!();
     let a = "[[subscribe]]\nprefix = 'fd00::/32'";
-    let mut net = TwoSites::start(
-        &bed,
-        Options {
-            eids: Family::V6,
-            a,
-            ..Options::default()
-        },
-    )?;
+    let mut net = TwoSites::start(&bed, Options::over(Family::V6, Family::V4).a(a))?;
     let router = &net.a.router;
     let exported_to = |wanted: &[&str]| {
         wait_until(&format!("site b in tables {wanted:?}"), || {

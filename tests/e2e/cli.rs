@@ -114,13 +114,7 @@ fn check_warns_of_an_eid_space_that_is_missing_or_covers_a_server() -> Result {
 fn show_prints_every_table_aligned_and_as_json() -> Result {
     let bed = testbed!();
     let roaming = "[[dynamic-eid]]\nprefix = '10.0.1.128/25'\ninterface = 'lan'\nstatic-hosts = ['10.0.1.200']";
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a: roaming,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a(roaming))?;
     net.a.ping(&net.b)?;
     let (router, server) = (&net.a.daemon, &net.map_server.daemon);
     for (daemon, table, heading, field, expected) in [
@@ -237,13 +231,7 @@ fn showing_a_large_cache_holds_up_neither_forwarding_nor_a_move() -> Result {
     let entry =
         |number| format!("[[static-mapping]]\nprefix = 'fd00:{number:x}::/32'\naction = 'drop'\n");
     let entries: String = (1..=ENTRIES).map(entry).collect();
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a: &entries,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a(&entries))?;
     net.a.ping(&net.b)?;
 
     let mut reader = BufReader::new(UnixStream::connect(net.a.router.control_socket())?);

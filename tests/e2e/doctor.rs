@@ -56,11 +56,9 @@ fn doctor_finds_nothing_in_a_healthy_network_and_prints_the_fix_for_each_fault()
 #[test]
 fn doctor_says_what_becomes_of_a_packet_for_an_address() -> Result {
     let bed = testbed!();
-    let deaf = Options {
-        without_pubsub: true,
-        a: "[smr]\naccept = false",
-        ..Options::default()
-    };
+    let deaf = Options::default()
+        .without_pubsub()
+        .a("[smr]\naccept = false");
     let mut net = TwoSites::start(&bed, deaf)?;
     let node = net.a.router.clone();
     let doctor = |address| node.output(beside(&node, &["doctor", address]));

@@ -51,13 +51,7 @@ fn under_cap(net: &TwoSites, work: impl FnOnce(&Flows) -> Result) -> Result {
             .node
             .exec(&format!("prlimit --pid {} {MEMORY_CAP}", daemon.pid()))?;
     }
-    let flows = Flows::start(
-        &[&net.a.host],
-        &net.b.host,
-        net.b.eid,
-        Duration::from_millis(5),
-    )?;
-    flows.wait_flowing()?;
+    let flows = net.a.flow_to(&net.b)?;
     let start = Instant::now();
     work(&flows)?;
     flows.wait_flowing()?;
@@ -151,13 +145,7 @@ fn malformed_and_wrongly_signed_datagrams_do_not_stop_a_move() -> Result {
 #[test]
 fn a_host_scanning_a_slash_8_fills_no_table_and_does_not_stop_a_move() -> Result {
     let bed = testbed!();
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a: "eid-space = ['10.0.0.0/8']",
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a("eid-space = ['10.0.0.0/8']"))?;
     under_cap(&net, |flows| {
         during_flood(&net.a.host.udp(net.a.eid, 0)?, scan(), || {
             wait_for_count(&net.a.daemon, "traffic/native-packets", 5000)?;
@@ -172,13 +160,7 @@ fn a_host_scanning_a_slash_8_fills_no_table_and_does_not_stop_a_move() -> Result
 #[test]
 fn a_scan_that_nothing_answers_is_refused_past_the_limits() -> Result {
     let bed = testbed!();
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a: "eid-space = ['10.0.0.0/8']",
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a("eid-space = ['10.0.0.0/8']"))?;
     net.a.ping(&net.b)?;
     net.map_server.node.set_down("wan")?;
     under_cap(&net, |flows| {
@@ -197,10 +179,7 @@ fn a_scan_that_nothing_answers_is_refused_past_the_limits() -> Result {
 #[test]
 fn a_scan_of_many_prefixes_evicts_within_the_cache_limit() -> Result {
     let bed = testbed!();
-    let options = Options {
-        a: "map-cache.limit = 16",
-        ..Options::default()
-    };
+    let options = Options::default().a("map-cache.limit = 16");
     let net = TwoSites::start(&bed, options)?;
     // Every other address is registered, so each one that is scanned needs an entry of its own.
     let site = Visitor::join(&bed, &net.core, 9)?;
@@ -232,14 +211,7 @@ fn a_full_map_server_refuses_the_next_and_keeps_what_it_has() -> Result {
     let bed = testbed!();
     let core = bed.switch("core")?;
     let map_server = "[server]\nmax-registrations = 2\nmax-subscriptions-per-xtr = 1";
-    let server = MapServer::start(
-        &bed,
-        &core,
-        Options {
-            map_server,
-            ..Options::default()
-        },
-    )?;
+    let server = MapServer::start(&bed, &core, Options::default().map_server(map_server))?;
     let site = Visitor::join(&bed, &core, 9)?;
 
     let register = site.register(1, &["10.0.7.0/24", "10.0.8.0/24", "10.0.9.0/24"]);

@@ -14,11 +14,7 @@ use crate::support::*;
 fn tcp_crosses_in_each_combination_of_families_and_the_first_packet_is_not_lost() -> Result {
     for (eids, rlocs) in Family::PAIRS {
         let bed = testbed!();
-        let options = Options {
-            eids,
-            rlocs,
-            ..Options::default()
-        };
+        let options = Options::over(eids, rlocs);
         let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
         let capture = b.router.capture("wan")?;
         a.ping(b)?;
@@ -44,13 +40,7 @@ fn tcp_crosses_in_each_combination_of_families_and_the_first_packet_is_not_lost(
 fn one_answer_releases_the_packets_held_for_several_hosts_in_order() -> Result {
     let bed = testbed!();
     let routers = "forwarding = { threads = 1, hold-time = '60s' }";
-    let net = &mut TwoSites::start(
-        &bed,
-        Options {
-            routers,
-            ..Options::default()
-        },
-    )?;
+    let net = &mut TwoSites::start(&bed, Options::default().routers(routers))?;
     let (a, b) = (&net.a, &net.b);
     let hosts = [2, 3, 4].map(|host| Family::V4.eid(2, host));
     for host in &hosts[1..] {
@@ -87,13 +77,7 @@ fn one_answer_releases_the_packets_held_for_several_hosts_in_order() -> Result {
 fn a_packet_that_gets_no_answer_is_given_up_and_counted() -> Result {
     let bed = testbed!();
     let a = "forwarding.hold-time = '100ms'";
-    let mut net = TwoSites::start(
-        &bed,
-        Options {
-            a,
-            ..Options::default()
-        },
-    )?;
+    let mut net = TwoSites::start(&bed, Options::default().a(a))?;
     net.map_server.daemon.kill()?;
     net.a
         .host
@@ -106,11 +90,7 @@ fn a_packet_that_gets_no_answer_is_given_up_and_counted() -> Result {
 fn only_sound_packets_for_the_sites_own_eids_are_decapsulated() -> Result {
     for family in [Family::V4, Family::V6] {
         let bed = testbed!();
-        let options = Options {
-            eids: family,
-            rlocs: family,
-            ..Options::default()
-        };
+        let options = Options::over(family, family);
         let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
         let (sender, receiver) = (a.router.udp(a.rloc, 0)?, b.host.udp(b.eid, 0)?);
         let (source, inside) = (SocketAddr::new(a.eid, 9), receiver.local_addr()?);
@@ -165,14 +145,7 @@ fn zero_outer_checksums_are_sent_on_request_and_always_accepted() -> Result {
     for rlocs in [Family::V4, Family::V6] {
         let bed = testbed!();
         let a = "forwarding.zero-checksum = true";
-        let TwoSites { a, b, .. } = &TwoSites::start(
-            &bed,
-            Options {
-                rlocs,
-                a,
-                ..Options::default()
-            },
-        )?;
+        let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::over(Family::V4, rlocs).a(a))?;
         let capture = b.router.capture("wan")?;
         a.host.transfer(&b.host, b.eid, 100_000)?;
         let checksum = |packet: &Packet| {
@@ -192,14 +165,8 @@ fn each_flow_keeps_one_source_port_for_whole_packets_and_fragments() -> Result {
     for eids in [Family::V4, Family::V6] {
         let bed = testbed!();
         let routers = "offloads.gso = false\nforwarding.threads = 2";
-        let TwoSites { a, b, .. } = &TwoSites::start(
-            &bed,
-            Options {
-                eids,
-                routers,
-                ..Options::default()
-            },
-        )?;
+        let TwoSites { a, b, .. } =
+            &TwoSites::start(&bed, Options::over(eids, Family::V4).routers(routers))?;
         a.host.set_mtu("eth0", 1400)?;
         a.ping(b)?;
         let (capture, receiver) = (a.router.capture("wan")?, b.host.udp(b.eid, 0)?);
@@ -263,13 +230,7 @@ fn what_the_kernels_queues_cannot_hold_is_counted() -> Result {
     const SENT: u64 = 12_000;
     let bed = testbed!();
     let routers = "forwarding.threads = 1\noffloads.gro = false";
-    let TwoSites { a, b, .. } = &mut TwoSites::start(
-        &bed,
-        Options {
-            routers,
-            ..Options::default()
-        },
-    )?;
+    let TwoSites { a, b, .. } = &mut TwoSites::start(&bed, Options::default().routers(routers))?;
     a.ping(b)?;
     let (host, stranger) = (a.host.udp(a.eid, 0)?, b.router.udp(b.rloc, 0)?);
     let sink = b.host.udp(b.eid, 0)?;

@@ -69,13 +69,7 @@ fn a_router_runs_as_an_ordinary_user_with_only_the_units_capabilities() -> Resul
         setting("CapabilityBoundingSet")
     );
     let roaming = "[[dynamic-eid]]\nprefix = '10.0.1.128/25'\ninterface = 'lan'";
-    let mut net = TwoSites::start(
-        &bed,
-        Options {
-            a: roaming,
-            ..Options::default()
-        },
-    )?;
+    let mut net = TwoSites::start(&bed, Options::default().a(roaming))?;
     net.a.daemon.stop()?;
 
     let home = public_directory()?;

@@ -17,13 +17,7 @@ fn lig(node: &Node, arguments: &[&str]) -> Command {
 fn lig_looks_up_beside_a_daemon_and_says_who_answered() -> Result {
     let bed = testbed!();
     let by_etr = "[map-server]\nproxy-reply = false";
-    let mut net = TwoSites::start(
-        &bed,
-        Options {
-            b: by_etr,
-            ..Options::default()
-        },
-    )?;
+    let mut net = TwoSites::start(&bed, Options::default().b(by_etr))?;
     let node = &net.a.router;
     let answer: Value =
         serde_json::from_slice(&node.output(lig(node, &["10.0.2.7", "--json"]))?.stdout)?;
@@ -55,8 +49,7 @@ fn lig_watches_with_a_key_from_anywhere_and_unsubscribes_on_exit() -> Result {
     let bed = testbed!();
     let mut net = TwoSites::start(&bed, Options::default())?;
     let desk = bed.host("desk")?;
-    net.core.plug(&desk, "wan")?;
-    desk.add_address("wan", "192.0.2.50/24")?;
+    net.core.join(&desk, "192.0.2.50/24")?;
     let key_file = desk.directory().join("key").display().to_string();
     fs::write(&key_file, format!("{PUBSUB_SECRET}\n"))?;
     let config = net.a.router.config_path().display().to_string();
@@ -124,13 +117,7 @@ fn lig_lists_a_prefix_too_large_for_one_message_and_unsubscribes_when_its_reader
     let bed = testbed!();
     let hosts = (1..=200).map(|host| format!("[[database]]\nprefix = '10.0.9.{host}'\n"));
     let hosts: String = hosts.collect();
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            b: &hosts,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().b(&hosts))?;
     wait_until("every registration", || {
         Ok(net.map_server.daemon.show("status")?["sizes"]["registrations"] == 202)
     })?;

@@ -26,15 +26,7 @@ fn marks_cross_the_tunnel_without_offloads() -> Result {
 fn check_both_ways(routers: &str) -> Result {
     for (eids, rlocs) in Family::PAIRS {
         let bed = testbed!();
-        let mut net = TwoSites::start(
-            &bed,
-            Options {
-                eids,
-                rlocs,
-                routers,
-                ..Options::default()
-            },
-        )?;
+        let mut net = TwoSites::start(&bed, Options::over(eids, rlocs).routers(routers))?;
         net.a.ping(&net.b)?;
         check_encapsulation(&mut net)?;
         check_decapsulation(&mut net)?;

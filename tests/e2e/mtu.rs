@@ -15,12 +15,7 @@ use crate::support::*;
 fn too_big_states_exactly_what_fits() -> Result {
     for (eids, rlocs) in Family::PAIRS {
         let bed = testbed!();
-        let options = Options {
-            eids,
-            rlocs,
-            b: "forwarding.mtu = 1400",
-            ..Options::default()
-        };
+        let options = Options::over(eids, rlocs).b("forwarding.mtu = 1400");
         let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
         a.ping(b)?;
         for (from, to, outer_mtu) in [(a, b, 1500), (b, a, 1400)] {
@@ -59,10 +54,7 @@ fn too_big_is_rate_limited() -> Result {
 #[test]
 fn ipv4_without_df_is_cut_in_halves_before_encapsulation() -> Result {
     let bed = testbed!();
-    let options = Options {
-        routers: "offloads.gso = false",
-        ..Options::default()
-    };
+    let options = Options::default().routers("offloads.gso = false");
     let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
     a.host.sysctl("net.ipv4.ip_no_pmtu_disc", 1)?;
     a.ping(b)?;
@@ -93,11 +85,7 @@ fn ipv4_without_df_is_cut_in_halves_before_encapsulation() -> Result {
 fn a_narrow_link_in_the_underlay_lowers_the_mtu_of_one_locator_alone() -> Result {
     for (eids, rlocs) in Family::PAIRS {
         let bed = testbed!();
-        let options = Options {
-            eids,
-            rlocs,
-            ..Options::default()
-        };
+        let options = Options::over(eids, rlocs);
         let net = TwoSites::start(&bed, options)?;
         let (a, b, c) = (
             &net.a,
@@ -131,14 +119,7 @@ fn a_narrow_link_in_the_underlay_lowers_the_mtu_of_one_locator_alone() -> Result
 fn ipv6_hosts_transfer_across_an_underlay_of_ipv6s_minimum_mtu() -> Result {
     for rlocs in [Family::V4, Family::V6] {
         let bed = testbed!();
-        let net = TwoSites::start(
-            &bed,
-            Options {
-                eids: Family::V6,
-                rlocs,
-                ..Options::default()
-            },
-        )?;
+        let net = TwoSites::start(&bed, Options::over(Family::V6, rlocs))?;
         let _transit = put_behind_link(&bed, &net, rlocs, 1280)?;
         net.a.host.transfer(&net.b.host, net.b.eid, 1 << 20)?;
     }
@@ -178,14 +159,7 @@ fn too_big_from_a_router_inside_the_far_site_comes_back_through_the_tunnel() -> 
         let bed = testbed!();
         let prefix = eids.eid(5, 0).trunc();
         let b = &format!("[[database]]\nprefix = '{prefix}'");
-        let TwoSites { a, b, .. } = &TwoSites::start(
-            &bed,
-            Options {
-                eids,
-                b,
-                ..Options::default()
-            },
-        )?;
+        let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::over(eids, Family::V4).b(b))?;
         let (router, host) = (bed.router("inside")?, bed.host("deep")?);
         let (outer, inner): (IpNet, IpNet) = (outer.parse()?, inner.parse()?);
         router.connect("up", &b.router, "down")?;
@@ -219,8 +193,7 @@ fn put_behind_link(bed: &Testbed, net: &TwoSites, family: Family, mtu: u32) -> R
         Family::V4 => ["198.51.100.1/24", "198.51.100.2/24"],
         Family::V6 => ["2001:db8:1::1/64", "2001:db8:1::2/64"],
     };
-    net.core.plug(&transit, "wan")?;
-    transit.add_address("wan", address)?;
+    net.core.join(&transit, address)?;
     transit.connect("narrow", &net.b.router, "narrow")?;
     for (node, address) in [(&transit, near), (&net.b.router, far)] {
         node.set_mtu("narrow", mtu)?;

@@ -1,6 +1,7 @@
 //! The fast path gives what the plain one gives, whatever the kernel and the interfaces offer.
 
 use std::collections::BTreeMap;
+use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{IpSlice, PacketBuilder, TcpHeader};
@@ -18,7 +19,8 @@ fn bursts_stay_whole_from_host_to_host_and_each_offload_can_be_switched_off() ->
     let bed = testbed!();
     let mut net = TwoSites::start(&bed, Options::default())?;
     let available = offloads(&net.a.daemon)?;
-    // Whether anything longer than the MTU crosses the TUN device, the underlay and the far LAN.
+    // The host learns the tunnel's MTU.
+    net.a.host.transfer(&net.b.host, net.b.eid, 300_000)?;
     for (off, expected) in [
         ("", [true, true, true]),
         ("tso", [false, true, true]),
@@ -41,22 +43,7 @@ fn bursts_stay_whole_from_host_to_host_and_each_offload_can_be_switched_off() ->
                 .reload(&merged(&site.config, &format!("offloads.{off} = false"))?)?;
             wait_until("the reload", || Ok(offloads(&site.daemon)? == wanted))?;
         }
-        let (a, b) = (&net.a, &net.b);
-        let places = [b.router.capture("wan")?, b.host.capture("eth0")?];
-        let before = read_from_tun(&a.router)?;
-        let has_burst = |place: &Capture| {
-            place
-                .packets()
-                .iter()
-                .any(|packet| packet.bytes.len() > 1500)
-        };
-        // Whether packets wait together is up to the scheduler, so it may take another try.
-        wait_until(&format!("bursts as expected without {off:?}"), || {
-            a.host.transfer(&b.host, b.eid, 300_000)?;
-            let after = read_from_tun(&a.router)?;
-            let on_tun = after.0 - before.0 > 1500 * (after.1 - before.1);
-            Ok([on_tun, has_burst(&places[0]), has_burst(&places[1])] == expected)
-        })?;
+        assert_eq!(carry_tcp_burst(&mut net)?, expected, "without {off:?}");
         carry_udp_burst(&mut net, 1000)?;
     }
     Ok(())
@@ -66,14 +53,7 @@ fn bursts_stay_whole_from_host_to_host_and_each_offload_can_be_switched_off() ->
 fn a_burst_of_more_than_64_kilobytes_goes_in_several_sends() -> Result {
     for rlocs in [Family::V4, Family::V6] {
         let bed = testbed!();
-        let mut net = TwoSites::start(
-            &bed,
-            Options {
-                eids: rlocs,
-                rlocs,
-                ..Options::default()
-            },
-        )?;
+        let mut net = TwoSites::start(&bed, Options::over(rlocs, rlocs))?;
         let before = offloads(&net.a.daemon)?;
         net.a.ping(&net.b)?;
         carry_udp_burst(&mut net, 1390)?;
@@ -110,13 +90,7 @@ fn a_refused_batch_goes_again_singly_and_the_offload_stays_off() -> Result {
     ] {
         let bed = testbed!();
         let routers = "forwarding.threads = 1";
-        let mut net = TwoSites::start(
-            &bed,
-            Options {
-                routers,
-                ..Options::default()
-            },
-        )?;
+        let mut net = TwoSites::start(&bed, Options::default().routers(routers))?;
         net.a.ping(&net.b)?;
         carry_udp_burst(&mut net, 1000)?;
         let mut expected = offloads(&net.a.daemon)?;
@@ -154,13 +128,7 @@ fn several_threads_share_the_flows_and_reorder_none() -> Result {
     const RUN: u8 = 20;
     let bed = testbed!();
     let routers = "forwarding.threads = 4";
-    let TwoSites { a, b, .. } = &TwoSites::start(
-        &bed,
-        Options {
-            routers,
-            ..Options::default()
-        },
-    )?;
+    let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default().routers(routers))?;
     let pair = |_| Ok([a.host.udp(a.eid, 0)?, b.host.udp(b.eid, 0)?]);
     let pairs = (0..FLOWS).map(pair).collect::<Result<Vec<_>>>()?;
     a.host.ping(&a.router, "10.0.1.1")?;
@@ -211,14 +179,8 @@ fn unusual_and_damaged_packets_arrive_as_they_were_sent() -> Result {
     require("ethtool");
     for (eids, routers) in [(Family::V4, ""), (Family::V6, ""), (Family::V4, ALL_OFF)] {
         let bed = testbed!();
-        let TwoSites { a, b, .. } = &mut TwoSites::start(
-            &bed,
-            Options {
-                eids,
-                routers,
-                ..Options::default()
-            },
-        )?;
+        let TwoSites { a, b, .. } =
+            &mut TwoSites::start(&bed, Options::over(eids, Family::V4).routers(routers))?;
         b.router.exec("ethtool -K lan tx off")?;
         a.ping(b)?;
         let (capture, (source, destination)) = (b.host.capture("eth0")?, (a.eid, b.eid));
@@ -282,6 +244,38 @@ fn unusual(source: IpAddr, destination: IpAddr, ttl: u8) -> Vec<Vec<u8>> {
         }
     }
     packets
+}
+
+/// Sends several TCP segments for each router to find all at once. Returns whether anything longer
+/// than the MTU crossed the TUN device, the underlay and the far LAN.
+fn carry_tcp_burst(TwoSites { a, b, .. }: &mut TwoSites) -> Result<[bool; 3]> {
+    // Fewer than a new connection may send before its first acknowledgement.
+    const BYTES: usize = 6000;
+    let (mut near, mut far) = a.host.tcp(&b.host, b.eid)?;
+    // BBR would pace the segments.
+    socket2::SockRef::from(&near).set_tcp_congestion(b"reno")?;
+    near.set_nodelay(true)?;
+    let before = read_from_tun(&a.router)?;
+    let (wan, lan) = (b.router.capture("wan")?, b.host.capture("eth0")?);
+    as_one_burst(&mut b.daemon, || {
+        as_one_burst(&mut a.daemon, || Ok(near.write_all(&[7; BYTES])?))?;
+        wait_until("the segments to reach the ETR", || {
+            let lengths = Tunnelled::all(&wan)
+                .into_iter()
+                .map(|packet| packet.inner.len());
+            Ok(lengths.sum::<usize>() > BYTES)
+        })
+    })?;
+    far.read_exact(&mut [0; BYTES])?;
+    let has_burst = |place: Capture| {
+        place
+            .packets()
+            .iter()
+            .any(|packet| packet.bytes.len() > 1500)
+    };
+    let after = read_from_tun(&a.router)?;
+    let on_tun = after.0 - before.0 > 1500 * (after.1 - before.1);
+    Ok([on_tun, has_burst(wan), has_burst(lan)])
 }
 
 /// Sends 200 datagrams of `size` bytes, 40 in each call, for the ITR to find all at once.

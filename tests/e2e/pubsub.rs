@@ -80,8 +80,7 @@ fn a_map_resolver_passes_subscriptions_on_to_the_map_server() -> Result {
     };
     let net = TwoSites::start(&bed, options)?;
     let node = bed.host("map-resolver")?;
-    net.core.plug(&node, "wan")?;
-    node.add_address("wan", Family::V4.rloc(101))?;
+    net.core.join(&node, Family::V4.rloc(101))?;
     let resolver = node.start(&format!(
         r#"
         roles = ["map-server"]
@@ -152,13 +151,7 @@ fn a_site_that_appears_inside_a_negative_entry_is_reached_at_once() -> Result {
 #[test]
 fn a_forged_or_replayed_map_notify_changes_nothing_and_is_counted_and_logged() -> Result {
     let bed = testbed!();
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            routers: NO_SMR,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().routers(NO_SMR))?;
     let capture = net.a.router.capture("wan")?;
     a_move_is_published(&net)?;
     let about_b = |notify: &MapNotify| {

@@ -1,25 +1,11 @@
 //! Changing the configuration under traffic, and stopping.
 
-use std::time::Duration;
-
 use serde_json::json;
 
 use crate::support::*;
 
 fn flows(net: &TwoSites) -> Result<[Flows; 2]> {
-    let flow = |from: &Site, to: &Site| {
-        let flows = Flows::start(&[&from.host], &to.host, to.eid, Duration::from_millis(2))?;
-        flows.wait_flowing().map(|()| flows)
-    };
-    Ok([flow(&net.a, &net.b)?, flow(&net.b, &net.a)?])
-}
-
-fn assert_lossless(flows: [Flows; 2]) -> Result {
-    for flow in flows {
-        flow.wait_flowing()?;
-        assert_eq!(flow.stop()[0].lost(), 0);
-    }
-    Ok(())
+    Ok([net.a.flow_to(&net.b)?, net.b.flow_to(&net.a)?])
 }
 
 /// By SIGHUP, and waits until it is applied.
@@ -34,8 +20,7 @@ fn keys_prefixes_locators_and_servers_change_without_losing_a_packet_or_a_subscr
     let bed = testbed!();
     let mut net = TwoSites::start(&bed, Options::default())?;
     let second = bed.host("second-server")?;
-    net.core.plug(&second, "wan")?;
-    second.add_address("wan", "192.0.2.101/24")?;
+    net.core.join(&second, "192.0.2.101/24")?;
     let second = second.start(&net.map_server.config)?;
     let (flows, subscribers) = (flows(&net)?, net.map_server.daemon.monitor()?);
 
@@ -73,14 +58,11 @@ fn keys_prefixes_locators_and_servers_change_without_losing_a_packet_or_a_subscr
             .contains("lisp0 table 9000")
     );
     assert!(!net.b.router.exec("ip rule")?.contains("4341"));
-    assert_lossless(flows)?;
-    let events = subscribers.events();
-    let disturbed = events.iter().find(|event| {
-        event["event"]
-            .as_str()
-            .is_some_and(|name| name.starts_with("subscriber-"))
-    });
-    assert_eq!(disturbed, None);
+    flows.into_iter().try_for_each(assert_lossless)?;
+    // Events come in order, so this subscription has to be the first that the Map-Server mentions.
+    net.a.daemon.cli(&["subscribe", "10.0.22.0/24"])?;
+    let first = subscribers.wait_for(|event| event["event"].to_string().contains("subscriber-"))?;
+    assert_eq!(first["prefix"], "10.0.22.0/24", "{first}");
     Ok(())
 }
 
@@ -114,7 +96,7 @@ fn a_bad_file_leaves_the_old_configuration_running_and_says_so() -> Result {
     reload(daemon, &good)?;
     assert!(daemon.show("status")?["reload_error"].is_null());
     assert_eq!(daemon.show("database")?[1]["prefix"], "10.0.11.0/24");
-    assert_lossless(flows)
+    flows.into_iter().try_for_each(assert_lossless)
 }
 
 #[test]

@@ -17,12 +17,7 @@ fn a_site_and_a_host_outside_lisp_reach_each_other_through_a_pitr_and_a_petr() -
             everything(eids),
             rlocs.rloc(10).addr()
         );
-        let options = Options {
-            eids,
-            rlocs,
-            routers: &routers,
-            ..Options::default()
-        };
+        let options = Options::over(eids, rlocs).routers(&routers);
         let TwoSites { a, b, core, .. } = &TwoSites::start(&bed, options)?;
         let config = format!(
             "roles = ['pitr', 'petr']\neid-space = ['{}']\nproxy.allowed-sources = ['{}']\n{}",
@@ -57,12 +52,7 @@ fn a_negative_entry_forwards_natively_and_a_pitr_brings_the_replies() -> Result 
     for family in [Family::V4, Family::V6] {
         let bed = testbed!();
         let routers = everything(family);
-        let options = Options {
-            eids: family,
-            rlocs: family,
-            routers: &routers,
-            ..Options::default()
-        };
+        let options = Options::over(family, family).routers(&routers);
         let TwoSites { a, core, .. } = &TwoSites::start(&bed, options)?;
         let config = format!(
             "roles = ['pitr']\neid-space = ['{}']\n{}",
@@ -175,8 +165,7 @@ struct Proxy {
 impl Proxy {
     fn start(bed: &Testbed, core: &Switch, rloc: IpNet, config: &str) -> Result<Self> {
         let node = bed.router(&format!("proxy-{}", rloc.addr()))?;
-        core.plug(&node, "wan")?;
-        node.add_address("wan", rloc)?;
+        core.join(&node, rloc)?;
         let daemon = node.start(&merged("[[rloc]]\ninterface = 'wan'", config)?)?;
         Ok(Self { daemon, node })
     }
@@ -189,10 +178,7 @@ fn host_behind(bed: &Testbed, router: &Node, family: Family) -> Result<(Node, Ip
         Family::V6 => ["2001:db8:f::1/64".parse()?, "2001:db8:f::2/64".parse()?],
     };
     let host = bed.host("outside")?;
-    host.connect("eth0", router, "outside")?;
-    router.add_address("outside", gateway)?;
-    host.add_address("eth0", address)?;
-    host.add_route("default", gateway.addr())?;
+    host.connect_behind(router, "outside", gateway, address)?;
     Ok((host, address.addr()))
 }
 

@@ -20,16 +20,7 @@ struct Router {
 impl Router {
     /// Site `number` of the usual network, to which tenants can be added.
     fn start(bed: &Testbed, core: &Switch, number: u8, family: Family) -> Result<(Self, Node)> {
-        let site = Site::start(
-            bed,
-            core,
-            number,
-            Options {
-                eids: family,
-                ..Options::default()
-            },
-            "",
-        )?;
+        let site = Site::start(bed, core, number, Options::over(family, Family::V4), "")?;
         let Site {
             router: node,
             daemon,
@@ -59,10 +50,7 @@ impl Router {
             bed.host(&format!("tenant{id}-{}", self.number))?,
             format!("lan{id}"),
         );
-        host.connect("eth0", &self.node, &link)?;
-        self.node.add_address(&link, gateway)?;
-        host.add_address("eth0", eid)?;
-        host.add_route("default", gateway.addr())?;
+        host.connect_behind(&self.node, &link, gateway, eid)?;
         let (space, prefix) = (self.family.eid_space(), eid.trunc());
         let tenant = format!(
             "[[instance]]\nid = {id}\ninterfaces = '{link}'\neid-space = '{space}'\n\
@@ -87,11 +75,7 @@ fn tenants_with_the_same_addresses_each_reach_their_own_and_nobody_elses() -> Re
         let _server = MapServer::start(
             &bed,
             &core,
-            Options {
-                eids: family,
-                map_server,
-                ..Options::default()
-            },
+            Options::over(family, Family::V4).map_server(map_server),
         )?;
         let (mut left, left_own) = Router::start(&bed, &core, 1, family)?;
         let (mut right, right_own) = Router::start(&bed, &core, 2, family)?;
@@ -122,6 +106,7 @@ fn tenants_with_the_same_addresses_each_reach_their_own_and_nobody_elses() -> Re
             let mut name = [0; 32];
             let length = socket.recv(&mut name)?;
             assert_eq!(&name[..length], sender.name().as_bytes());
+            // The transfers came later, so a stray datagram would be here by now.
             socket.set_nonblocking(true)?;
             assert!(socket.recv(&mut name).is_err());
         }
@@ -142,14 +127,7 @@ fn no_packet_crosses_between_a_tenant_and_another_or_the_underlay() -> Result {
     let bed = testbed!();
     let core = bed.switch("core")?;
     let map_server = "[site]\nprefixes = ['10.0.0.0/16', '[7]10.0.0.0/16', '[8]10.0.0.0/16']";
-    let server = MapServer::start(
-        &bed,
-        &core,
-        Options {
-            map_server,
-            ..Options::default()
-        },
-    )?;
+    let server = MapServer::start(&bed, &core, Options::default().map_server(map_server))?;
     let (mut router, own) = Router::start(&bed, &core, 1, Family::V4)?;
     let (seven, eight) = (router.add_tenant(&bed, 7)?, router.add_tenant(&bed, 8)?);
     // A subnet that only tenant 8 has, outside `eid-space`.
@@ -166,14 +144,17 @@ fn no_packet_crosses_between_a_tenant_and_another_or_the_underlay() -> Result {
             .contains("172.16.0.0/24"))
     })?;
 
-    for stranger in [&seven, &own, &server.node] {
-        assert!(
-            !stranger.reaches(&eight, "172.16.0.2", BRIEFLY)?,
-            "{}",
-            stranger.name()
-        );
+    for (sender, link, receiver, address) in [
+        (&seven, "lan7", &eight, "172.16.0.2"),
+        (&own, "lan", &eight, "172.16.0.2"),
+        (&server.node, "wan", &eight, "172.16.0.2"),
+        (&eight, "lan8", &server.node, "192.0.2.100"),
+    ] {
+        let arrivals = router.node.capture(link)?;
+        let blocked = sender.send_blocked(receiver, address)?;
+        arrivals.wait_for(|packet| packet.bytes.ends_with(Blocked::PAYLOAD))?;
+        blocked.confirm(&router.node)?;
     }
-    assert!(!eight.reaches(&server.node, server.address, BRIEFLY)?);
     own.ping(&server.node, server.address)
 }
 
@@ -183,11 +164,7 @@ fn a_tenant_cannot_enter_another_by_writing_the_lisp_header_itself() -> Result {
         let bed = testbed!();
         let (core, space) = (bed.switch("core")?, family.eid_space());
         let map_server = &format!("[site]\nprefixes = ['{space}', '[7]{space}', '[8]{space}']");
-        let options = Options {
-            eids: family,
-            map_server,
-            ..Options::default()
-        };
+        let options = Options::over(family, Family::V4).map_server(map_server);
         let server = MapServer::start(&bed, &core, options)?;
         let (mut near, _near_host) = Router::start(&bed, &core, 1, family)?;
         let (mut far, _far_host) = Router::start(&bed, &core, 2, family)?;

@@ -11,7 +11,7 @@ fn a_routed_path_carries_traffic_until_it_is_cut() -> Result {
     let switch = bed.switch("switch")?;
     near.connect("eth0", &router, "lan")?;
     switch.plug(&router, "wan")?;
-    let port = switch.plug(&far, "eth0")?;
+    switch.plug(&far, "eth0")?;
     let capture = router.capture("wan")?;
     for family in [Family::V4, Family::V6] {
         for (site, host, interface) in [(1, &near, "lan"), (2, &far, "wan")] {
@@ -27,8 +27,18 @@ fn a_routed_path_carries_traffic_until_it_is_cut() -> Result {
 
     let flows = Flows::start(&[&near], &far, "10.0.2.2", Duration::from_millis(1))?;
     flows.wait_flowing()?;
-    switch.node.set_down(&port)?;
-    assert!(!near.reaches(&far, "10.0.2.2", Duration::from_millis(100))?);
+    router.sysctl("net.ipv4.ip_forward", 0)?;
+    let blocked = near.send_blocked(&far, "10.0.2.2")?;
+    let cut = now();
+    wait_until("the flow to send into the cut", || {
+        Ok(flows.inspect(|logs| logs[0].since(cut).sent.len() > 1))
+    })?;
+    // The router takes a link's packets in order, so it has seen the others once it answers.
+    near.ping(&router, "10.0.1.1")?;
+    router.sysctl("net.ipv4.ip_forward", 1)?;
+    blocked.confirm(&near)?;
+    assert!(near.send_blocked(&far, "10.0.2.2")?.confirm(&near).is_err());
+    flows.wait_flowing()?;
     assert!(flows.stop()[0].lost() > 0);
     assert_eq!(near.exec("cat /proc/sys/net/ipv4/ip_forward")?, "0\n");
     Ok(())

@@ -96,12 +96,14 @@ fn the_commands_work_and_print_what_the_page_shows() -> Result {
             ("sh\n# On b\n", commands) => (&b, commands),
             _ => panic!("which host is this for?\n{block}"),
         };
-        let Some(shown) = blocks.next_if(|next| next.starts_with("text\n")) else {
-            let (succeeded, output) = terminal.enter(commands)?;
-            assert!(succeeded, "{commands}{output}");
-            continue;
-        };
-        // A person types more slowly than a daemon starts, so these are tried until they hold.
+        let shown = blocks.next_if(|next| next.starts_with("text\n"));
+        // The last command before some output only looks. The others act, and get one try.
+        let last_line = commands.trim_end().rfind('\n').map_or(0, |end| end + 1);
+        let (acting, commands) = commands.split_at(shown.map_or(commands.len(), |_| last_line));
+        let (succeeded, output) = terminal.enter(acting)?;
+        assert!(succeeded, "{acting}{output}");
+        let Some(shown) = shown else { continue };
+        // A person types more slowly than a daemon starts, so the test looks until it is so.
         let mut output = String::new();
         let same = wait_until("the output on the page", || {
             let succeeded;

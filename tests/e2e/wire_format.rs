@@ -11,11 +11,7 @@ fn tshark_decodes_a_registration_a_subscription_a_move_and_data() -> Result {
     for (eids, rlocs) in [(Family::V4, Family::V6), (Family::V6, Family::V4)] {
         let bed = testbed!();
         let core = bed.switch("core")?;
-        let options = Options {
-            eids,
-            rlocs,
-            ..Options::default()
-        };
+        let options = Options::over(eids, rlocs);
         let server = MapServer::start(&bed, &core, options)?;
         let control = server.node.capture("wan")?;
         let a = Site::start(&bed, &core, 1, options, "")?;

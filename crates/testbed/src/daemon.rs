@@ -98,6 +98,12 @@ impl Daemon {
         found.or_else(|error| bail!("{error}; it holds {rows:#}"))
     }
 
+    /// Waits until a Map-Server has confirmed one of this router's prefixes.
+    pub fn wait_registered(&self) -> Result {
+        self.wait_for_row("database", |row| row["state"] == "registered")
+            .map(drop)
+    }
+
     /// Starts `waypost monitor --json`, and returns once it is connected.
     pub fn monitor(&self) -> Result<Monitor> {
         let process = self.node.spawn(self.command(&["monitor", "--json"]))?;

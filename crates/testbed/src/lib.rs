@@ -32,7 +32,7 @@ pub use flows::{FlowLog, Flows};
 pub use links::Switch;
 pub use node::{Node, on_new_thread};
 pub use process::Process;
-pub use sockets::any_like;
+pub use sockets::{Blocked, any_like};
 pub use testbed::Testbed;
 pub use time::{PATIENCE, now, poll_for, poll_within, wait_until};
 pub use two_sites::*;

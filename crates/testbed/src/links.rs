@@ -31,6 +31,21 @@ impl Node {
         peer.wait_running(peer_interface)
     }
 
+    /// Puts this host behind `router`: its `eth0` gets `address`, and a default route to `gateway`
+    /// on the router's new `interface`.
+    pub fn connect_behind(
+        &self,
+        router: &Node,
+        interface: &str,
+        gateway: IpNet,
+        address: IpNet,
+    ) -> Result {
+        self.connect("eth0", router, interface)?;
+        router.add_address(interface, gateway)?;
+        self.add_address("eth0", address)?;
+        self.add_route("default", gateway.addr())
+    }
+
     /// Creates an interface of any kind, from one of rtnetlink's builders.
     pub fn add_link(&self, link: LinkMessage) -> Result {
         self.change("add an interface", Request::NewLink(link), CREATE)
@@ -156,6 +171,12 @@ impl Switch {
     pub(crate) fn new(node: Node) -> Result<Self> {
         node.add_link(LinkBridge::new("bridge").mcast_snooping(false).up().build())?;
         Ok(Self { node })
+    }
+
+    /// Plugs `node` in by a new interface `wan` with this address. Returns the switch's port.
+    pub fn join(&self, node: &Node, address: impl ToString) -> Result<String> {
+        let port = self.plug(node, "wan")?;
+        node.add_address("wan", address).map(|()| port)
     }
 
     /// Gives `node` a new interface on this segment. Returns the name of the switch's port.

@@ -52,7 +52,8 @@ impl Node {
         Ok(())
     }
 
-    /// Whether one datagram gets to `address` in `peer` within `limit`.
+    /// Whether one datagram gets to `address` in `peer` within `limit`. A datagram may be merely
+    /// late, so use [`Node::send_blocked`] to show that a path is closed.
     pub fn reaches(&self, peer: &Node, address: impl ToString, limit: Duration) -> Result<bool> {
         let address = parse(address)?;
         let (near, far) = (self.udp(any_like(address), 0)?, peer.udp(address, 0)?);
@@ -64,6 +65,15 @@ impl Node {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(false),
             outcome => Ok(outcome.map(|_| true)?),
         }
+    }
+
+    /// Sends one datagram to `address` in `peer` that is not to arrive.
+    pub fn send_blocked(&self, peer: &Node, address: impl ToString) -> Result<Blocked> {
+        let address = parse(address)?;
+        let sink = peer.udp(address, 0)?;
+        self.udp(any_like(address), 0)?
+            .send_to(Blocked::PAYLOAD, sink.local_addr()?)?;
+        Ok(Blocked(sink))
     }
 
     /// Sends `bytes` over TCP to `address` in `peer`, checks every one, and returns the time taken.
@@ -88,6 +98,32 @@ impl Node {
             }
             Ok(start.elapsed())
         })
+    }
+}
+
+/// The socket to which [`Node::send_blocked`] has sent.
+#[must_use = "only `confirm` shows that the datagram did not arrive"]
+pub struct Blocked(UdpSocket);
+
+impl Blocked {
+    pub const PAYLOAD: &[u8] = b"blocked";
+
+    /// Sends a marker from `sender`, and fails unless that is the first datagram to arrive. The
+    /// marker has to follow the blocked datagram over the rest of its path.
+    pub fn confirm(self, sender: &Node) -> Result {
+        let target = self.0.local_addr()?;
+        sender
+            .udp(any_like(target.ip()), 0)?
+            .send_to(b"marker", target)?;
+        let mut first = [0; 16];
+        let length = self
+            .0
+            .recv(&mut first)
+            .context("the marker did not arrive")?;
+        if &first[..length] == Self::PAYLOAD {
+            bail!("a datagram reached {target}, which it should not have");
+        }
+        Ok(())
     }
 }
 

@@ -10,13 +10,16 @@
 //! | Map-Server, wan | 192.0.2.100/24 | 2001:db8::100/64     |
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::{Daemon, Node, Result, Switch, Testbed};
+use crate::{Daemon, Flows, Node, Result, Switch, Testbed};
 
 pub const SITE_SECRET: &str = "site key";
 pub const PUBSUB_SECRET: &str = "subscriber key";
+/// Between the datagrams of [`Site::flow_to`].
+pub const FLOW_INTERVAL: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Family {
@@ -76,6 +79,39 @@ pub struct Options<'a> {
     pub map_server: &'a str,
 }
 
+impl<'a> Options<'a> {
+    pub fn over(eids: Family, rlocs: Family) -> Self {
+        Self {
+            eids,
+            rlocs,
+            ..Self::default()
+        }
+    }
+
+    pub fn routers(self, routers: &'a str) -> Self {
+        Self { routers, ..self }
+    }
+
+    pub fn a(self, a: &'a str) -> Self {
+        Self { a, ..self }
+    }
+
+    pub fn b(self, b: &'a str) -> Self {
+        Self { b, ..self }
+    }
+
+    pub fn map_server(self, map_server: &'a str) -> Self {
+        Self { map_server, ..self }
+    }
+
+    pub fn without_pubsub(self) -> Self {
+        Self {
+            without_pubsub: true,
+            ..self
+        }
+    }
+}
+
 pub struct TwoSites {
     pub a: Site,
     pub b: Site,
@@ -121,8 +157,7 @@ impl MapServer {
     /// Its one `[[site]]` may register anything in the EID space.
     pub fn start(bed: &Testbed, core: &Switch, options: Options) -> Result<Self> {
         let (node, rloc) = (bed.host("map-server")?, options.rlocs.rloc(100));
-        core.plug(&node, "wan")?;
-        node.add_address("wan", rloc)?;
+        core.join(&node, rloc)?;
         let usual = format!(
             r#"
             roles = ["map-server"]
@@ -160,16 +195,12 @@ impl Site {
         let host = bed.host(&format!("host{number}"))?;
         let (gateway, eid) = (options.eids.eid(number, 1), options.eids.eid(number, 2));
         let (prefix, rloc) = (eid.trunc(), options.rlocs.rloc(number));
-        let port = core.plug(&router, "wan")?;
-        router.add_address("wan", rloc)?;
-        host.connect("eth0", &router, "lan")?;
-        router.add_address("lan", gateway)?;
-        host.add_address("eth0", eid)?;
-        host.add_route("default", gateway.addr())?;
+        let port = core.join(&router, rloc)?;
+        host.connect_behind(&router, "lan", gateway, eid)?;
 
         let config = merged(&router_config(number, options)?, extra)?;
         let daemon = router.start(&config)?;
-        daemon.wait_for_row("database", |row| row["state"] == "registered")?;
+        daemon.wait_registered()?;
         Ok(Self {
             daemon,
             router,
@@ -180,6 +211,12 @@ impl Site {
             port,
             config,
         })
+    }
+
+    /// A flow to the other site's host that has begun to arrive.
+    pub fn flow_to(&self, other: &Site) -> Result<Flows> {
+        let flows = Flows::start(&[&self.host], &other.host, other.eid, FLOW_INTERVAL)?;
+        flows.wait_flowing().map(|()| flows)
     }
 
     /// One datagram to the other site's host and one back, neither of which may be lost.

@@ -12,26 +12,36 @@ pub struct Usage {
     pub descriptors: usize,
     /// Of the threads that are alive.
     pub cpu_time: Duration,
+    /// How often those threads have waited for something.
+    pub sleeps: u64,
 }
 
 impl Process {
     pub fn usage(&self) -> Result<Usage> {
         let directory = Path::new("/proc").join(self.pid().to_string());
         let status = fs::read_to_string(directory.join("status"))?;
-        let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        let mut cpu_time = Duration::ZERO;
+        let (mut cpu_time, mut sleeps) = (Duration::ZERO, 0);
         for thread in fs::read_dir(directory.join("task"))? {
             // A thread may end between the listing and the reading.
-            if let Ok(scheduled) = fs::read_to_string(thread?.path().join("schedstat")) {
+            let thread = thread?.path();
+            let read = |name| fs::read_to_string(thread.join(name));
+            if let (Ok(scheduled), Ok(status)) = (read("schedstat"), read("status")) {
                 cpu_time += Duration::from_nanos(first_number(&scheduled)?);
+                sleeps += field(&status, "voluntary_ctxt_switches:")?;
             }
         }
         Ok(Usage {
-            resident_bytes: first_number(resident.unwrap_or_default())? * 1024,
+            resident_bytes: field(&status, "VmRSS:")? * 1024,
             descriptors: fs::read_dir(directory.join("fd"))?.count(),
             cpu_time,
+            sleeps,
         })
     }
+}
+
+fn field(status: &str, name: &str) -> Result<u64> {
+    let value = status.lines().find_map(|line| line.strip_prefix(name));
+    first_number(value.unwrap_or_default())
 }
 
 fn first_number(text: &str) -> Result<u64> {

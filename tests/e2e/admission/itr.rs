@@ -70,11 +70,9 @@ fn an_unrequested_reply_or_a_notify_under_another_key_changes_no_mapping() -> Re
 #[test]
 fn an_smr_only_makes_the_itr_ask_its_map_resolver() -> Result {
     let bed = testbed!();
-    let options = Options {
-        without_pubsub: true,
-        routers: "[smr]\ninterval = '0s'",
-        ..Options::default()
-    };
+    let options = Options::default()
+        .without_pubsub()
+        .routers("[smr]\ninterval = '0s'");
     let net = TwoSites::start(&bed, options)?;
     let stranger = Visitor::join(&bed, &net.core, 66)?;
     net.a.ping(&net.b)?;

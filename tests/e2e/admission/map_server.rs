@@ -13,13 +13,7 @@ fn signed(register: &MapRegister, secret: &str) -> Vec<u8> {
 #[test]
 fn a_site_cannot_register_or_withdraw_anothers_prefix_or_instance() -> Result {
     let bed = testbed!();
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            map_server: GUEST_SITE,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().map_server(GUEST_SITE))?;
     let (server, guest) = (&net.map_server, Visitor::join(&bed, &net.core, 9)?);
 
     guest.send(
@@ -94,13 +88,7 @@ fn a_subscriber_cannot_read_outside_its_policy() -> Result {
         rlocs = ["192.0.2.0/29"]
         prefixes = ["10.0.1.0/24"]
     "#;
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            map_server,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().map_server(map_server))?;
     let server = net.map_server.address;
     let (listed, unlisted) = (
         Visitor::join(&bed, &net.core, 5)?,

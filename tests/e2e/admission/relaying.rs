@@ -56,19 +56,16 @@ fn a_router_decapsulates_only_for_its_own_site() -> Result {
     }
     wait_for_count(&net.a.daemon, "drops/not-our-eid", 3)?;
     wait_for_count(&net.a.daemon, "drops/unknown-instance", 1)?;
-    assert!(
-        !elsewhere
-            .iter()
-            .chain([&own])
-            .flat_map(Capture::packets)
-            .any(|packet| is_marked(&packet))
-    );
+    assert!(!own.packets().iter().any(is_marked));
 
     // Data is not authenticated, so the same packet does reach the site's own host.
     stranger
         .socket
         .send_to(&data_packet(0, [10, 0, 1, 2]), (net.a.rloc, DATA_PORT))?;
-    own.wait_for(is_marked).map(drop)
+    own.wait_for(is_marked)?;
+    let mut passed_on = elsewhere.iter().flat_map(Capture::packets);
+    assert!(!passed_on.any(|packet| is_marked(&packet)));
+    Ok(())
 }
 
 #[test]

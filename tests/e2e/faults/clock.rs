@@ -34,7 +34,7 @@ fn steps_of_the_wall_clock_change_nothing() -> Result {
         "the daemon's clock is not faked"
     );
 
-    let flows = flow(&sites.a, &sites.b)?;
+    let flows = sites.a.flow_to(&sites.b)?;
     for offset in ["+20y", "-20y"] {
         step_to(offset)?;
         // Timers still run: both sites register again.

@@ -13,10 +13,9 @@ fn traffic_resumes_when_a_deleted_uplink_is_made_again() -> Result {
     wait_until("the RLOC to go", || {
         Ok(b.daemon.show("status")?["rlocs"][0].is_null())
     })?;
-    assert!(!b.host.reaches(&a.host, a.eid, Duration::from_millis(100))?);
+    assert_dropped_by_the_itr(b, a)?;
 
-    sites.core.plug(&b.router, "wan")?;
-    b.router.add_address("wan", Family::V4.rloc(22))?;
+    sites.core.join(&b.router, Family::V4.rloc(22))?;
     wait_for_traffic(a, b)
 }
 
@@ -25,7 +24,7 @@ fn traffic_resumes_when_a_deleted_site_interface_is_made_again() -> Result {
     let bed = testbed!();
     let sites = TwoSites::start(&bed, Options::default())?;
     let (a, b) = (&sites.a, &sites.b);
-    let flows = flow(a, b)?;
+    let flows = a.flow_to(b)?;
 
     b.router.delete_link("lan")?;
     let arrived = "traffic/decapsulated-packets";
@@ -34,10 +33,8 @@ fn traffic_resumes_when_a_deleted_site_interface_is_made_again() -> Result {
     assert_eq!(counter(&b.daemon, "traffic/reencapsulated-packets")?, 0);
 
     let gateway = Family::V4.eid(2, 1);
-    b.host.connect("eth0", &b.router, "lan")?;
-    b.router.add_address("lan", gateway)?;
-    b.host.add_address("eth0", Family::V4.eid(2, 2))?;
-    b.host.add_route("default", gateway.addr())?;
+    b.host
+        .connect_behind(&b.router, "lan", gateway, Family::V4.eid(2, 2))?;
     flows.wait_flowing()
 }
 

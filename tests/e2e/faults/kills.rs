@@ -19,7 +19,7 @@ fn a_tunnel_router_comes_back_as_itself() -> Result {
     } = TwoSites::start(&bed, BRISK)?;
     let identity = a.daemon.show("status")?["xtr_id"].take();
     let rules = a.router.exec("ip rule")?;
-    let flows = [flow(&a, &b)?, flow(&b, &a)?];
+    let flows = [a.flow_to(&b)?, b.flow_to(&a)?];
 
     kill_repeatedly(&a.router, &mut a.daemon, |_| {
         flows.iter().try_for_each(Flows::wait_flowing)
@@ -36,7 +36,7 @@ fn a_tunnel_router_comes_back_as_itself() -> Result {
 fn a_map_server_costs_no_packet_and_keeps_its_subscribers() -> Result {
     let bed = testbed!();
     let mut sites = TwoSites::start(&bed, PUBLICATIONS_ONLY)?;
-    let flows = flow(&sites.a, &sites.b)?;
+    let flows = sites.a.flow_to(&sites.b)?;
 
     let (a, b, server) = (&sites.a, &mut sites.b, &mut sites.map_server);
     kill_repeatedly(&server.node, &mut server.daemon, |round| {
@@ -70,8 +70,7 @@ fn a_proxy_router_comes_back_in_all_its_roles() -> Result {
         map_server: _map_server,
     } = TwoSites::start(&bed, options)?;
     let (proxy, outsider) = (bed.router("proxy")?, bed.host("outsider")?);
-    core.plug(&proxy, "wan")?;
-    proxy.add_address("wan", "192.0.2.9/24")?;
+    core.join(&proxy, "192.0.2.9/24")?;
     proxy.connect("outside", &outsider, "eth0")?;
     proxy.add_address("outside", "10.0.7.1/24")?;
     outsider.add_address("eth0", "10.0.7.2/24")?;

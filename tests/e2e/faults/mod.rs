@@ -7,8 +7,6 @@ mod kills;
 mod outages;
 mod state_directory;
 
-use std::time::Duration;
-
 use crate::support::*;
 
 /// Short timers, so that recovery which waits for one takes a second and not a minute.
@@ -28,23 +26,10 @@ const PUBLICATIONS_ONLY: Options = Options {
     ..BRISK
 };
 
-/// A flow from one site's host to the other's that has begun to arrive.
-fn flow(from: &Site, to: &Site) -> Result<Flows> {
-    let flows = Flows::start(&[&from.host], &to.host, to.eid, Duration::from_millis(5))?;
-    flows.wait_flowing()?;
-    Ok(flows)
-}
-
-fn assert_lossless(flows: Flows) -> Result {
-    flows.wait_flowing()?;
-    assert_eq!(flows.stop()[0].lost(), 0);
-    Ok(())
-}
-
 /// Waits until datagrams pass both ways.
 fn wait_for_traffic(a: &Site, b: &Site) -> Result {
-    flow(a, b)?;
-    flow(b, a).map(drop)
+    a.flow_to(b)?;
+    b.flow_to(a).map(drop)
 }
 
 /// Moves site b from RLOC `number` to that plus 20, and sees site a follow.

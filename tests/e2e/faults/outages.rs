@@ -11,11 +11,9 @@ fn subscribers_outlast_a_map_server_that_is_gone_for_longer_than_every_ttl() -> 
     let bed = testbed!();
     let library = libfaketime();
     let routers = "database.ttl = '1m'\nprobing.enabled = false\nmap-cache.idle-timeout = '1m'";
-    let options = Options {
-        routers,
-        b: "map-resolver.pubsub = false",
-        ..Options::default()
-    };
+    let options = Options::default()
+        .routers(routers)
+        .b("map-resolver.pubsub = false");
     let mut sites = TwoSites::start(&bed, options)?;
     for site in [&mut sites.a, &mut sites.b] {
         restart_with_clock(
@@ -26,7 +24,7 @@ fn subscribers_outlast_a_map_server_that_is_gone_for_longer_than_every_ttl() -> 
         )?;
     }
     wait_for_traffic(&sites.a, &sites.b)?;
-    let subscribed = flow(&sites.a, &sites.b)?;
+    let subscribed = sites.a.flow_to(&sites.b)?;
 
     sites.map_server.daemon.kill()?;
     let uptime = || Result::<_>::Ok(sites.a.daemon.show("status")?["uptime_seconds"].as_u64());
@@ -37,12 +35,7 @@ fn subscribers_outlast_a_map_server_that_is_gone_for_longer_than_every_ttl() -> 
         "silent"
     );
     // Site b has no subscription, so its mapping ended with its TTL.
-    assert!(
-        !sites
-            .b
-            .host
-            .reaches(&sites.a.host, sites.a.eid, Duration::from_millis(200))?
-    );
+    assert_dropped_by_the_itr(&sites.b, &sites.a)?;
 
     sites.map_server.daemon.restart()?;
     wait_for_traffic(&sites.a, &sites.b)?;
@@ -54,7 +47,7 @@ fn subscribers_outlast_a_map_server_that_is_gone_for_longer_than_every_ttl() -> 
 fn a_map_server_that_lost_its_state_is_refilled_and_costs_no_packet() -> Result {
     let bed = testbed!();
     let mut sites = TwoSites::start(&bed, BRISK)?;
-    let flows = flow(&sites.a, &sites.b)?;
+    let flows = sites.a.flow_to(&sites.b)?;
 
     let server = &mut sites.map_server;
     server.daemon.kill()?;
@@ -81,7 +74,7 @@ fn a_router_cut_off_from_the_map_server_forwards_and_then_catches_up() -> Result
     };
     let sites = TwoSites::start(&bed, options)?;
     let (a, b, server) = (&sites.a, &sites.b, &sites.map_server);
-    let flows = flow(a, b)?;
+    let flows = a.flow_to(b)?;
     let blackholes = |verb: &str| {
         a.router
             .exec(&format!("ip route {verb} blackhole {}", server.address))?;
@@ -101,7 +94,8 @@ fn a_router_cut_off_from_the_map_server_forwards_and_then_catches_up() -> Result
         let subscribers = server.daemon.show("subscribers")?;
         Ok(subscribers.as_array().is_some_and(Vec::is_empty))
     })?;
-    assert!(!a.host.reaches(&b.host, b.eid, Duration::from_millis(100))?);
+    // Site a still has the locator that is gone.
+    wait_for_locator(&a.daemon, b.rloc)?;
 
     blackholes("delete")?;
     wait_for_locator(&a.daemon, address)?;
@@ -119,7 +113,7 @@ fn sites_cut_off_from_each_other_resume_when_the_path_returns() -> Result {
         },
     )?;
     let (a, b) = (&sites.a, &sites.b);
-    let flows = flow(a, b)?;
+    let flows = a.flow_to(b)?;
 
     // The routers keep their carrier, so only the silence tells.
     let set_port = |how: &str| {
@@ -131,8 +125,9 @@ fn sites_cut_off_from_each_other_resume_when_the_path_returns() -> Result {
     set_port("nomaster")?;
     let probes = "control/probes-sent";
     wait_for_count(&a.daemon, probes, counter(&a.daemon, probes)? + 5)?;
-    assert!(!a.host.reaches(&b.host, b.eid, Duration::from_millis(100))?);
 
     set_port("master bridge")?;
-    flows.wait_flowing()
+    flows.wait_flowing()?;
+    assert!(flows.stop()[0].lost() > 0);
+    Ok(())
 }

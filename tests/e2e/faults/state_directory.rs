@@ -72,7 +72,7 @@ fn moves_are_followed_on_a_full_disk_and_saved_once_it_has_room() -> Result {
 fn a_second_daemon_on_the_directory_is_refused_and_disturbs_nothing() -> Result {
     let bed = testbed!();
     let sites = TwoSites::start(&bed, Options::default())?;
-    let flows = flow(&sites.a, &sites.b)?;
+    let flows = sites.a.flow_to(&sites.b)?;
 
     for node in [&sites.a.router, &sites.map_server.node] {
         let log = refusal(node)?;

@@ -12,8 +12,7 @@ use crate::support::*;
 /// A host on the switch that knows nothing of LISP, with a route to site `a`.
 fn outsider(bed: &Testbed, net: &TwoSites, family: Family) -> Result<(Node, std::net::IpAddr)> {
     let (node, address) = (bed.host("outsider")?, family.rloc(50));
-    net.core.plug(&node, "wan")?;
-    node.add_address("wan", address)?;
+    net.core.join(&node, address)?;
     node.add_route(net.a.prefix, net.a.rloc)?;
     Ok((node, address.addr()))
 }

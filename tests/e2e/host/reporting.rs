@@ -34,13 +34,7 @@ fn move_b(net: &TwoSites) -> Result {
 fn metrics_are_off_until_given_an_address_and_are_all_in_the_manual() -> Result {
     let bed = testbed!();
     let a = "[metrics]\nlisten = '127.0.0.1:9342'";
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a(a))?;
     assert_eq!(net.b.router.exec("ss -Hltn")?, "");
     let _silent = net.a.router.run(|| TcpStream::connect("127.0.0.1:9342"))?;
     net.a.ping(&net.b)?;
@@ -88,7 +82,10 @@ fn metrics_are_off_until_given_an_address_and_are_all_in_the_manual() -> Result 
         .chain(labels)
         .filter(|name| !manual.contains(&format!("`{name}")))
         .collect();
-    assert!(unlisted.is_empty(), "docs/reference/metrics.md lacks {unlisted:?}");
+    assert!(
+        unlisted.is_empty(),
+        "docs/reference/metrics.md lacks {unlisted:?}"
+    );
     Ok(())
 }
 
@@ -97,13 +94,7 @@ fn a_port_scan_is_counted_and_does_not_flood_the_log() -> Result {
     const PROBES: u64 = 500;
     let bed = testbed!();
     let a = "[log]\nformat = 'json'";
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a(a))?;
     let scanner = outsider(&bed, &net, Family::V4)?.0;
     scanner.ping(&net.a.router, net.a.rloc)?;
     let socket = scanner.udp("0.0.0.0", 0)?;
@@ -141,13 +132,7 @@ fn a_port_scan_is_counted_and_does_not_flood_the_log() -> Result {
 fn settings_that_give_up_authentication_are_warned_of() -> Result {
     let bed = testbed!();
     let map_server = "[subscriber]\nlenient = true";
-    let mut net = TwoSites::start(
-        &bed,
-        Options {
-            map_server,
-            ..Options::default()
-        },
-    )?;
+    let mut net = TwoSites::start(&bed, Options::default().map_server(map_server))?;
     net.map_server.daemon.wait_for_log("WARN `lenient` is on")?;
     let trusting = "[[map-resolver]]\naddress = '192.0.2.101'\naccept-unauthenticated = true";
     net.a.daemon.reload(&merged(&net.a.config, trusting)?)?;
@@ -200,9 +185,7 @@ fn a_log_that_nobody_reads_holds_nothing_up() -> Result {
         .arg(router.config_path())
         .arg(pipe);
     net.a.daemon = router.start_command(command)?;
-    net.a
-        .daemon
-        .wait_for_row("database", |row| row["state"] == "registered")?;
+    net.a.daemon.wait_registered()?;
     net.a.ping(&net.b)?;
     assert!(net.a.daemon.stop()?.success());
     Ok(())
@@ -255,22 +238,20 @@ fn a_garbled_request_gets_an_error_and_an_idle_daemon_sleeps() -> Result {
         assert!(answer.starts_with(br#"{"error":"the daemon did not understand"#));
     }
 
-    for daemon in [&net.a.daemon, &net.map_server.daemon] {
-        let run_times = || -> Result<Vec<String>> {
-            let threads = fs::read_dir(format!("/proc/{}/task", daemon.pid()))?;
-            let status =
-                threads.map(|thread| Ok(fs::read_to_string(thread?.path().join("status"))?));
-            let of_interest =
-                |line: &&str| line.contains("ctxt_switches") || line.starts_with("State");
-            status
-                .map(|status| status.map(|text: String| text.lines().filter(of_interest).collect()))
-                .collect()
-        };
-        wait_until("half a second in which no thread wakes", || {
-            let before = run_times()?;
-            std::thread::sleep(Duration::from_millis(500));
-            Ok(run_times()? == before && before.iter().all(|thread| thread.contains("sleeping")))
-        })?;
+    // A busy machine cannot add to either figure. They leave room for the last write to the store.
+    let daemons = [&net.a.daemon, &net.map_server.daemon];
+    let before = daemons.map(|daemon| daemon.usage());
+    std::thread::sleep(Duration::from_secs(3));
+    for (daemon, before) in daemons.into_iter().zip(before) {
+        let (before, after) = (before?, daemon.usage()?);
+        let (sleeps, spent) = (
+            after.sleeps - before.sleeps,
+            after.cpu_time - before.cpu_time,
+        );
+        assert!(
+            sleeps < 30 && spent < Duration::from_millis(150),
+            "{sleeps} wake-ups, {spent:?}"
+        );
     }
     Ok(())
 }

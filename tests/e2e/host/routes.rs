@@ -1,7 +1,6 @@
 //! The routes and rules that the daemon adds, keeps and removes.
 
 use std::io::ErrorKind;
-use std::time::Duration;
 
 use ipnet::IpNet;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -23,18 +22,22 @@ fn routing(node: &Node) -> Result<Vec<String>> {
     Ok(lines)
 }
 
+/// The packets that `rp_filter` has refused.
+fn reverse_path_drops(node: &Node) -> Result<u64> {
+    let table = node.exec("cat /proc/net/netstat")?;
+    let mut lines = table.lines().map(str::split_whitespace);
+    let (names, values) = lines.next().zip(lines.next()).expect("names, then values");
+    let found = names
+        .zip(values)
+        .find(|(name, _)| *name == "IPReversePathFilter");
+    Ok(found.expect("the kernel's counter").1.parse()?)
+}
+
 #[test]
 fn only_eid_space_is_pulled_into_the_tunnel() -> Result {
     for family in [Family::V4, Family::V6] {
         let bed = testbed!();
-        let net = TwoSites::start(
-            &bed,
-            Options {
-                eids: family,
-                rlocs: family,
-                ..Options::default()
-            },
-        )?;
+        let net = TwoSites::start(&bed, Options::over(family, family))?;
         let (outsider, address) = outsider(&bed, &net, family)?;
         net.a.host.ping(&outsider, address)?;
         for untouched in ["held", "native", "encapsulated"] {
@@ -55,15 +58,7 @@ fn with_everything_as_eid_space_nothing_loops() -> Result {
     for (family, everything) in [(Family::V4, "0.0.0.0/0"), (Family::V6, "::/0")] {
         let bed = testbed!();
         let routers = &format!("eid-space = ['{everything}']");
-        let net = TwoSites::start(
-            &bed,
-            Options {
-                eids: family,
-                rlocs: family,
-                routers,
-                ..Options::default()
-            },
-        )?;
+        let net = TwoSites::start(&bed, Options::over(family, family).routers(routers))?;
         let (outsider, address) = outsider(&bed, &net, family)?;
         // With no subnet on the uplink, only the rules keep the underlay out of the tunnel.
         let router = &net.a.router;
@@ -132,13 +127,7 @@ fn leftovers_are_swept_and_nobody_elses_rules_are_touched() -> Result {
 fn deleted_routes_and_rules_come_back() -> Result {
     let bed = testbed!();
     let routers = "eid-space = ['10.0.0.0/16', 'fd00::/32']";
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            routers,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().routers(routers))?;
     let router = &net.a.router;
     let installed = routing(router)?;
     for tidying in [
@@ -192,20 +181,20 @@ fn harmful_settings_are_named_with_their_fix_and_left_alone() -> Result {
 fn a_plain_etr_says_when_rp_filter_drops_what_it_decapsulates_and_the_fix_works() -> Result {
     let bed = testbed!();
     let mut net = TwoSites::start(&bed, Options::default())?;
-    let (router, crosses) = (&net.b.router, |limit| {
-        net.a.host.reaches(&net.b.host, net.b.eid, limit)
-    });
+    let router = &net.b.router;
     net.b.daemon.stop()?;
     router.sysctl("net.ipv4.conf.all.rp_filter", 2)?;
     let mut config: toml::Table = merged(&net.b.config, "roles = ['etr']")?.parse()?;
     config.retain(|key, _| !["eid-space", "map-resolver"].contains(&key));
     let daemon = router.start(&config.to_string())?;
     daemon.wait_for_log("add a default route, or run: sysctl -w net.ipv4.conf.all.rp_filter=0")?;
-    daemon.wait_for_row("database", |row| row["state"] == "registered")?;
-    assert!(!crosses(Duration::from_millis(200))?);
+    daemon.wait_registered()?;
+    let blocked = net.a.host.send_blocked(&net.b.host, net.b.eid)?;
+    wait_until("the filter to drop it", || {
+        Ok(reverse_path_drops(router)? > 0)
+    })?;
     router.add_route("default", net.a.rloc)?;
-    assert!(crosses(PATIENCE)?);
-    Ok(())
+    blocked.confirm(&net.a.host)
 }
 
 #[test]
@@ -216,15 +205,7 @@ fn a_packet_for_an_unused_address_of_the_site_is_refused_and_does_not_loop() -> 
     ] {
         let bed = testbed!();
         let b = &format!("[database]\nprefix = '{wide}'");
-        let net = TwoSites::start(
-            &bed,
-            Options {
-                eids: family,
-                rlocs: family,
-                b,
-                ..Options::default()
-            },
-        )?;
+        let net = TwoSites::start(&bed, Options::over(family, family).b(b))?;
         // Router a tunnels whatever it is sent, as a PITR does.
         net.b.router.add_route("default", net.a.rloc)?;
         wait_until("the rules", || {

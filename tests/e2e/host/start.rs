@@ -113,13 +113,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() -> Result {
 fn a_map_server_answers_only_where_it_is_told_to_listen() -> Result {
     let bed = testbed!();
     let map_server = "listen = '192.0.2.100'";
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            map_server,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().map_server(map_server))?;
     net.a.ping(&net.b)?;
     // The port is still free on the other addresses.
     net.map_server.node.udp("127.0.0.1", 4342).map(drop)

@@ -34,14 +34,7 @@ fn an_uplink_that_appears_gets_its_own_table_even_on_the_same_subnet() -> Result
     for family in [Family::V4, Family::V6] {
         let bed = testbed!();
         let a = "[[rloc]]\ninterface = 'wan2'";
-        let net = TwoSites::start(
-            &bed,
-            Options {
-                rlocs: family,
-                a,
-                ..Options::default()
-            },
-        )?;
+        let net = TwoSites::start(&bed, Options::over(Family::V4, family).a(a))?;
         let (router, second) = (&net.a.router, family.rloc(11));
         net.core.plug(router, "wan2")?;
         router.add_address("wan2", second)?;

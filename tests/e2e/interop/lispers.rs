@@ -63,10 +63,7 @@ fn with_its_map_server(routers: &str, then: impl FnOnce(&Site, &Site) -> Result)
         &config,
     )?;
     processes[0].wait_for_log("lisp site")?;
-    let options = Options {
-        routers,
-        ..Options::default()
-    };
+    let options = Options::default().routers(routers);
     let a = Site::start(&bed, &core, 1, options, ROUTER)?;
     let b = Site::start(&bed, &core, 2, options, ROUTER)?;
     a.host.transfer(&b.host, b.eid, 1 << 20)?;
@@ -83,11 +80,7 @@ fn as_subscriber_its_xtr_follows_a_published_move() -> Result {
         [subscriber]\nlenient = true\npubsub-key.secret = '{SECRET}'"
     );
     let routers = &format!("[map-resolver.pubsub-key]\nsecret = '{SECRET}'\n[smr]\nsend = false");
-    let options = Options {
-        map_server,
-        routers,
-        ..Options::default()
-    };
+    let options = Options::default().map_server(map_server).routers(routers);
     let server = MapServer::start(&bed, &core, options)?;
     let near = Site::start(&bed, &core, 1, options, ROUTER)?;
     let far = FarSite::behind(peer_node(&bed, &core, 2, ROUTED)?, &bed, Family::V4)?;

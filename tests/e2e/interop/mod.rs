@@ -19,8 +19,7 @@ fn peer_path(variable: &str) -> PathBuf {
 /// A node on the switch at RLOC `number`, with the switch as its gateway to `routed`.
 fn peer_node(bed: &Testbed, core: &Switch, number: u8, routed: &str) -> Result<Node> {
     let node = bed.router(&format!("peer{number}"))?;
-    core.plug(&node, "wan")?;
-    node.add_address("wan", Family::V4.rloc(number))?;
+    core.join(&node, Family::V4.rloc(number))?;
     let gateway = Family::V4.rloc(number + 128);
     // Left to itself, a bridge changes its MAC address as ports are added.
     core.node.set_mac("bridge", [2, 0, 0, 0, 0, 1])?;

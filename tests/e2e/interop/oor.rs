@@ -65,20 +65,15 @@ fn as_client_of_our_map_server_answering_for_itself() -> Result {
 
 #[test]
 fn as_client_of_our_map_server_with_ipv6_eids() -> Result {
-    let options = Options {
-        eids: Family::V6,
-        ..Options::default()
-    };
+    let options = Options::over(Family::V6, Family::V4);
     as_client(options, "eid-prefix = fd00:0:2::/64", true, |_, _| Ok(()))
 }
 
 #[test]
 fn as_client_of_our_map_server_in_an_instance() -> Result {
-    let options = Options {
-        routers: "[database]\ninstance-id = 100",
-        map_server: "[site]\ninstance-id = 100",
-        ..Options::default()
-    };
+    let options = Options::default()
+        .routers("[database]\ninstance-id = 100")
+        .map_server("[site]\ninstance-id = 100");
     as_client(
         options,
         "eid-prefix = 10.0.2.0/24\niid = 100",

@@ -67,10 +67,7 @@ fn a_silent_host_is_probed_and_ages_out_only_when_it_is_gone() -> Result {
 #[test]
 fn hosts_that_never_speak_are_listed_searched_for_or_remembered() -> Result {
     let bed = testbed!();
-    let options = Options {
-        a: "[dynamic-eid]\nstatic-hosts = ['10.0.9.5']",
-        ..Options::default()
-    };
+    let options = Options::default().a("[dynamic-eid]\nstatic-hosts = ['10.0.9.5']");
     let mut campus = Campus::with_range(&bed, options, "")?;
     let (listed, sought) = (campus.host(5, &campus.a)?, campus.host(6, &campus.a)?);
     campus.a.wait_registered(listed.prefix())?;

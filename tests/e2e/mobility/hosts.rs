@@ -103,10 +103,7 @@ fn a_host_that_returns_with_another_mac_is_reached_at_once() -> Result {
 #[test]
 fn the_old_etr_stops_registering_and_sends_packets_on() -> Result {
     let bed = testbed!();
-    let options = Options {
-        a: "[map-server]\nregister-interval = '1s'",
-        ..Options::default()
-    };
+    let options = Options::default().a("[map-server]\nregister-interval = '1s'");
     let campus = Campus::with_range(&bed, options, "")?;
     let (host, deaf) = (
         campus.settled_host(5, &campus.a)?,
@@ -175,10 +172,7 @@ fn a_host_may_go_there_and_straight_back() -> Result {
     require("nft");
     let bed = testbed!();
     // No notice is repeated while the test lasts.
-    let options = Options {
-        map_server: "[server]\nretransmit-interval = '10m'",
-        ..Options::default()
-    };
+    let options = Options::default().map_server("[server]\nretransmit-interval = '10m'");
     let campus = Campus::with_range(&bed, options, "")?;
     let host = campus.settled_host(5, &campus.a)?;
     campus.far.host.ping(&host.node, host.eid)?;

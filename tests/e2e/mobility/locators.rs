@@ -4,24 +4,31 @@ use waypost_wire::Message;
 
 use super::*;
 
+/// How long the change takes is for the lab's `rloc-change` to measure.
 #[test]
-fn an_rloc_change_under_a_packet_a_millisecond_loses_at_most_ten() -> Result {
+fn an_rloc_change_loses_only_packets_that_left_before_its_publication_arrived() -> Result {
     let bed = testbed!();
-    let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default())?;
-    // A busy machine can stall any one change, so the best of a few counts.
-    let mut losses = Vec::new();
-    for number in [2, 22, 42, 62, 82] {
-        let flows = Flows::start(&[&a.host], &b.host, b.eid, MILLISECOND)?;
-        flows.wait_flowing()?;
-        b.router.remove_address("wan", Family::V4.rloc(number))?;
-        b.router.add_address("wan", Family::V4.rloc(number + 20))?;
-        flows.wait_flowing()?;
-        losses.push(flows.stop()[0].lost());
-        if losses.last() <= Some(&10) {
-            return Ok(());
-        }
-    }
-    panic!("the changes lost {losses:?}");
+    let options = Options::default().routers("smr.send = false\nprobing.enabled = false");
+    let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
+    let flows = Flows::start(&[&a.host], &b.host, b.eid, MILLISECOND)?;
+    flows.wait_flowing()?;
+    let (monitor, new) = (a.daemon.monitor()?, Family::V4.rloc(22));
+
+    b.router.remove_address("wan", Family::V4.rloc(2))?;
+    b.router.add_address("wan", new)?;
+    let update = monitor.wait_for(|event| {
+        event["event"] == "cache-updated"
+            && event["locators"][0]["address"] == new.addr().to_string()
+    })?;
+    flows.wait_flowing()?;
+
+    let log = flows.stop().remove(0);
+    let updated = Duration::from_nanos(update["monotonic_ns"].as_u64().expect("a time"));
+    assert_eq!(log.since(updated).lost(), 0);
+    // Counted in packets, which a stalled machine does not send. Waiting for the flap damper, which
+    // has the shortest fixed timer, would cost 250.
+    assert!(log.lost() < 200, "{} lost", log.lost());
+    Ok(())
 }
 
 #[test]
@@ -54,11 +61,9 @@ fn tcp_survives_an_rloc_change_and_leaves_from_the_new_address() -> Result {
 #[test]
 fn an_idle_itr_without_pubsub_is_solicited_when_an_rloc_changes() -> Result {
     let bed = testbed!();
-    let options = Options {
-        without_pubsub: true,
-        routers: "[probing]\nenabled = false",
-        ..Options::default()
-    };
+    let options = Options::default()
+        .without_pubsub()
+        .routers("[probing]\nenabled = false");
     let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
     // One way only, so that the ETR knows the sender from nothing but its packet.
     assert!(a.host.reaches(&b.host, b.eid, PATIENCE)?);
@@ -98,11 +103,9 @@ fn a_flapping_uplink_is_damped_and_its_final_state_is_published() -> Result {
 #[test]
 fn an_itr_that_is_given_a_dead_locator_keeps_asking() -> Result {
     let bed = testbed!();
-    let options = Options {
-        without_pubsub: true,
-        a: "[probing]\ninterval = '50ms'",
-        ..Options::default()
-    };
+    let options = Options::default()
+        .without_pubsub()
+        .a("[probing]\ninterval = '50ms'");
     let mut sites = TwoSites::start(&bed, options)?;
     let TwoSites { a, b, .. } = &mut sites;
     b.daemon.kill()?;
@@ -121,10 +124,8 @@ fn an_itr_that_is_given_a_dead_locator_keeps_asking() -> Result {
 #[test]
 fn a_subscriber_does_not_poll_about_a_locator_that_never_answered() -> Result {
     let bed = testbed!();
-    let options = Options {
-        a: "[probing]\ninterval = '20ms'\n[map-cache]\nrequest-interval = '10ms'",
-        ..Options::default()
-    };
+    let options = Options::default()
+        .a("[probing]\ninterval = '20ms'\n[map-cache]\nrequest-interval = '10ms'");
     let mut sites = TwoSites::start(&bed, options)?;
     let TwoSites { a, b, .. } = &mut sites;
     b.daemon.kill()?;
@@ -158,7 +159,7 @@ fn tcp_survives_a_mobile_node_changing_its_uplink() -> Result {
         let config =
             format!("[database]\nprefix = '{eid}'\n[[rloc]]\ninterface = 'radio'\npriority = 2");
         let daemon = node.start(&merged(&router_config(2, options)?, &config)?)?;
-        daemon.wait_for_row("database", |row| row["state"] == "registered")?;
+        daemon.wait_registered()?;
 
         let outgoing = Conversation::start(&node, &peer.host, peer.eid)?;
         let incoming = Conversation::start(&peer.host, &node, eid)?;

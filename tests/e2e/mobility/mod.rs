@@ -68,8 +68,7 @@ impl Campus {
                 bed.router(&format!("router{number}"))?,
                 options.rlocs.rloc(number),
             );
-            core.plug(&router, "wan")?;
-            router.add_address("wan", rloc)?;
+            core.join(&router, rloc)?;
             let bridge = format!("bridge{number}");
             cabling.exec(&format!(
                 "ip link add {bridge} up type bridge mcast_snooping 0"
@@ -88,7 +87,7 @@ impl Campus {
             }
             let config = merged(&merged(&router_config(number, options)?, config)?, extra)?;
             let daemon = router.start(&config)?;
-            daemon.wait_for_row("database", |row| row["state"] == "registered")?;
+            daemon.wait_registered()?;
             Ok(Cell {
                 daemon,
                 router,
@@ -207,12 +206,8 @@ impl Roamer {
     }
 }
 
-fn over(eids: Family) -> Options<'static> {
-    Options {
-        eids,
-        rlocs: eids,
-        ..Options::default()
-    }
+fn over(family: Family) -> Options<'static> {
+    Options::over(family, family)
 }
 
 /// Waits until the site's map-cache has `prefix` at `rloc`.

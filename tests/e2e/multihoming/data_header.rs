@@ -5,10 +5,7 @@ use super::*;
 #[test]
 fn the_data_header_carries_no_signal_by_default() -> Result {
     let bed = testbed!();
-    let options = Options {
-        routers: QUICK_PROBES,
-        ..Options::default()
-    };
+    let options = Options::default().routers(QUICK_PROBES);
     let net = Multihomed::start(&bed, options, ["", ""])?;
     let (capture, _flows) = (net.a.router.capture("wan")?, net.flows()?);
     wait_for_count(&net.a.daemon, "control/probes-sent", 4)?;
@@ -32,10 +29,7 @@ fn a_locator_that_stops_echoing_nonces_is_left() -> Result {
     let routers = "[probing]\nenabled = false\ninterval = '50ms'\n[data-header]\necho-nonce = true";
     let net = Multihomed::start(
         &bed,
-        Options {
-            routers,
-            ..Options::default()
-        },
+        Options::default().routers(routers),
         ["priority = 1", "priority = 2"],
     )?;
     let (capture, [inbound, _outbound]) = (net.a.router.capture("wan")?, net.flows()?);
@@ -59,11 +53,9 @@ fn a_locator_that_stops_echoing_nonces_is_left() -> Result {
 #[test]
 fn a_newer_map_version_in_a_packet_makes_the_itr_ask_again() -> Result {
     let bed = testbed!();
-    let options = Options {
-        without_pubsub: true,
-        routers: "[data-header]\nmap-versions = true\n[database]\nmap-version = 7\n[smr]\nsend = false",
-        ..Options::default()
-    };
+    let options = Options::default().without_pubsub().routers(
+        "[data-header]\nmap-versions = true\n[database]\nmap-version = 7\n[smr]\nsend = false",
+    );
     let mut net = Multihomed::start(&bed, options, ["priority = 1", "priority = 2"])?;
     let flows = net.flows()?;
     Tunnelled::wait_for(&net.a.router, "wan", |packet| {

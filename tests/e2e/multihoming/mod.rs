@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use crate::support::*;
 
-const PACE: Duration = Duration::from_millis(5);
 /// Traffic leaves a dead locator within 400 ms.
 const QUICK_PROBES: &str = "[probing]\ninterval = '100ms'";
 
@@ -67,10 +66,7 @@ impl Multihomed {
             ))?;
         }
         let (gateway, eid) = (options.eids.eid(2, 1), options.eids.eid(2, 2));
-        host.connect("eth0", &router, "lan")?;
-        router.add_address("lan", gateway)?;
-        host.add_address("eth0", eid)?;
-        host.add_route("default", gateway.addr())?;
+        host.connect_behind(&router, "lan", gateway, eid)?;
 
         let mut config = router_config(2, options)?;
         let [first, second] = keys;
@@ -82,7 +78,7 @@ impl Multihomed {
             config = merged(&config, extra)?;
         }
         let daemon = router.start(&config)?;
-        daemon.wait_for_row("database", |row| row["state"] == "registered")?;
+        daemon.wait_registered()?;
         let rlocs = [address(0, 2)?.addr(), address(1, 2)?.addr()];
         let b = Site {
             daemon,
@@ -105,7 +101,7 @@ impl Multihomed {
 
     /// A flow from site 1 to site 2, and one the other way.
     fn flows(&self) -> Result<[Flows; 2]> {
-        Ok([flow(&self.a, &self.b)?, flow(&self.b, &self.a)?])
+        Ok([self.a.flow_to(&self.b)?, self.b.flow_to(&self.a)?])
     }
 
     /// Waits until site 1 sends to this uplink of site 2.
@@ -114,12 +110,6 @@ impl Multihomed {
             packet.to == self.rlocs[uplink]
         })
     }
-}
-
-fn flow(from: &Site, to: &Site) -> Result<Flows> {
-    let flows = Flows::start(&[&from.host], &to.host, to.eid, PACE)?;
-    flows.wait_flowing()?;
-    Ok(flows)
 }
 
 /// Waits until the router has `address` in this state.

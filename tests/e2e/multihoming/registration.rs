@@ -24,11 +24,9 @@ fn replies_to_a_first_ping(options: Options) -> Result<Vec<(IpAddr, bool)>> {
 fn the_etr_replies_itself_and_signs_under_lisp_sec() -> Result {
     require_root();
     let etr = Family::V4.rloc(2).addr();
-    let plain = Options {
-        without_pubsub: true,
-        b: "[map-server]\nproxy-reply = false",
-        ..Options::default()
-    };
+    let plain = Options::default()
+        .without_pubsub()
+        .b("[map-server]\nproxy-reply = false");
     assert_eq!(replies_to_a_first_ping(plain)?, [(etr, false)]);
     let secured = Options {
         a: "[map-resolver]\nlisp-sec-key = { secret = 'wrapping key' }\npubsub = false",
@@ -44,15 +42,12 @@ fn every_map_server_is_told_and_a_dead_one_delays_nothing() -> Result {
     let bed = testbed!();
     let b =
         format!("[[map-server]]\naddress = '192.0.2.101'\nkey = {{ secret = '{SITE_SECRET}' }}");
-    let options = Options {
-        a: "[map-resolver]\naddress = '192.0.2.101'",
-        b: &b,
-        ..Options::default()
-    };
+    let options = Options::default()
+        .a("[map-resolver]\naddress = '192.0.2.101'")
+        .b(&b);
     let mut sites = TwoSites::start(&bed, options)?;
     let second = bed.host("second-server")?;
-    sites.core.plug(&second, "wan")?;
-    second.add_address("wan", Family::V4.rloc(101))?;
+    sites.core.join(&second, Family::V4.rloc(101))?;
     let _second = second.start(&sites.map_server.config)?;
     let (a, b) = (&sites.a, &sites.b);
     b.daemon.wait_for_row("database", |row| {
@@ -77,7 +72,7 @@ fn a_site_key_is_rotated_without_a_gap_whichever_end_goes_first() -> Result {
     let TwoSites {
         a, b, map_server, ..
     } = &mut sites;
-    let flows = flow(a, b)?;
+    let flows = a.flow_to(b)?;
     let old = format!("{{ secret = '{SITE_SECRET}' }}");
     let new = "{ id = 1, algorithm = 'hmac-sha256-hkdf', secret = 'next key' }";
     let steps = [
@@ -120,13 +115,7 @@ fn a_registration_that_fails_says_why() -> Result {
         address = '198.51.100.1'
         key = {{ secret = '{SITE_SECRET}' }}"
     );
-    let sites = TwoSites::start(
-        &bed,
-        Options {
-            b: &b,
-            ..Options::default()
-        },
-    )?;
+    let sites = TwoSites::start(&bed, Options::default().b(&b))?;
     let daemon = &sites.b.daemon;
     let refused = daemon.wait_for_row("database", |row| {
         row["map_servers"][0]["state"] == "refused"

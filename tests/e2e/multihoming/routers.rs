@@ -27,7 +27,7 @@ impl Pair {
                 &format!("[rloc]\npriority = {number}"),
             )?;
             let daemon = router.start(&merged(&config, options.b)?)?;
-            daemon.wait_for_row("database", |row| row["state"] == "registered")?;
+            daemon.wait_registered()?;
             Ok(daemon)
         };
         let (host, eid) = (bed.host("host2")?, Family::V4.eid(2, 2));
@@ -54,11 +54,9 @@ impl Pair {
 #[test]
 fn merged_registrations_outlive_a_crash_or_a_stop_of_one_router() -> Result {
     let bed = testbed!();
-    let options = Options {
-        a: QUICK_PROBES,
-        b: "[map-server]\nmerge = true",
-        ..Options::default()
-    };
+    let options = Options::default()
+        .a(QUICK_PROBES)
+        .b("[map-server]\nmerge = true");
     let mut pair = Pair::start(&bed, options)?;
     let conversation = Conversation::start(&pair.a.host, &pair.host, pair.eid)?;
     pair.wait_sent_to(0)?;
@@ -82,11 +80,9 @@ const BOTH_LISTED: &str = "
 #[test]
 fn a_router_registers_its_dead_sibling_as_unreachable() -> Result {
     let bed = testbed!();
-    let options = Options {
-        a: "[probing]\nenabled = false",
-        b: BOTH_LISTED,
-        ..Options::default()
-    };
+    let options = Options::default()
+        .a("[probing]\nenabled = false")
+        .b(BOTH_LISTED);
     fails_over_and_back(Pair::start(&bed, options)?)
 }
 
@@ -104,8 +100,8 @@ fn locator_status_bits_alone_take_traffic_off_a_dead_router() -> Result {
 }
 
 fn fails_over_and_back(mut pair: Pair) -> Result {
-    let _replies = Flows::start(&[&pair.host], &pair.a.host, pair.a.eid, PACE)?;
-    let flows = Flows::start(&[&pair.a.host], &pair.host, pair.eid, PACE)?;
+    let _replies = Flows::start(&[&pair.host], &pair.a.host, pair.a.eid, FLOW_INTERVAL)?;
+    let flows = Flows::start(&[&pair.a.host], &pair.host, pair.eid, FLOW_INTERVAL)?;
     pair.wait_sent_to(0)?;
     pair.daemons[1].wait_for_row("locators", |row| {
         row["address"] == "192.0.2.2" && row["state"] == "up"

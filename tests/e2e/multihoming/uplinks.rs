@@ -62,10 +62,7 @@ fn flows_are_shared_by_weight_and_each_keeps_its_locator() -> Result {
 #[test]
 fn the_best_priority_takes_every_flow_until_its_carrier_is_lost() -> Result {
     let bed = testbed!();
-    let options = Options {
-        routers: "[probing]\nenabled = false",
-        ..Options::default()
-    };
+    let options = Options::default().routers("[probing]\nenabled = false");
     let net = Multihomed::start(&bed, options, ["priority = 2", "priority = 1"])?;
     assert_eq!(net.share_of(1)?, usize::from(FLOWS));
     let conversation = Conversation::start(&net.a.host, &net.b.host, net.b.eid)?;
@@ -86,7 +83,7 @@ fn priority_255_is_not_used_even_as_the_last_locator() -> Result {
         Options::default(),
         ["priority = 255", "priority = 254"],
     )?;
-    let (capture, flows) = (net.a.router.capture("wan")?, flow(&net.a, &net.b)?);
+    let (capture, flows) = (net.a.router.capture("wan")?, net.a.flow_to(&net.b)?);
     net.provider.set_down("wan2")?;
     wait_for_count(&net.a.daemon, "drops/no-locator", 10)?;
     drop(flows);
@@ -103,11 +100,7 @@ fn traffic_leaves_a_dead_uplink_in_under_a_second_both_ways_and_comes_back() -> 
     require("nft");
     for rlocs in [Family::V4, Family::V6] {
         let bed = testbed!();
-        let options = Options {
-            rlocs,
-            routers: QUICK_PROBES,
-            ..Options::default()
-        };
+        let options = Options::over(Family::V4, rlocs).routers(QUICK_PROBES);
         let net = Multihomed::start(&bed, options, PRIMARY_AND_BACKUP)?;
         let flows = net.flows()?;
         wait_for_state(&net.a, net.rlocs[1], "up")?;
@@ -121,7 +114,7 @@ fn traffic_leaves_a_dead_uplink_in_under_a_second_both_ways_and_comes_back() -> 
 
         for log in flows.map(|flow| flow.stop().remove(0)) {
             // Counted in packets, which a stalled machine does not send.
-            let outage = PACE * log.lost() as u32;
+            let outage = FLOW_INTERVAL * log.lost() as u32;
             assert!(
                 outage > Duration::ZERO && outage < Duration::from_secs(1),
                 "{outage:?}"
@@ -138,11 +131,7 @@ fn a_locator_is_probed_once_however_many_prefixes_share_it() -> Result {
         .map(|n| format!("[[database]]\nprefix = '10.0.{n}.0/24'\n"))
         .collect();
     let a = format!("[[subscribe]]\nprefix = '10.0.0.0/16'\n{QUICK_PROBES}");
-    let options = Options {
-        a: &a,
-        b: &prefixes,
-        ..Options::default()
-    };
+    let options = Options::default().a(&a).b(&prefixes);
     let net = Multihomed::start(&bed, options, PRIMARY_AND_BACKUP)?;
     net.a
         .daemon
@@ -177,11 +166,7 @@ fn a_locator_is_probed_once_however_many_prefixes_share_it() -> Result {
 fn each_source_rloc_leaves_by_its_own_uplink() -> Result {
     for rlocs in [Family::V4, Family::V6] {
         let bed = testbed!();
-        let options = Options {
-            rlocs,
-            routers: QUICK_PROBES,
-            ..Options::default()
-        };
+        let options = Options::over(Family::V4, rlocs).routers(QUICK_PROBES);
         let net = Multihomed::start(&bed, options, ["", ""])?;
         let captures = [net.provider.capture("wan")?, net.provider.capture("wan2")?];
         let _flows = net.flows()?;

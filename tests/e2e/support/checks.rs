@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
-use super::{Daemon, Family, Node, Result, wait_until};
+use super::{Daemon, Family, FlowLog, Flows, Node, Result, Site, wait_until};
 
 /// One of `show counters`, named as `group/counter`.
 pub fn counter(daemon: &Daemon, name: &str) -> Result<u64> {
@@ -34,4 +34,24 @@ pub fn wait_for_locator(daemon: &Daemon, address: IpAddr) -> Result<Value> {
     daemon.wait_for_row("map-cache", |row| {
         row["locators"][0]["address"] == address.to_string() && row["locators"][1].is_null()
     })
+}
+
+/// Sends one datagram from `from`'s host to `to`'s, and waits until `from`'s router has dropped it.
+pub fn assert_dropped_by_the_itr(from: &Site, to: &Site) -> Result {
+    let drops = || -> Result<u64> {
+        let counters = from.daemon.show("counters")?;
+        let by_reason = counters["drops"].as_object().expect("drops by reason");
+        Ok(by_reason.values().filter_map(Value::as_u64).sum())
+    };
+    let before = drops()?;
+    let blocked = from.host.send_blocked(&to.host, to.eid)?;
+    wait_until("the datagram to be dropped", || Ok(drops()? > before))?;
+    blocked.confirm(&to.router)
+}
+
+/// Stops the flows once they arrive, and checks that none has lost a datagram.
+pub fn assert_lossless(flows: Flows) -> Result {
+    flows.wait_flowing()?;
+    assert_eq!(flows.stop().iter().map(FlowLog::lost).sum::<usize>(), 0);
+    Ok(())
 }

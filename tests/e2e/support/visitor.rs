@@ -19,8 +19,7 @@ impl Visitor {
             bed.host(&format!("visitor{number}"))?,
             Family::V4.rloc(number),
         );
-        core.plug(&node, "wan")?;
-        node.add_address("wan", rloc)?;
+        core.join(&node, rloc)?;
         Ok(Self {
             socket: node.udp(rloc.addr(), CONTROL_PORT)?,
             address: rloc.addr(),

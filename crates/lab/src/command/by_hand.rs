@@ -1,4 +1,4 @@
-//! `up`, `exec`, `move` and `down`: the commands that talk to a testbed's keeper.
+//! `up`, `exec`, `move` and `down`: the commands that talk to a testbed's background process.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -10,13 +10,13 @@ use std::process::{Command, ExitCode, Stdio};
 use nix::sched::{CloneFlags, setns};
 use waypost_testbed::{Context, Result, bail};
 
-use super::keeper::{Answer, Request, ask};
-use super::print;
+use super::background::{Answer, Request, ask};
+use super::output::print;
 
 /// Starts this same command in the background with `--foreground`, and returns once it is ready.
 pub fn up(name: &str) -> Result<ExitCode> {
-    // The keeper gets pipes of its own, so that nobody who reads ours has to wait for its end.
-    let mut keeper = Command::new(std::env::current_exe()?)
+    // It gets pipes of its own, so that nobody who reads ours has to wait for its end.
+    let mut background = Command::new(std::env::current_exe()?)
         .args(["lab", "up", "--foreground"])
         .args(std::env::args_os().skip_while(|word| word != "up").skip(1))
         .stdin(Stdio::null())
@@ -25,7 +25,7 @@ pub fn up(name: &str) -> Result<ExitCode> {
         .process_group(0)
         .spawn()?;
     // It prints nothing until the testbed stands.
-    if keeper
+    if background
         .stdout
         .as_mut()
         .is_some_and(|out| out.read_exact(&mut [0]).is_ok())
@@ -33,7 +33,7 @@ pub fn up(name: &str) -> Result<ExitCode> {
         return tell(name, &Request::Nodes).map(|_| ExitCode::SUCCESS);
     }
     io::copy(
-        &mut &keeper.wait_with_output()?.stderr[..],
+        &mut &background.wait_with_output()?.stderr[..],
         &mut io::stderr(),
     )?;
     Ok(ExitCode::FAILURE)

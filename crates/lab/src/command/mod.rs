@@ -1,18 +1,19 @@
 //! `waypost lab` and its subcommands.
 
+mod background;
 mod by_hand;
-mod keeper;
+mod output;
 mod run;
 
 use std::ffi::OsString;
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand, ValueHint};
 use waypost_testbed::Result;
 
-use crate::scenario::{BUILT_IN, Mode, Scenario};
+use crate::scenario::{BUILT_IN, Mode};
+use output::print;
 
 /// The status of a run in which some move did not converge. Other failures have 1.
 const NOT_CONVERGED: u8 = 3;
@@ -98,8 +99,12 @@ impl Command {
         match self.action {
             Action::Run(arguments) => return run::run(&arguments).map(status),
             Action::List => print(&list()?)?,
-            Action::Show { scenario } => print(&toml::to_string(&Scenario::load(&scenario)?)?)?,
-            Action::Up(up) if up.foreground => keeper::keep(&up)?,
+            Action::Show { scenario } => {
+                print(&toml::to_string(&crate::scenario::load(&scenario)?)?)?
+            }
+            Action::Up(up) if up.foreground => {
+                background::serve_until_down(&up.scenario, up.mode, &up.lab.name)?
+            }
             Action::Up(up) => return by_hand::up(&up.lab.name),
             Action::Exec { lab, node, command } => by_hand::exec(&lab.name, node, &command)?,
             Action::Move(lab) => return by_hand::make_move(&lab.name).map(status),
@@ -113,7 +118,7 @@ fn list() -> Result<String> {
     let line = |(name, _): &(&str, _)| {
         Ok(format!(
             "{name:13}{}\n",
-            Scenario::load(name.as_ref())?.description
+            crate::scenario::load(name.as_ref())?.description
         ))
     };
     BUILT_IN.iter().map(line).collect()
@@ -121,14 +126,6 @@ fn list() -> Result<String> {
 
 fn status(converged: bool) -> ExitCode {
     ExitCode::from(if converged { 0 } else { NOT_CONVERGED })
-}
-
-/// A reader that has seen enough, as `head` does, is no failure.
-fn print(text: &str) -> Result {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
 }
 
 fn plain_name(name: &str) -> Result<String, &'static str> {

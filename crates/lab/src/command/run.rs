@@ -8,10 +8,10 @@ use clap::{Args, ValueHint};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use waypost_testbed::{Context, Packet, Result, write_pcap};
 
-use super::print;
+use super::output::print;
 use crate::measure::Series;
-use crate::network::{Design, Network};
-use crate::report::{Report, write_file};
+use crate::network::{Experiment, Network};
+use crate::report::{Report, write_all, write_file};
 use crate::sandbox;
 use crate::scenario::{Mode, Move, Repetitions, Routers, Scenario, Seed, distinct};
 
@@ -47,7 +47,7 @@ pub struct Arguments {
 }
 
 /// What a testbed leaves for `--pcap` and `--logs`.
-struct Remains {
+struct Artifacts {
     packets: Vec<Packet>,
     /// Names and contents.
     files: Vec<(String, String)>,
@@ -66,16 +66,16 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     let progress = progress_bar(plan.iter().map(|(_, step, _)| step.repetitions.0).sum())?;
     let mut all = Vec::new();
     for (number, step, mode) in &plan {
-        let design = Design {
+        let experiment = Experiment {
             scenario: &scenario,
             step,
             mode: *mode,
             verbose: arguments.logs,
             capture: arguments.pcap,
         };
-        let (series, remains) = measure(design, *number, &progress)?;
+        let (series, artifacts) = measure(experiment, *number, &progress)?;
         if let Some(out) = &arguments.out {
-            remains.write(design, &out.join(series.slug()))?;
+            artifacts.write(experiment, &out.join(series.slug()))?;
         }
         all.push(series);
     }
@@ -84,7 +84,7 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     let report = Report::new(&scenario, all);
     print(&report.to_string())?;
     if let Some(out) = &arguments.out {
-        report.write(out)?;
+        write_all(&report, out)?;
         let page = out.join("report.html");
         print(&format!(
             "\nReport: {}\n",
@@ -94,27 +94,35 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     Ok(report.all_converged())
 }
 
-fn measure(design: Design, step: usize, progress: &ProgressBar) -> Result<(Series, Remains)> {
-    let doing = format!("{}, {}", design.step.kind.title(), design.mode.title());
+fn measure(
+    experiment: Experiment,
+    step: usize,
+    progress: &ProgressBar,
+) -> Result<(Series, Artifacts)> {
+    let doing = format!(
+        "{}, {}",
+        experiment.step.kind.title(),
+        experiment.mode.title()
+    );
     progress.set_message(format!("{doing}: building"));
     sandbox::with_testbed(|bed| {
-        let mut network = Network::build(bed, design)?;
+        let mut network = Network::build(bed, experiment)?;
         progress.set_message(doing);
         let series = Series::measure(&mut network, step, || progress.inc(1))?;
         let mut files = Vec::new();
-        for station in network.stations().filter(|_| design.verbose) {
-            let (name, configuration) = (station.node.name(), station.node.config_path());
-            files.push((format!("{name}.log"), station.daemon.log()));
+        for member in network.daemon_nodes().filter(|_| experiment.verbose) {
+            let (name, configuration) = (member.node.name(), member.node.config_path());
+            files.push((format!("{name}.log"), member.daemon.log()));
             files.push((format!("{name}.toml"), fs::read_to_string(configuration)?));
         }
         let packets = network.fabric.take_capture();
-        Ok((series, Remains { packets, files }))
+        Ok((series, Artifacts { packets, files }))
     })
 }
 
 impl Arguments {
     fn scenario(&self) -> Result<Scenario> {
-        let mut scenario = Scenario::load(&self.scenario)?;
+        let mut scenario = crate::scenario::load(&self.scenario)?;
         if !self.mode.is_empty() {
             scenario.modes = distinct(self.mode.clone());
         }
@@ -144,9 +152,9 @@ impl Arguments {
     }
 }
 
-impl Remains {
-    fn write(&self, design: Design, stem: &Path) -> Result {
-        if design.capture {
+impl Artifacts {
+    fn write(&self, experiment: Experiment, stem: &Path) -> Result {
+        if experiment.capture {
             write_pcap(&stem.with_extension("pcap"), &self.packets)?;
         }
         for (name, text) in &self.files {

@@ -7,11 +7,11 @@ use rand::{Rng, SeedableRng};
 
 use crate::scenario::Link;
 
-/// The luck of one sender's packets of one class. With a stream each, the nth control message of
-/// a node meets the same fate in every run, however it interleaves with other packets.
-pub struct Luck(StdRng);
+/// Draws the loss and jitter of one sender's packets of one class. With a stream each, a node's nth
+/// control message is treated alike in every run, however it interleaves with other packets.
+pub struct Randomness(StdRng);
 
-impl Luck {
+impl Randomness {
     pub fn new(seed: u64, stream: usize) -> Self {
         let mut key = [0; 32];
         key[..8].copy_from_slice(&seed.to_le_bytes());
@@ -34,25 +34,27 @@ impl Luck {
 mod tests {
     use super::*;
 
-    fn fates(seed: u64) -> Vec<Option<Duration>> {
+    fn crossings(seed: u64) -> Vec<Option<Duration>> {
         let link = Link {
             delay: Duration::from_millis(5),
             jitter: Duration::from_millis(1),
             loss: 0.1,
         };
-        let mut luck = Luck::new(seed, 0);
-        (0..10_000).map(|_| luck.cross([link; 2], 0.5)).collect()
+        let mut randomness = Randomness::new(seed, 0);
+        (0..10_000)
+            .map(|_| randomness.cross([link; 2], 0.5))
+            .collect()
     }
 
     #[test]
-    fn a_seed_fixes_every_fate() {
-        assert_eq!(fates(1), fates(1));
-        assert_ne!(fates(1), fates(2));
+    fn a_seed_fixes_every_loss_and_delay() {
+        assert_eq!(crossings(1), crossings(1));
+        assert_ne!(crossings(1), crossings(2));
     }
 
     #[test]
     fn losses_multiply_and_jitter_spreads_around_the_delay() {
-        let mut delays: Vec<_> = fates(1).into_iter().flatten().collect();
+        let mut delays: Vec<_> = crossings(1).into_iter().flatten().collect();
         delays.sort();
         assert!((3900..4200).contains(&delays.len()), "{}", delays.len());
         let [least, middle, most] =

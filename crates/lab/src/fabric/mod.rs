@@ -20,10 +20,7 @@ use waypost_testbed::{Context, Node, Packet, Result, lock, now};
 use crate::scenario::{Faults, Link};
 pub use access::{GATEWAY_MAC, HOST_MAC};
 use switch::Switch;
-pub use trace::{Control, Stage, Trace};
-
-/// An uplink, numbered in the order of [`Fabric::add_uplink`].
-pub type Port = usize;
+pub use trace::{Control, Port, Stage, Trace};
 
 pub struct Fabric {
     switch: Arc<Mutex<Switch>>,

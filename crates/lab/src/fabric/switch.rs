@@ -14,10 +14,9 @@ use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFl
 use tun_rs::SyncDevice;
 use waypost_testbed::{Datagram, Packet, Result, lock, now};
 
-use super::Port;
 use super::access::Access;
-use super::impairment::Luck;
-use super::trace::{Class, Stage, Trace};
+use super::impairment::Randomness;
+use super::trace::{Class, Port, Stage, Trace};
 use crate::scenario::Link;
 
 pub const STOP: Token = Token(usize::MAX);
@@ -36,7 +35,7 @@ struct Uplink {
     address: Option<IpAddr>,
     muted: bool,
     /// By [`Class`].
-    luck: [Luck; 3],
+    randomness: [Randomness; 3],
     /// When the latest packet to each port is due. Jitter does not reorder a path.
     latest: HashMap<Port, Duration>,
 }
@@ -129,7 +128,7 @@ impl Switch {
             link,
             address: None,
             muted: false,
-            luck: std::array::from_fn(|class| Luck::new(self.seed, 3 * port + class)),
+            randomness: std::array::from_fn(|class| Randomness::new(self.seed, 3 * port + class)),
             latest: HashMap::new(),
         });
         Ok(port)
@@ -170,7 +169,7 @@ impl Switch {
             return;
         };
         let udp = Datagram::parse(packet);
-        let due = self.fate(from, destination, Class::of(udp.as_ref()), at);
+        let due = self.due_time(from, destination, Class::of(udp.as_ref()), at);
         if let Some(due) = due {
             self.serial += 1;
             let flight = (destination, packet.to_vec());
@@ -186,7 +185,7 @@ impl Switch {
     }
 
     /// When the packet is due, or `None` if it is lost.
-    fn fate(&mut self, from: Port, to: IpAddr, class: Class, at: Duration) -> Option<Duration> {
+    fn due_time(&mut self, from: Port, to: IpAddr, class: Class, at: Duration) -> Option<Duration> {
         let to = *self.ports.get(&to)?;
         let links = [from, to].map(|port| self.uplinks[port].link);
         let uplink = &mut self.uplinks[from];
@@ -198,7 +197,7 @@ impl Switch {
             Class::Control => self.control_loss,
             _ => 0.0,
         };
-        let due = at + uplink.luck[class as usize].cross(links, further_loss)?;
+        let due = at + uplink.randomness[class as usize].cross(links, further_loss)?;
         let latest = uplink.latest.entry(to).or_default();
         *latest = due.max(*latest);
         Some(*latest)

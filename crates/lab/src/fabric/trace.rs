@@ -6,7 +6,8 @@ use std::time::Duration;
 use waypost_testbed::{Datagram, Flows};
 use waypost_wire::{CONTROL_PORT, DATA_PORT, DataHeader};
 
-use super::Port;
+/// An uplink, numbered in the order in which it was added.
+pub type Port = usize;
 
 #[derive(Default)]
 pub struct Trace {

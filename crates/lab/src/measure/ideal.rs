@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::milliseconds;
-use crate::network::{Change, Design};
+use crate::network::{Change, Experiment};
 use crate::scenario::{Kind, MAP_SERVER, Mode};
 
 /// The daemon's default: this many probes in a row go unanswered before a locator is down.
@@ -23,15 +22,15 @@ pub struct Ideal {
 }
 
 impl Ideal {
-    pub fn new(design: Design, change: Change, router: &str) -> Self {
-        let (scenario, kind) = (design.scenario, design.step.kind);
+    pub fn new(experiment: Experiment, change: Change, router: &str) -> Self {
+        let (scenario, kind) = (experiment.scenario, experiment.step.kind);
         let path = |from, to| milliseconds(scenario.path(from, to));
         let (old, new) = (change.old_home, change.new_home);
         let registered = path(new, MAP_SERVER);
         // The old ETR hears of it: from a move notice, or from the answer to its own Map-Register.
         let told = registered + path(MAP_SERVER, old);
-        let converged = match design.mode {
-            _ if design.step.waits_for_expiry(design.mode) => None,
+        let converged = match experiment.mode {
+            _ if experiment.step.waits_for_expiry(experiment.mode) => None,
             _ if kind == Kind::Blackhole => {
                 // A probe that was on its way is the first to be lost.
                 let silence: Duration = PROBE_FAILURES * scenario.timers.probe_interval.0;
@@ -71,14 +70,20 @@ impl Ideal {
     }
 }
 
+pub fn milliseconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
+}
+
 /// The fewest control messages that carry a move, probes aside.
-pub fn fewest_messages(design: Design) -> usize {
-    let (sites, kind) = (&design.scenario.sites, design.step.kind);
+pub fn fewest_messages(experiment: Experiment) -> usize {
+    let (sites, kind) = (&experiment.scenario.sites, experiment.step.kind);
     // A Map-Register and its answer, and a notice to the old ETR with its acknowledgement.
     let registration = 2 + 2 * usize::from(kind.changes_site());
-    match design.mode {
+    match experiment.mode {
         _ if kind == Kind::Blackhole => 0,
-        _ if design.step.waits_for_expiry(design.mode) => registration + 2 * sites.senders(),
+        _ if experiment.step.waits_for_expiry(experiment.mode) => {
+            registration + 2 * sites.senders()
+        }
         Mode::Pubsub => registration + 2 * sites.routers.0,
         _ => registration + 3 * sites.senders(),
     }
@@ -87,15 +92,14 @@ pub fn fewest_messages(design: Design) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::network::Belief;
-    use crate::scenario::Scenario;
+    use crate::network::Lookup;
 
     /// Convergence, outage and loss, with 10 ms between any two nodes and a packet every 5 ms.
     fn ideal(kind: Kind, mode: Mode) -> [Option<f64>; 3] {
-        let scenario = Scenario::load("host-move".as_ref()).unwrap();
+        let scenario = crate::scenario::load("host-move".as_ref()).unwrap();
         let mut step = scenario.moves[0].clone();
         step.kind = kind;
-        let design = Design {
+        let experiment = Experiment {
             scenario: &scenario,
             step: &step,
             mode,
@@ -104,7 +108,7 @@ mod tests {
         };
         let change = Change {
             eid: [10, 0, 0, 2].into(),
-            before: Belief::Miss,
+            before: Lookup::Miss,
             new_locator: [198, 18, 2, 2].into(),
             old_home: "home1",
             new_home: if kind.changes_site() {
@@ -113,7 +117,7 @@ mod tests {
                 "home1"
             },
         };
-        let ideal = Ideal::new(design, change, "router1");
+        let ideal = Ideal::new(experiment, change, "router1");
         [ideal.converged_ms, ideal.outage_ms, ideal.lost]
     }
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 use serde::Serialize;
 use waypost_testbed::FlowLog;
 
-use super::{Ideal, Messages, milliseconds};
+use super::ideal::{Ideal, milliseconds};
+use super::messages::Messages;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Outcome {

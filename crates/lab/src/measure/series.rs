@@ -7,8 +7,10 @@ use rand::{Rng, SeedableRng};
 use serde::Serialize;
 use waypost_testbed::{FlowLog, Flows, Result};
 
-use super::{Idle, Outcome, Sender, fewest_messages, milliseconds, one_move};
-use crate::network::{Design, Network};
+use super::ideal::{fewest_messages, milliseconds};
+use super::one_move::{LATE, one_move};
+use super::sample::{Idle, Outcome, Sender};
+use crate::network::{Experiment, Network};
 use crate::scenario::{Kind, MAP_SERVER, Mode, SHORT_TTL, router_name};
 
 const DELAY_PROBE_INTERVAL: Duration = Duration::from_millis(10);
@@ -38,13 +40,15 @@ pub struct PathDelay {
 
 impl Series {
     pub fn measure(network: &mut Network, step: usize, after_move: impl Fn()) -> Result<Self> {
-        let design = network.design;
-        let (scenario, repetitions) = (design.scenario, design.step.repetitions.0);
-        let (router, server) = (&network.routers[0].station.node, &network.map_server);
+        let experiment = network.experiment;
+        let (scenario, repetitions) = (experiment.scenario, experiment.step.repetitions.0);
+        let (router, server) = (&network.routers[0].itr.node, &network.map_server);
         let probes = Flows::start(&[router], &server.node, server.rloc, DELAY_PROBE_INTERVAL)?;
         // Each move falls at another point of the cycle that it has to wait for.
-        let cycle = match design.step.kind {
-            _ if design.step.waits_for_expiry(design.mode) && design.step.pause.is_none() => {
+        let cycle = match experiment.step.kind {
+            _ if experiment.step.waits_for_expiry(experiment.mode)
+                && experiment.step.pause.is_none() =>
+            {
                 SHORT_TTL
             }
             Kind::Blackhole => scenario.timers.probe_interval.0,
@@ -55,23 +59,23 @@ impl Series {
         while moves.len() < repetitions {
             match one_move(
                 network,
-                design.step.pause() + cycle.mul_f64(phases.random()),
+                experiment.step.pause() + cycle.mul_f64(phases.random()),
             ) {
                 Ok(outcome) => moves.push(outcome),
                 Err(error) => {
                     failure = Some(format!("move {}: {error}", moves.len() + 1));
-                    moves.resize(repetitions, not_made(design));
+                    moves.resize(repetitions, not_made(experiment));
                 }
             }
             after_move();
         }
-        let probes = probes.stop_within(scenario.longest_path() + super::LATE);
+        let probes = probes.stop_within(scenario.longest_path() + LATE);
         Ok(Self {
             step,
-            kind: design.step.kind,
-            mode: design.mode,
+            kind: experiment.step.kind,
+            mode: experiment.mode,
             failure,
-            fewest_messages: fewest_messages(design),
+            fewest_messages: fewest_messages(experiment),
             path: PathDelay::new(scenario.path(&router_name(0), MAP_SERVER), &probes[0]),
             moves,
         })
@@ -109,8 +113,8 @@ impl PathDelay {
     }
 }
 
-fn not_made(design: Design) -> Outcome {
-    let sites = &design.scenario.sites;
+fn not_made(experiment: Experiment) -> Outcome {
+    let sites = &experiment.scenario.sites;
     let senders = (0..sites.senders()).map(router_name);
     let idle = (sites.senders()..sites.routers.0).map(router_name);
     Outcome {

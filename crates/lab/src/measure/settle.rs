@@ -4,26 +4,26 @@ use std::time::Duration;
 
 use waypost_testbed::{Flows, PATIENCE, Result, any_like, bail, now, poll_within};
 
-use crate::network::{Belief, Change, Network, Router};
+use crate::network::{Change, Lookup, Network, Router};
 
 const DISCARD_PORT: u16 = 9;
 
-/// Returns once every router believes `change.before`, and the flows arrive if they can.
+/// Returns once every router's lookup gives `change.before`, and the flows arrive if they can.
 pub fn settle(network: &mut Network, change: Change, flows: &Flows) -> Result {
-    let scenario = network.design.scenario;
+    let scenario = network.experiment.scenario;
     let (senders, start) = (scenario.sites.senders(), now());
     let attempt = Duration::from_secs(1) + 6 * scenario.longest_path();
     let limit = PATIENCE + attempt + 4 * scenario.timers.probe_interval.0;
     let is_right = |router: &mut Router| -> Result<bool> {
         router.cache.catch_up(change.eid)?;
-        Ok(router.cache.belief(change.eid) == change.before)
+        Ok(router.cache.lookup(change.eid) == change.before)
     };
     // Senders get one attempt to learn by themselves.
     let mut first_helped = senders;
     while now() - start < limit {
         for router in &mut network.routers[first_helped..] {
             if !is_right(router)? {
-                ask_again(router, change)?;
+                request_again(router, change)?;
             }
         }
         let settled = poll_within(attempt, || {
@@ -32,7 +32,7 @@ pub fn settle(network: &mut Network, change: Change, flows: &Flows) -> Result {
                     return Ok(None);
                 }
             }
-            Ok((change.before == Belief::Negative || flows.delivered_since(start)).then_some(()))
+            Ok((change.before == Lookup::Negative || flows.delivered_since(start)).then_some(()))
         })?;
         if settled.is_some() {
             return Ok(());
@@ -40,11 +40,11 @@ pub fn settle(network: &mut Network, change: Change, flows: &Flows) -> Result {
         first_helped = 0;
     }
     let mut routers = network.routers.iter();
-    match routers.find(|router| router.cache.belief(change.eid) != change.before) {
-        Some(Router { station, .. }) => {
+    match routers.find(|router| router.cache.lookup(change.eid) != change.before) {
+        Some(Router { itr, .. }) => {
             bail!(
                 "before the move, {} did not learn where {} is",
-                station.node.name(),
+                itr.node.name(),
                 change.eid
             )
         }
@@ -52,9 +52,9 @@ pub fn settle(network: &mut Network, change: Change, flows: &Flows) -> Result {
     }
 }
 
-fn ask_again(router: &Router, change: Change) -> Result {
-    if router.cache.belief(change.eid) != Belief::Miss {
-        router.station.daemon.cli(&["clear", "map-cache"])?;
+fn request_again(router: &Router, change: Change) -> Result {
+    if router.cache.lookup(change.eid) != Lookup::Miss {
+        router.itr.daemon.cli(&["clear", "map-cache"])?;
     }
     let socket = router.host.udp(any_like(change.eid), 0)?;
     socket.send_to(&[], (change.eid, DISCARD_PORT))?;

@@ -7,9 +7,9 @@ use ipnet::IpNet;
 use crate::scenario::Family;
 
 #[derive(Clone, Copy)]
-pub struct Plan(pub Family);
+pub struct AddressPlan(pub Family);
 
-impl Plan {
+impl AddressPlan {
     pub fn underlay(self) -> IpNet {
         self.pick("198.18.0.0/16", "2001:db8::/64")
     }

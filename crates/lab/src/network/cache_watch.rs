@@ -12,7 +12,7 @@ use waypost_testbed::{Context, Daemon, Node, PATIENCE, Result, bail};
 
 /// What a router would do with a packet.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Belief {
+pub enum Lookup {
     Miss,
     Negative,
     Locator(IpAddr),
@@ -91,8 +91,8 @@ impl CacheWatch {
         })
     }
 
-    /// Applies the events so far, and returns each one's time with the belief that it left.
-    pub fn catch_up(&mut self, eid: IpAddr) -> Result<Vec<(Duration, Belief)>> {
+    /// Applies the events so far, and returns each one's time with the lookup of `eid` after it.
+    pub fn catch_up(&mut self, eid: IpAddr) -> Result<Vec<(Duration, Lookup)>> {
         let mut history = Vec::new();
         loop {
             match self.events.read_until(b'\n', &mut self.line) {
@@ -103,23 +103,23 @@ impl CacheWatch {
             let Line { row } = serde_json::from_slice(&std::mem::take(&mut self.line))
                 .context(format_args!("an event from {}", self.name))?;
             self.apply(row.event)?;
-            history.push((Duration::from_nanos(row.monotonic_ns), self.belief(eid)));
+            history.push((Duration::from_nanos(row.monotonic_ns), self.lookup(eid)));
         }
     }
 
-    pub fn belief(&self, eid: IpAddr) -> Belief {
+    pub fn lookup(&self, eid: IpAddr) -> Lookup {
         let covering = std::iter::successors(Some(IpNet::from(eid)), IpNet::supernet);
         let Some(locators) = covering
             .filter_map(|prefix| self.entries.get(&prefix))
             .next()
         else {
-            return Belief::Miss;
+            return Lookup::Miss;
         };
         let usable = locators
             .iter()
             .filter(|locator| !self.down.contains(&locator.address));
         let best = usable.min_by_key(|locator| locator.priority);
-        best.map_or(Belief::Negative, |locator| Belief::Locator(locator.address))
+        best.map_or(Lookup::Negative, |locator| Lookup::Locator(locator.address))
     }
 
     fn apply(&mut self, event: Event) -> Result {

@@ -1,6 +1,6 @@
 //! One line for each router in each move. Every field is a number or one of the lab's own words.
 
-use super::Report;
+use super::results::Report;
 
 const HEADER: &str = "step,kind,mode,move,move_converged,observed_ms,control_messages,\
     control_messages_lost,router,role,detected_ms,registered_ms,converged_ms,first_packet_ms,\
@@ -10,7 +10,7 @@ const SENDER_FIELDS: usize = 13;
 
 pub fn samples(report: &Report) -> String {
     let mut text = HEADER.to_owned();
-    for series in report.series.iter().map(|summed| &summed.series) {
+    for series in report.series.iter().map(|summarised| &summarised.series) {
         for (number, outcome) in (1..).zip(&series.moves) {
             let common = format!(
                 "{},{},{},{number},{},{},{},{}",

@@ -2,7 +2,8 @@
 
 use waypost_testbed::Result;
 
-use super::{COLUMNS, Comparison, Report, cells};
+use super::comparison::{COLUMNS, Comparison, cells};
+use super::results::Report;
 
 const STYLE: &str = include_str!("report.css");
 const LEGEND: &str = include_str!("legend.html");
@@ -39,11 +40,11 @@ fn section((comparison, plots): &(Comparison, [String; 2])) -> String {
     }
     html += &format!("<div class=\"plots\">\n{}</div>\n", plots.concat());
     html += "<div class=\"wide\"><table>\n<thead><tr><td></td>";
-    for summed in comparison.0 {
+    for summarised in comparison.0 {
         html += &format!(
             "<th colspan=\"{}\">{}</th>",
             COLUMNS.len(),
-            summed.heading()
+            summarised.heading()
         );
     }
     let columns = COLUMNS.map(|name| format!("<th>{name}</th>")).concat();

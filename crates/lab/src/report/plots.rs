@@ -5,8 +5,8 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 use waypost_testbed::Result;
 
+use super::comparison::{Comparison, SeriesSummary};
 use super::summary::{PHASES, Row, find, sorted};
-use super::{Comparison, Summed};
 use crate::scenario::Mode;
 
 const SIZE: (u32, u32) = (640, 380);
@@ -28,7 +28,14 @@ type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// A curve for each mode. Samples that never converged keep it below 100%.
 pub fn cdf(comparison: Comparison) -> Result<String> {
-    let times = |summed: &Summed| sorted(summed.series.senders().map(|sender| sender.converged_ms));
+    let times = |summarised: &SeriesSummary| {
+        sorted(
+            summarised
+                .series
+                .senders()
+                .map(|sender| sender.converged_ms),
+        )
+    };
     let curves: Vec<_> = comparison.0.iter().map(times).collect();
     let finite = || {
         curves
@@ -71,8 +78,8 @@ pub fn cdf(comparison: Comparison) -> Result<String> {
                 .x_desc("Milliseconds after the move (dashed: the ideal)")
                 .y_desc("ITRs that forward to the new place")
                 .draw()?;
-            for (summed, times) in comparison.0.iter().zip(&curves) {
-                let colour = colour(summed.series.mode);
+            for (summarised, times) in comparison.0.iter().zip(&curves) {
+                let colour = colour(summarised.series.mode);
                 let (mut points, mut reached) = (vec![(start, 0.0)], 0.0);
                 let finite = times.partition_point(|time| time.is_finite());
                 // The slow tail keeps every sample, since it is what a reader looks for.
@@ -87,7 +94,7 @@ pub fn cdf(comparison: Comparison) -> Result<String> {
                 points.push((end, reached));
                 chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
                 if let Some(ideal) =
-                    find(&summed.summary, "convergence_ms").and_then(|row| row.ideal)
+                    find(&summarised.summary, "convergence_ms").and_then(|row| row.ideal)
                 {
                     let line = [0.0, 100.0].map(|share| (place(ideal).min(end), share));
                     chart.draw_series(DashedLineSeries::new(line, 5, 4, colour.into()))?;
@@ -97,7 +104,7 @@ pub fn cdf(comparison: Comparison) -> Result<String> {
             key(
                 legend,
                 modes
-                    .map(|summed| (summed.heading(), colour(summed.series.mode)))
+                    .map(|summarised| (summarised.heading(), colour(summarised.series.mode)))
                     .collect(),
             )
         },
@@ -107,12 +114,12 @@ pub fn cdf(comparison: Comparison) -> Result<String> {
 /// For each mode, the median of each phase, above the ideal.
 pub fn timeline(comparison: Comparison) -> Result<String> {
     let mut bars = Vec::new();
-    for summed in comparison.0 {
-        let mode = summed.series.mode.title();
+    for summarised in comparison.0 {
+        let mode = summarised.series.mode.title();
         let lengths = |pick: fn(&Row) -> Option<f64>| {
             let phases = PHASES
                 .iter()
-                .map(|(measure, _)| find(&summed.summary, measure).and_then(pick));
+                .map(|(measure, _)| find(&summarised.summary, measure).and_then(pick));
             phases
                 .map_while(|length| length.filter(|length| length.is_finite()))
                 .collect::<Vec<_>>()

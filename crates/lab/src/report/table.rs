@@ -4,7 +4,8 @@ use std::fmt;
 
 use waypost_toml_file::printable;
 
-use super::{COLUMNS, Comparison, Report, cells};
+use super::comparison::{COLUMNS, Comparison, cells};
+use super::results::Report;
 
 const TITLE_WIDTH: usize = 31;
 const CELL_WIDTH: usize = 6;
@@ -34,7 +35,10 @@ impl fmt::Display for Comparison<'_> {
         };
         line(
             self.title(),
-            self.0.iter().map(|summed| summed.heading()).collect(),
+            self.0
+                .iter()
+                .map(|summarised| summarised.heading())
+                .collect(),
         )?;
         line("", vec![group(COLUMNS); self.0.len()])?;
         for (title, rows) in self.rows() {

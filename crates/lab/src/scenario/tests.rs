@@ -14,7 +14,7 @@ fn every_file_in_netns_is_built_in_and_valid() -> Result {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../netns"))?;
     assert_eq!(files.count(), BUILT_IN.len());
     for (name, _) in BUILT_IN {
-        assert!(!Scenario::load(name.as_ref())?.description.is_empty());
+        assert!(!load(name.as_ref())?.description.is_empty());
     }
     Ok(())
 }

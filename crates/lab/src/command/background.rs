@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, poll};
@@ -16,12 +16,12 @@ use nix::unistd::{geteuid, gettid};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use waypost_testbed::{Context, Result, bail};
 
-use super::{Up, print};
+use super::output::print;
 use crate::measure::Series;
-use crate::network::{Design, Network};
+use crate::network::{Experiment, Network};
 use crate::report::Report;
 use crate::sandbox;
-use crate::scenario::{Count, Scenario};
+use crate::scenario::{Count, Mode};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -49,9 +49,8 @@ pub enum Answer {
     Refused(String),
 }
 
-pub fn keep(up: &Up) -> Result {
-    let name = &up.lab.name;
-    let mut scenario = Scenario::load(&up.scenario)?;
+pub fn serve_until_down(scenario: &Path, mode: Option<Mode>, name: &str) -> Result {
+    let mut scenario = crate::scenario::load(scenario)?;
     scenario.moves[0].repetitions = Count(1);
     scenario.moves[0].pause.get_or_insert_default();
     let listener = match UnixListener::bind_addr(&address(name)?) {
@@ -61,15 +60,15 @@ pub fn keep(up: &Up) -> Result {
         outcome => outcome?,
     };
     sandbox::gain_privilege()?;
-    let design = Design {
+    let experiment = Experiment {
         scenario: &scenario,
         step: &scenario.moves[0],
-        mode: up.mode.unwrap_or(scenario.modes[0]),
+        mode: mode.unwrap_or(scenario.modes[0]),
         verbose: false,
         capture: false,
     };
     let last_client = sandbox::with_testbed(|bed| {
-        let mut network = Network::build(bed, design)?;
+        let mut network = Network::build(bed, experiment)?;
         print(&nodes(&network))?;
         serve(&listener, &mut network)
     })?;
@@ -84,7 +83,7 @@ pub fn keep(up: &Up) -> Result {
     )
 }
 
-/// Asks the keeper of the testbed `name`.
+/// Asks the process that keeps the testbed `name` up.
 pub fn ask(name: &str, request: &Request) -> Result<Answer> {
     let Ok(stream) = UnixStream::connect_addr(&address(name)?) else {
         bail!("no testbed named {name} is up; start one with `waypost lab up`");
@@ -157,7 +156,7 @@ fn locate(network: &Network, name: &str) -> Result<Answer> {
 
 fn make_move(network: &mut Network) -> Result<Answer> {
     let series = Series::measure(network, 1, || {})?;
-    let report = Report::new(network.design.scenario, vec![series]);
+    let report = Report::new(network.experiment.scenario, vec![series]);
     Ok(Answer::Text {
         text: format!("{report}{}\n", network.whereabouts()),
         success: report.all_converged(),

@@ -1,16 +1,38 @@
-//! The daemons' configuration files. Each mode has only its own way of spreading a change.
+//! One kind of move under one mode, and the daemons' configuration files for it.
 
 use std::time::Duration;
 
-use super::Design;
-use crate::scenario::{Kind, Mode};
+use waypost_testbed::{Node, Result};
+
+use super::addresses::AddressPlan;
+use crate::scenario::{Kind, Mode, Move, Scenario};
 
 const SITE_KEY: &str = r#"key = { secret = "lab site key" }"#;
 const PUBSUB_KEY: &str = r#"pubsub-key = { secret = "lab subscriber key" }"#;
 
-impl Design<'_> {
+/// One kind of move under one mode.
+#[derive(Clone, Copy)]
+pub struct Experiment<'a> {
+    pub scenario: &'a Scenario,
+    pub step: &'a Move,
+    pub mode: Mode,
+    /// The daemons log what they do, not only what goes wrong.
+    pub verbose: bool,
+    pub capture: bool,
+}
+
+impl Experiment<'_> {
+    pub fn addresses(&self) -> AddressPlan {
+        AddressPlan(self.scenario.family)
+    }
+
+    pub fn route_underlay(&self, node: &Node, interface: &str) -> Result {
+        let metric = if interface == "wan" { 1 } else { 2 };
+        node.add_device_route(self.addresses().underlay(), interface, metric)
+    }
+
     pub(super) fn map_server_file(&self) -> String {
-        let (eid_space, underlay) = (self.plan().eid_space(), self.plan().underlay());
+        let (eid_space, underlay) = (self.addresses().eid_space(), self.addresses().underlay());
         let retransmit = self.scenario.timers.retransmit_interval.0.as_micros();
         format!(
             "roles = ['map-server']\n\
@@ -23,18 +45,21 @@ impl Design<'_> {
 
     pub(super) fn router_file(&self, router: usize) -> String {
         if !self.scenario.sites.is_border(router) {
-            let prefix = self.plan().behind(router, false, 0);
+            let prefix = self.addresses().behind(router, false, 0);
             return self.xtr_file(router + 1, &format!("[[database]]\nprefix = '{prefix}'\n"));
         }
         let mut file = format!("roles = ['pitr']\n{}", self.itr());
         if self.mode == Mode::Pubsub {
-            file += &format!("[[subscribe]]\nprefix = '{}'\n", self.plan().eid_space());
+            file += &format!(
+                "[[subscribe]]\nprefix = '{}'\n",
+                self.addresses().eid_space()
+            );
         }
         file
     }
 
     pub(super) fn home_file(&self, home: usize) -> String {
-        let prefix = self.plan().gateway().trunc();
+        let prefix = self.addresses().gateway().trunc();
         let ttl = if self.mode == Mode::Ttl { "1m" } else { "24h" };
         let mut tables = match self.step.kind {
             Kind::Rloc | Kind::Failover | Kind::Blackhole => "[[database]]\n",
@@ -49,7 +74,7 @@ impl Design<'_> {
     }
 
     fn xtr_file(&self, site_id: usize, tables: &str) -> String {
-        let (itr, server) = (self.itr(), self.plan().map_server());
+        let (itr, server) = (self.itr(), self.addresses().map_server());
         let send = self.mode == Mode::Smr;
         // `itr` ends inside its [smr] table.
         format!(
@@ -59,7 +84,7 @@ impl Design<'_> {
     }
 
     fn itr(&self) -> String {
-        let (eid_space, server) = (self.plan().eid_space(), self.plan().map_server());
+        let (eid_space, server) = (self.addresses().eid_space(), self.addresses().map_server());
         let key = if self.mode == Mode::Pubsub {
             PUBSUB_KEY
         } else {

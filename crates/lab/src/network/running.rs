@@ -1,0 +1,182 @@
+//! The running network, and each kind of move in it.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use nix::sys::signal::Signal;
+use waypost_testbed::{Node, PATIENCE, Result, Testbed, poll_for};
+
+use super::cache_watch::Lookup;
+use super::experiment::Experiment;
+use super::nodes::{Builder, DaemonNode, Router};
+use crate::fabric::{Fabric, HOST_MAC};
+use crate::scenario::{HOMES, Kind, MAP_SERVER};
+
+/// A move as the ITRs should see it.
+#[derive(Clone, Copy)]
+pub struct Change {
+    pub eid: IpAddr,
+    pub before: Lookup,
+    pub new_locator: IpAddr,
+    pub old_home: &'static str,
+    pub new_home: &'static str,
+}
+
+pub struct Network<'a> {
+    pub experiment: Experiment<'a>,
+    /// The senders, then the idle ones.
+    pub routers: Vec<Router>,
+    pub homes: Vec<DaemonNode>,
+    pub map_server: DaemonNode,
+    pub mobile: Node,
+    pub fabric: Fabric,
+    /// The home that has the host.
+    home: usize,
+    moves_made: usize,
+}
+
+impl<'a> Network<'a> {
+    pub fn build(bed: &Testbed, experiment: Experiment<'a>) -> Result<Self> {
+        let (plan, kind, sites) = (
+            experiment.addresses(),
+            experiment.step.kind,
+            &experiment.scenario.sites,
+        );
+        let fabric = Fabric::start(experiment.scenario.seed.0 as u64)?;
+        if experiment.capture {
+            fabric.start_capture();
+        }
+        let builder = Builder {
+            bed,
+            experiment,
+            fabric: &fabric,
+        };
+        let map_server = builder.wire(MAP_SERVER, plan.map_server())?;
+        let map_server = map_server.start(&experiment.map_server_file())?;
+
+        let mobile = bed.host("mobile")?;
+        fabric.add_access(&mobile, "eth0", HOST_MAC)?;
+        mobile.add_address("eth0", plan.mobile(0))?;
+        mobile.add_route("default", plan.gateway().addr())?;
+        let homes = (0..if kind.changes_site() { 2 } else { 1 }).map(|home| builder.home(home));
+        let homes = homes.collect::<Result<Vec<_>>>()?;
+        fabric.attach(0, None, plan.mobile(0).addr());
+        homes[0].daemon.wait_registered()?;
+
+        let routers = builder.routers()?;
+        for idle in &routers[sites.senders()..] {
+            fabric.mute(idle.itr.port);
+        }
+        Ok(Self {
+            experiment,
+            routers,
+            homes,
+            map_server,
+            mobile,
+            fabric,
+            home: 0,
+            moves_made: 0,
+        })
+    }
+
+    pub fn daemon_nodes(&self) -> impl Iterator<Item = &DaemonNode> {
+        let routers = self.routers.iter().map(|router| &router.itr);
+        std::iter::once(&self.map_server)
+            .chain(&self.homes)
+            .chain(routers)
+    }
+
+    /// Every node, with the address by which it is known.
+    pub fn nodes(&self) -> impl Iterator<Item = (&Node, IpAddr)> {
+        let daemon_nodes = self
+            .daemon_nodes()
+            .map(|member| (&member.node, member.rloc));
+        let hosts = self
+            .routers
+            .iter()
+            .map(|router| (&router.host, router.host_address));
+        let mobile = (&self.mobile, self.experiment.addresses().mobile(0).addr());
+        daemon_nodes.chain(hosts).chain([mobile])
+    }
+
+    /// Mends what the last move broke, and says what the next will change.
+    pub fn prepare(&mut self) -> Result<Change> {
+        let (plan, home) = (self.experiment.addresses(), &self.homes[self.home]);
+        let mut change = Change {
+            eid: plan.mobile(0).addr(),
+            before: Lookup::Locator(home.rloc),
+            new_locator: plan.home_rloc(1),
+            old_home: HOMES[self.home],
+            new_home: HOMES[self.home],
+        };
+        match self.experiment.step.kind {
+            Kind::Host | Kind::MakeBeforeBreak => {
+                let next = &self.homes[1 - self.home];
+                // Its notice of the last move may have been lost, and that must not slow this one.
+                let limit = PATIENCE + 4 * self.experiment.scenario.timers.retransmit_interval.0;
+                poll_for("the old ETR to give the host up", limit, || {
+                    let rows = next.daemon.show("database")?;
+                    let mut rows = rows.as_array().into_iter().flatten();
+                    Ok(rows.all(|row| row["state"] != "registered").then_some(()))
+                })?;
+                change.new_locator = next.rloc;
+                change.new_home = HOMES[1 - self.home];
+            }
+            Kind::Rloc => change.new_locator = plan.changed_rloc(self.moves_made),
+            Kind::Failover | Kind::Blackhole => {
+                self.fabric.set_address(home.port, Some(home.rloc));
+                home.node.set_up("wan")?;
+                self.experiment.route_underlay(&home.node, "wan")?;
+            }
+            Kind::Appear => {
+                change.eid = plan.mobile(self.moves_made + 1).addr();
+                (change.before, change.new_locator) = (Lookup::Negative, home.rloc);
+            }
+        }
+        Ok(change)
+    }
+
+    pub fn whereabouts(&self) -> String {
+        format!("The host is behind {}.", HOMES[self.home])
+    }
+
+    pub fn make(&mut self, change: Change) -> Result {
+        self.moves_made += 1;
+        let (kind, old_home) = (self.experiment.step.kind, self.home);
+        let home = &mut self.homes[old_home];
+        match kind {
+            Kind::Host | Kind::MakeBeforeBreak => {
+                self.home = 1 - old_home;
+                let kept = (kind == Kind::MakeBeforeBreak).then_some(old_home);
+                self.fabric.attach(self.home, kept, change.eid);
+            }
+            Kind::Rloc => {
+                let old = std::mem::replace(&mut home.rloc, change.new_locator);
+                self.fabric.set_address(home.port, Some(home.rloc));
+                // In this order, since an interface loses its routes with its last address.
+                home.node.add_address("wan", IpNet::from(home.rloc))?;
+                home.node.remove_address("wan", IpNet::from(old))?;
+            }
+            Kind::Failover => {
+                self.fabric.set_address(home.port, None);
+                home.node.set_down("wan")?;
+            }
+            Kind::Blackhole => self.fabric.set_address(home.port, None),
+            Kind::Appear => {
+                let address = self.experiment.addresses().mobile(self.moves_made);
+                self.mobile.add_address("eth0", address)?;
+                self.fabric.attach(old_home, None, change.eid);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Network<'_> {
+    /// The daemons end side by side, instead of each as it is dropped.
+    fn drop(&mut self) {
+        for router in &mut self.routers {
+            let _ = router.itr.daemon.signal(Signal::SIGKILL);
+        }
+    }
+}
