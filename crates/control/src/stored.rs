@@ -20,9 +20,9 @@ pub(crate) enum Tag {
     Subscription = 5,
     RequestNonce = 6,
     OneTimeKey = 7,
-    SpentReset = 8,
+    UsedReset = 8,
     ConfiguredNonce = 9,
-    SpentCount = 10,
+    OverwrittenSequence = 10,
     KeyBinding = 11,
     DynamicHost = 32,
 }

@@ -1,146 +1,281 @@
-//! Who may ask about what (RFC 9437 §1.1).
+//! Who sent a Map-Request, and what the subscriber list lets them do (RFC 9437 §1.1).
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
-use waypost_wire::{EidPrefix, Identity, Key};
+use waypost_time::Moment;
+use waypost_wire::{Address, Ecm, EidPrefix, Identity, Key, MapRequest};
 
-use crate::{MapServerSettings, Subscriber};
+use super::database::Database;
+use super::key_binding::{Credentials, KeyBindings, KeySet};
+use super::request::Request;
+use crate::context::{Context, Received};
+use crate::pubsub::publisher::Endpoint;
+use crate::{MapServerSettings, Reject, Subscriber};
 
-/// What a request says about its sender.
-#[derive(Clone, Copy)]
-pub(super) struct Asker<'a> {
-    /// Absent when a trusted Map-Resolver has checked it.
-    pub source: Option<IpAddr>,
-    pub rlocs: &'a [IpAddr],
-    pub identity: Option<Identity>,
-    /// The key that unwrapped its one-time key. Only entries that have it can authorize it.
-    pub lisp_sec_key: Option<&'a Key>,
-    /// It has an xTR-ID and no Site-ID, which only a lenient entry takes.
-    pub lacks_site_id: bool,
+pub(crate) struct Access {
+    settings: Arc<MapServerSettings>,
 }
 
-impl Asker<'_> {
-    fn may_use(&self, entry: &Subscriber) -> bool {
-        (entry.lenient || !self.lacks_site_id)
-            && (self.lisp_sec_key).is_none_or(|key| entry.lisp_sec_keys.contains(key))
-    }
-}
-
-/// Leave to read around a prefix.
-#[derive(Clone, Copy)]
-pub(super) struct Permit<'a> {
-    pub subscriber: Option<&'a Subscriber>,
+/// Leave to read a prefix.
+pub(crate) struct Permit {
     /// The shortest prefix that an answer may have.
     pub shortest: u8,
+    /// Present if the request subscribes, and its xTR and this server have a key (RFC 9437 §7.1).
+    pub subscriber: Option<Sender>,
 }
 
-/// Every address and ID in a subscription request must be on one entry of the subscriber list.
-pub(super) fn to_subscribe<'a>(
-    settings: &'a MapServerSettings,
-    asker: Asker<'_>,
-    prefix: EidPrefix,
-    admitted: impl Fn(&Subscriber) -> bool,
-) -> Option<Permit<'a>> {
-    let mut entries = listed(settings, asker).filter(|entry| admitted(entry));
-    entries.find_map(|subscriber| permit(subscriber, prefix))
+/// An xTR that may subscribe.
+pub(crate) struct Sender {
+    pub endpoint: Endpoint,
+    pub credentials: Credentials,
 }
 
-/// The entries of the subscriber list that describe the asker.
-pub(super) fn listed<'a>(
-    settings: &'a MapServerSettings,
-    asker: Asker<'_>,
-) -> impl Iterator<Item = &'a Subscriber> {
-    // An xTR-ID that one entry names is not for the others' xTRs to use.
-    let xtr_id = asker.identity.map(|identity| identity.xtr_id);
-    let reserved = xtr_id.is_some()
-        && settings
-            .subscribers
-            .iter()
-            .any(|entry| entry.xtr_id == xtr_id);
-    let entries = settings
-        .subscribers
-        .iter()
-        .filter(move |entry| (!reserved || entry.xtr_id.is_some()) && asker.may_use(entry));
-    entries.filter(move |subscriber| {
-        let mut addresses = asker.source.iter().chain(asker.rlocs);
-        addresses.all(|address| is_at(subscriber, address)) && is_named(subscriber, asker.identity)
-    })
-}
-
-/// A plain request is judged by its address, so that leaving out the IDs escapes no policy.
-pub(super) fn to_read<'a>(
-    settings: &'a MapServerSettings,
-    asker: Asker<'_>,
-    prefix: EidPrefix,
-) -> Option<Permit<'a>> {
-    let mut entries = known(settings, asker).peekable();
-    if entries.peek().is_none() {
-        return settings.answer_anyone.then_some(Permit {
-            subscriber: None,
-            shortest: 0,
-        });
+impl Access {
+    pub fn new(settings: &Arc<MapServerSettings>) -> Self {
+        let settings = settings.clone();
+        Self { settings }
     }
-    let claimed = |s: &&Subscriber| asker.identity.is_none() || is_named(s, asker.identity);
-    // An entry whose only key is for LISP-SEC lends nothing to a request without that key, unless
-    // the address alone gives the right: every entry that has the address allows the prefix.
-    let by_address = |entry: &Subscriber| {
-        !entry.rlocs.is_empty() && known(settings, asker).all(|e| permit(e, prefix).is_some())
-    };
-    let unprotected = asker.source.is_some() && asker.lisp_sec_key.is_none();
-    let needs_key = |e: &Subscriber| e.pubsub_keys.is_empty() && !e.lisp_sec_keys.is_empty();
-    entries
-        .filter(claimed)
-        .filter(|entry| asker.may_use(entry))
-        .filter(|entry| !(unprotected && needs_key(entry)) || by_address(entry))
-        .find_map(|subscriber| permit(subscriber, prefix))
-}
 
-/// The entries of the subscriber list that have the asker's address, or failing one, its IDs.
-pub(super) fn known<'a>(
-    settings: &'a MapServerSettings,
-    asker: Asker<'_>,
-) -> impl Iterator<Item = &'a Subscriber> {
-    let address = asker.source.or(asker.rlocs.first().copied());
-    settings
-        .subscribers
-        .iter()
-        .filter(move |subscriber| match subscriber.rlocs.is_empty() {
-            true => is_named(subscriber, asker.identity),
-            false => address.is_some_and(|address| is_at(subscriber, &address)),
+    /// Finds where a request came from, and unwraps its one-time key.
+    pub fn identify<'a>(
+        &self,
+        from: Received<'a>,
+        ecm: Option<&'a Ecm>,
+        message: &'a MapRequest,
+        has_site_id: bool,
+    ) -> Result<Request<'a>, Reject> {
+        let trusted = &self.settings.trusted_resolvers;
+        let resolver = trusted.iter().position(|r| r.address == from.remote.ip());
+        let origin = match (ecm, resolver) {
+            (Some(ecm), Some(_)) => ecm.source,
+            (Some(ecm), None) => SocketAddr::new(from.remote.ip(), ecm.source.port()),
+            (None, _) => from.remote,
+        };
+        let mut rlocs: Vec<IpAddr> = message.itr_rlocs.iter().filter_map(Address::ip).collect();
+        rlocs.retain(|&rloc| from.may_answer(rloc));
+        rlocs.sort_by_key(|&rloc| (rloc != origin.ip(), rloc.is_ipv4() != from.local.is_ipv4()));
+        if rlocs.is_empty() && message.itr_rlocs != [Address::None] {
+            return Err(Reject::NoReturnAddress);
+        }
+        let mut request = Request {
+            from,
+            ecm,
+            message,
+            has_site_id,
+            origin,
+            rlocs,
+            resolver,
+            otk: None,
+            lisp_sec_key: None,
+            found_new: false.into(),
+        };
+        if let Some(security) = ecm.and_then(|ecm| ecm.security.as_ref()) {
+            let keys: Vec<&Key> = match resolver {
+                Some(index) => trusted[index].lisp_sec_keys.iter().collect(),
+                None => (self.known(&request).flat_map(|entry| &entry.lisp_sec_keys)).collect(),
+            };
+            let unwrapped = (keys.into_iter().filter(|key| key.id() == security.key_id()))
+                .find_map(|key| Some((security.unwrap_otk(message.nonce, key).ok()?, key)));
+            // RFC 9303 §6.5: the whole message is discarded.
+            let (otk, key) = unwrapped.ok_or(Reject::AuthFailure)?;
+            request.lisp_sec_key = resolver.is_none().then(|| key.clone());
+            request.otk = Some(otk);
+        }
+        if !has_site_id && !self.known(&request).any(|entry| entry.lenient) {
+            return Err(Reject::Malformed);
+        }
+        Ok(request)
+    }
+
+    /// A plain request is judged by its address, so that leaving out the IDs escapes no policy.
+    pub fn to_read(&self, request: &Request<'_>, prefix: EidPrefix) -> Option<Permit> {
+        let permit = |shortest| Permit {
+            shortest,
+            subscriber: None,
+        };
+        if self.known(request).next().is_none() {
+            return self.settings.answer_anyone.then(|| permit(0));
+        }
+        // An entry whose only key is for LISP-SEC lends nothing to a request without that key, unless
+        // the address alone gives the right: every entry that has the address allows the prefix.
+        let by_address = |entry: &Subscriber| {
+            !entry.rlocs.is_empty() && self.known(request).all(|e| allowed(e, prefix).is_some())
+        };
+        let unprotected = request.resolver.is_none() && request.otk.is_none();
+        let needs_key = |e: &Subscriber| e.pubsub_keys.is_empty() && !e.lisp_sec_keys.is_empty();
+        let identity = request.message.identity;
+        self.known(request)
+            .filter(|entry| {
+                (identity.is_none() || has_ids(entry, identity)) && may_use(request, entry)
+            })
+            .filter(|entry| !(unprotected && needs_key(entry)) || by_address(entry))
+            .find_map(|entry| allowed(entry, prefix).map(permit))
+    }
+
+    /// Every address and ID in a request to subscribe or unsubscribe must be on one entry.
+    pub fn to_subscribe(
+        &self,
+        request: &Request<'_>,
+        prefix: EidPrefix,
+        bindings: &KeyBindings,
+        now: Moment,
+    ) -> Option<Permit> {
+        self.authorizing(request, bindings, now)
+            .find_map(|(entry, credentials)| {
+                Some(Permit {
+                    shortest: allowed(entry, prefix)?,
+                    subscriber: sender(request, entry, credentials),
+                })
+            })
+    }
+
+    /// A reset reads nothing, so the entry's prefixes do not matter.
+    pub fn to_reset(
+        &self,
+        request: &Request<'_>,
+        bindings: &KeyBindings,
+        now: Moment,
+    ) -> Option<Sender> {
+        let (entry, credentials) = self.authorizing(request, bindings, now).next()?;
+        sender(request, entry, credentials)
+    }
+
+    /// The shortest prefix that this server may speak for, given who passed the request on.
+    pub fn authority(&self, request: &Request<'_>, prefix: EidPrefix, database: &Database) -> u8 {
+        let Some(index) = request.resolver else {
+            return 0;
+        };
+        shortest_within(&self.settings.trusted_resolvers[index].prefixes, prefix)
+            .or_else(|| Some(database.site_prefix(prefix)?.length()))
+            .unwrap_or(prefix.length())
+    }
+
+    /// The endpoint of an existing subscription with the keys and options that the subscriber list
+    /// now has for it. `None` if the list no longer permits the subscription.
+    pub fn recheck(
+        &self,
+        mut endpoint: Endpoint,
+        scope: EidPrefix,
+        bindings: &mut KeyBindings,
+        cx: &mut Context,
+    ) -> Option<Endpoint> {
+        let (identity, derived) = (endpoint.identity, endpoint.derived);
+        let listed = self.listed(endpoint.rlocs.clone(), identity);
+        let mut entries = listed
+            .filter(|entry| allowed(entry, scope).is_some())
+            .peekable();
+        let (first, bound) = (*entries.peek()?, bindings.keys(identity.xtr_id));
+        let holder = entries.find(|entry| {
+            bound.is_none_or(|keys| Credentials::new(entry, derived).may_act_for(keys))
+        });
+        // A pre-shared key may have been replaced. A derived key falls with the key that wrapped it.
+        let entry = holder.or((!derived).then_some(first))?;
+        if !derived {
+            endpoint.keys.clone_from(&entry.pubsub_keys);
+        } else if bound.is_some() {
+            bindings.bind(identity.xtr_id, &KeySet::lisp_sec(&entry.lisp_sec_keys), cx);
+        }
+        (endpoint.mac_length, endpoint.lenient) = (entry.mac_length, entry.lenient);
+        (!endpoint.keys.is_empty() && !endpoint.rlocs.is_empty()).then_some(endpoint)
+    }
+
+    /// The entries that describe the sender of a request with IDs, and whose keys may act for them.
+    fn authorizing(
+        &self,
+        request: &Request<'_>,
+        bindings: &KeyBindings,
+        now: Moment,
+    ) -> impl Iterator<Item = (&Subscriber, Credentials)> {
+        let identity = request.message.identity.unwrap_or_default();
+        // A trusted Map-Resolver has checked the source address.
+        let source = request.resolver.is_none().then_some(request.origin.ip());
+        self.listed(
+            request.rlocs.iter().copied().chain(source).collect(),
+            identity,
+        )
+        .filter(move |entry| may_use(request, entry))
+        .map(move |entry| (entry, Credentials::new(entry, request.otk.is_some())))
+        .filter(move |(_, credentials)| bindings.admits(identity.xtr_id, credentials, now))
+    }
+
+    /// The entries that have all of `addresses`, and the IDs.
+    fn listed(
+        &self,
+        addresses: Vec<IpAddr>,
+        identity: Identity,
+    ) -> impl Iterator<Item = &Subscriber> {
+        // An xTR-ID that one entry names is not for the others' xTRs to use.
+        let entries = self.settings.subscribers.iter();
+        let reserved = entries.clone().any(|e| e.xtr_id == Some(identity.xtr_id));
+        entries.filter(move |entry| {
+            (!reserved || entry.xtr_id.is_some())
+                && has_ids(entry, Some(identity))
+                && addresses.iter().all(|address| has_address(entry, address))
         })
+    }
+
+    /// The entries that have the sender's address, and those without addresses that have its IDs.
+    fn known(&self, request: &Request<'_>) -> impl Iterator<Item = &Subscriber> + use<'_> {
+        let identity = request.message.identity;
+        let address = match request.resolver {
+            None => Some(request.origin.ip()),
+            Some(_) => request.rlocs.first().copied(),
+        };
+        (self.settings.subscribers.iter()).filter(move |entry| match entry.rlocs.is_empty() {
+            true => has_ids(entry, identity),
+            false => address.is_some_and(|address| has_address(entry, &address)),
+        })
+    }
 }
 
-/// The length of the widest of `allowed` around `prefix`.
-pub(super) fn shortest_within(allowed: &[EidPrefix], prefix: EidPrefix) -> Option<u8> {
-    allowed
-        .iter()
-        .filter(|allowed| allowed.covers(prefix))
-        .map(|allowed| allowed.length())
-        .min()
+/// Only an entry that has the key which authenticated a request can authorize it.
+fn may_use(request: &Request<'_>, entry: &Subscriber) -> bool {
+    (request.has_site_id || entry.lenient)
+        && (request.lisp_sec_key.as_ref()).is_none_or(|key| entry.lisp_sec_keys.contains(key))
 }
 
-fn permit(subscriber: &Subscriber, prefix: EidPrefix) -> Option<Permit<'_>> {
-    let allowed = &subscriber.prefixes;
-    let shortest = if allowed.is_empty() {
-        0
-    } else {
-        shortest_within(allowed, prefix)?
+fn has_address(entry: &Subscriber, address: &IpAddr) -> bool {
+    entry.rlocs.is_empty() || entry.rlocs.iter().any(|rlocs| rlocs.contains(address))
+}
+
+fn has_ids(entry: &Subscriber, identity: Option<Identity>) -> bool {
+    (entry.xtr_id).is_none_or(|id| identity.is_some_and(|identity| identity.xtr_id == id))
+        && (entry.site_id).is_none_or(|id| identity.is_some_and(|identity| identity.site_id == id))
+}
+
+/// The length of the widest prefix around `prefix` that the entry may read.
+fn allowed(entry: &Subscriber, prefix: EidPrefix) -> Option<u8> {
+    match entry.prefixes.is_empty() {
+        true => Some(0),
+        false => shortest_within(&entry.prefixes, prefix),
+    }
+}
+
+fn shortest_within(allowed: &[EidPrefix], prefix: EidPrefix) -> Option<u8> {
+    let around = allowed.iter().filter(|allowed| allowed.covers(prefix));
+    around.map(|allowed| allowed.length()).min()
+}
+
+fn sender(request: &Request<'_>, entry: &Subscriber, credentials: Credentials) -> Option<Sender> {
+    let endpoint = Endpoint {
+        identity: request.message.identity?,
+        rlocs: match request.rlocs.is_empty() {
+            true => vec![request.origin.ip()],
+            false => request.rlocs.clone(),
+        },
+        port: request.origin.port(),
+        local: Some(request.from.local),
+        keys: match &request.otk {
+            Some(otk) => vec![otk.pubsub_key(request.message.nonce)],
+            None => entry.pubsub_keys.clone(),
+        },
+        derived: request.otk.is_some(),
+        mac_length: entry.mac_length,
+        lenient: entry.lenient,
     };
-    Some(Permit {
-        subscriber: Some(subscriber),
-        shortest,
+    (!endpoint.keys.is_empty()).then_some(Sender {
+        endpoint,
+        credentials,
     })
-}
-
-fn is_at(subscriber: &Subscriber, address: &IpAddr) -> bool {
-    subscriber.rlocs.is_empty() || subscriber.rlocs.iter().any(|rlocs| rlocs.contains(address))
-}
-
-fn is_named(subscriber: &Subscriber, identity: Option<Identity>) -> bool {
-    subscriber
-        .xtr_id
-        .is_none_or(|id| identity.is_some_and(|identity| identity.xtr_id == id))
-        && subscriber
-            .site_id
-            .is_none_or(|id| identity.is_some_and(|i| i.site_id == id))
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_wire::{Key, XtrId};
 
 use crate::context::Context;
@@ -24,7 +24,7 @@ const BINDINGS: Table<XtrId, KeySet> = Table::new(Tag::KeyBinding);
 
 /// Keys of one kind, as digests, so that storing them stores no secret.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct KeySet {
+pub(crate) struct KeySet {
     lisp_sec: bool,
     digests: Vec<[u8; 16]>,
 }
@@ -56,7 +56,7 @@ impl KeySet {
 
 /// The keys that a request's sender has shown, or must show in its Map-Notify-Ack.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Credentials {
+pub(crate) struct Credentials {
     /// The subscriber entry names the xTR-ID, so the operator has vouched for it.
     names_xtr_id: bool,
     pubsub: KeySet,
@@ -92,7 +92,7 @@ impl Credentials {
 }
 
 /// One entry at most for each xTR that has subscriptions.
-pub(super) struct KeyBindings(BTreeMap<XtrId, (KeySet, Moment)>);
+pub(crate) struct KeyBindings(BTreeMap<XtrId, (KeySet, Moment)>);
 
 impl KeyBindings {
     pub fn restore(stored: &Stored, now: Moment) -> Result<Self, RestoreError> {
@@ -124,8 +124,12 @@ impl KeyBindings {
 
     /// Notes an authentic Map-Notify-Ack under pre-shared `keys`.
     pub fn acknowledged(&mut self, xtr_id: XtrId, keys: &[Key], cx: &mut Context) {
-        let keys = KeySet::pubsub(keys);
         let bound = self.0.get(&xtr_id);
+        // Most acks find the binding just renewed, and need not pay for the digests.
+        if bound.is_some_and(|(_, lapses)| lapses.since(cx.now) > LIFETIME - LIFETIME / 32) {
+            return;
+        }
+        let keys = KeySet::pubsub(keys);
         if bound.is_none_or(|(bound, lapses)| *lapses <= cx.now || bound.overlaps(&keys)) {
             self.bind(xtr_id, &keys, cx);
         }

@@ -1,55 +1,56 @@
 //! The Map-Server, which is also a Map-Resolver (RFC 9301 §8.3 and §8.4, RFC 9437).
+//!
+//! [`MapServer`] only hands each message to its parts:
+//!
+//! | Part | Owns |
+//! |---|---|
+//! | [`Database`] | The registered mappings, and which prefixes are the sites' or delegated |
+//! | [`Registrations`] | The sites and their keys. It takes Map-Registers, and sends move notices |
+//! | [`Access`] | The subscriber list. It decides who sent a Map-Request, and what they may read |
+//! | [`Replies`] | The rate limits on Map-Replies, and on requests that are passed on |
+//! | [`SubscriptionRequests`] | What is needed to accept or refuse requests to subscribe and unsubscribe |
+//! | [`ConfiguredSubscriptions`] | The subscriptions that the configuration creates |
+//! | [`Publisher`] | Every subscription. It publishes changes, and takes their acks |
 
 mod access;
-mod acks;
-mod answer;
-mod configured;
-mod forward;
+mod database;
 mod key_binding;
-mod nesting;
 mod notices;
-mod outbox;
-mod publish;
-mod register;
+mod registrations;
 mod registry;
 mod replay;
-mod reply;
+mod replies;
 mod request;
-mod restore;
-mod subscribe;
+mod sites;
 mod subscriptions;
-mod unsubscribe;
-mod view;
 
-use rand::Rng;
-use waypost_map_cache::Moment;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use self::answer::Database;
-use self::configured::Configured;
-use self::key_binding::KeyBindings;
-use self::notices::Notices;
-use self::register::Sites;
-use self::replay::Memories;
-use self::subscriptions::Subscriptions;
-use crate::context::Context;
-use crate::rate::{AddressLimiter, Pace};
+use waypost_time::Moment;
+use waypost_wire::{Auth, Ecm, EidPrefix, MapNotify, MapRegister, MapRequest};
+
+use self::access::Access;
+use self::database::Database;
+use self::registrations::Registrations;
+use self::replies::Replies;
+use self::request::{Outcome, Request};
+use self::subscriptions::{ConfiguredSubscriptions, Publisher, SubscriptionRequests};
+use crate::context::{Context, Received};
 use crate::stored::Stored;
-use crate::{MapServerSettings, RestoreError};
+use crate::{
+    Cursor, MapServerSettings, Page, Reject, RestoreError, SiteRow, Sizes, SubscriberRow, pubsub,
+};
 
 pub(crate) struct MapServer {
-    settings: MapServerSettings,
-    sites: Sites,
+    settings: Arc<MapServerSettings>,
     database: Database,
-    subscriptions: Subscriptions,
-    configured: Configured,
-    notices: Notices,
-    memories: Memories,
-    bindings: KeyBindings,
-    pace: Pace,
-    reply_limiter: AddressLimiter,
-    forward_limiter: AddressLimiter,
-    /// Until then, a prefix may be missing only because its site has yet to register again.
-    grace_ends: Option<Moment>,
+    registrations: Registrations,
+    access: Access,
+    replies: Replies,
+    requests: SubscriptionRequests,
+    configured: ConfiguredSubscriptions,
+    publisher: Publisher,
 }
 
 impl MapServer {
@@ -58,68 +59,214 @@ impl MapServer {
         stored: &Stored,
         cx: &mut Context,
     ) -> Result<Self, RestoreError> {
+        let settings = Arc::new(settings);
+        let access = Access::new(&settings);
         let mut server = Self {
-            sites: Sites::default(),
-            database: Database::default(),
-            subscriptions: Subscriptions::default(),
-            configured: Configured::restore(stored)?,
-            notices: Notices::default(),
-            memories: Memories::restore(stored)?,
-            bindings: KeyBindings::restore(stored, cx.now)?,
-            pace: Pace::default(),
-            reply_limiter: AddressLimiter::new(cx.rng.random()),
-            forward_limiter: AddressLimiter::new(cx.rng.random()),
-            grace_ends: Some(cx.now + settings.restart_grace),
+            database: Database::new(&settings),
+            registrations: Registrations::restore(&settings, stored)?,
+            replies: Replies::new(&settings, cx),
+            requests: SubscriptionRequests::restore(&settings, stored)?,
+            configured: ConfiguredSubscriptions::default(),
+            publisher: Publisher::restore(&settings, &access, stored, cx)?,
+            access,
             settings,
         };
-        server.sites.configure(&server.settings.sites);
-        server.database.configure(&server.settings);
-        server.restore_subscriptions(stored, cx)?;
         server.install_configured(cx);
         Ok(server)
     }
 
     pub fn reconfigure(&mut self, settings: MapServerSettings, cx: &mut Context) {
-        if settings == self.settings {
+        if settings == *self.settings {
             return;
         }
-        let delegations_changed = settings.delegations != self.settings.delegations;
-        let sites_changed = settings.sites != self.settings.sites;
-        self.settings = settings;
-        self.sites.configure(&self.settings.sites);
-        self.database.configure(&self.settings);
-        self.recheck_subscribers(cx);
-        if sites_changed {
-            self.recheck_registrations(cx);
+        let earlier = std::mem::replace(&mut self.settings, Arc::new(settings));
+        let (settings, database, publisher) =
+            (&self.settings, &mut self.database, &mut self.publisher);
+        self.access = Access::new(settings);
+        database.configure(settings);
+        self.registrations.configure(settings);
+        self.replies.configure(settings);
+        self.requests.configure(settings);
+        publisher.reconfigure(settings, &self.access, cx);
+        if settings.sites != earlier.sites {
+            self.registrations.withdraw_unowned(database, publisher, cx);
         }
-        if delegations_changed {
-            for id in self.subscriptions.ids() {
-                self.restate(id, cx);
+        if settings.delegations != earlier.delegations {
+            for id in publisher.table().ids(|_| true) {
+                publisher.resend_scope(id, database, cx);
             }
         }
-        self.configured.forget_ended();
+        self.configured = ConfiguredSubscriptions::default();
         self.install_configured(cx);
     }
 
-    pub fn timeout(&mut self, cx: &mut Context) {
-        self.expire_registrations(cx);
-        if self.grace_ends.take_if(|ends| *ends <= cx.now).is_some() {
-            self.end_grace(cx);
+    pub fn register(
+        &mut self,
+        from: Received<'_>,
+        register: MapRegister,
+        auth: Auth,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        let (database, publisher) = (&mut self.database, &mut self.publisher);
+        (self.registrations).register(from, register, auth, database, publisher, cx)
+    }
+
+    /// `has_site_id` is false for a request that has an xTR-ID and no Site-ID.
+    pub fn request(
+        &mut self,
+        from: Received<'_>,
+        ecm: Option<&Ecm>,
+        message: &MapRequest,
+        has_site_id: bool,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        let request = self.access.identify(from, ecm, message, has_site_id)?;
+        let mut answers = Vec::new();
+        let mut delegated: BTreeMap<usize, Vec<EidPrefix>> = BTreeMap::new();
+        for record in &message.records {
+            let Some(prefix) = record.prefix.eid_prefix() else {
+                cx.reject(from.remote.ip(), Reject::UnsupportedAddress);
+                continue;
+            };
+            let subscribes = record.notify && message.identity.is_some();
+            match self.serve(&request, prefix, subscribes, cx) {
+                Ok(Outcome::Done) => {}
+                Ok(Outcome::Answer(answer)) => answers.push(answer),
+                Ok(Outcome::Refused(reason)) => {
+                    self.replies.refuse(&request, prefix, reason, cx)?
+                }
+                Ok(Outcome::Delegated(index)) => delegated.entry(index).or_default().push(prefix),
+                Err(reason) => cx.reject(from.remote.ip(), reason),
+            }
         }
-        self.restate_configured(cx);
-        self.wake_subscriptions(cx);
-        self.notices
-            .retransmit(self.settings.retransmit_interval, cx);
+        // Together, because a one-time key or a single nonce is good for one request only.
+        for (index, prefixes) in delegated {
+            match self.replies.delegate(&request, &prefixes, index, cx) {
+                Ok(Outcome::Refused(reason)) => {
+                    for prefix in prefixes {
+                        self.replies.refuse(&request, prefix, reason, cx)?;
+                    }
+                }
+                Ok(_) => {}
+                Err(reason) => cx.reject(from.remote.ip(), reason),
+            }
+        }
+        self.replies.send_answers(&request, answers, cx)
+    }
+
+    /// A Map-Notify-Ack does not say what it is for, so each sender of Map-Notifies is asked.
+    pub fn ack(
+        &mut self,
+        from: Received<'_>,
+        ack: &MapNotify,
+        auth: Auth,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        let Err(reason) = self.publisher.ack(from, ack, auth, &self.database, cx) else {
+            return Ok(());
+        };
+        if self.registrations.ack(from, ack, auth) {
+            return Ok(());
+        }
+        let result = self.requests.ack(from, ack, auth, &mut self.publisher, cx);
+        result.unwrap_or(Err(reason))
+    }
+
+    pub fn timeout(&mut self, cx: &mut Context) {
+        let (database, publisher) = (&mut self.database, &mut self.publisher);
+        self.registrations.timeout(database, publisher, cx);
+        (self.configured).timeout(&self.settings.subscriptions, publisher, database, cx);
+        publisher.timeout(database, cx);
+        self.requests.timeout(cx);
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
         let deadlines = [
-            self.database.registry.next_expiry(),
-            self.grace_ends,
-            self.configured.next_restatement(),
-            self.subscriptions.timers.next(),
-            self.notices.next_deadline(),
+            self.database.registry().next_expiry(),
+            self.registrations.next_deadline(),
+            self.configured.next_deadline(),
+            self.publisher.next_deadline(),
+            self.requests.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
+    }
+
+    pub fn measure(&self, sizes: &mut Sizes) {
+        sizes.registrations = self.database.registry().len();
+        sizes.subscribers = self.publisher.table().len();
+    }
+
+    pub fn site_rows(&self, from: Cursor, now: Moment) -> Page<SiteRow> {
+        (self.registrations.sites()).rows(self.database.registry(), from, now)
+    }
+
+    pub fn subscriber_rows(&self, from: Cursor, now: Moment) -> Page<SubscriberRow> {
+        self.publisher.table().rows(&self.database, from, now)
+    }
+
+    fn install_configured(&mut self, cx: &mut Context) {
+        let wanted = &self.settings.subscriptions;
+        (self.configured).install(wanted, &mut self.publisher, &self.database, cx);
+    }
+
+    /// Acts on one record of a request. `subscribes` is its N bit, which also marks a request to
+    /// unsubscribe.
+    fn serve(
+        &mut self,
+        request: &Request<'_>,
+        prefix: EidPrefix,
+        subscribes: bool,
+        cx: &mut Context,
+    ) -> Result<Outcome, Reject> {
+        let (database, publisher, replies) =
+            (&self.database, &mut self.publisher, &mut self.replies);
+        let unsubscribes = request.rlocs.is_empty();
+        if unsubscribes && !subscribes {
+            return Err(Reject::NoReturnAddress);
+        }
+        if unsubscribes && prefix == pubsub::everything() {
+            let Some(sender) = self.access.to_reset(request, publisher.bindings(), cx.now) else {
+                return Ok(Outcome::DENIED);
+            };
+            for index in 0..self.settings.delegations.len() {
+                replies.delegate(request, &[prefix], index, cx)?;
+            }
+            return self.requests.reset(request, sender, publisher, replies, cx);
+        }
+        let permit = match subscribes {
+            true => (self.access).to_subscribe(request, prefix, publisher.bindings(), cx.now),
+            false => self.access.to_read(request, prefix),
+        };
+        let Some(permit) = permit else {
+            return Ok(Outcome::DENIED);
+        };
+        if let Some(index) = database.delegation(prefix) {
+            return Ok(Outcome::Delegated(index));
+        }
+        let shortest = (permit.shortest).max(self.access.authority(request, prefix, database));
+        if subscribes {
+            let Some(sender) = permit.subscriber else {
+                return Ok(Outcome::Refused(Reject::AuthFailure));
+            };
+            if unsubscribes {
+                let configured = &mut self.configured;
+                let outcome = (self.requests)
+                    .unsubscribe(request, &sender, prefix, publisher, configured, cx)?;
+                if matches!(outcome, Outcome::Done) {
+                    replies.admit(sender.endpoint.rlocs[0], cx)?;
+                    self.requests
+                        .confirm_unsubscription(request, &sender, prefix, cx);
+                }
+                return Ok(outcome);
+            }
+            let wanted = (prefix, shortest);
+            if let Some(outcome) =
+                (self.requests).subscribe(request, sender, wanted, publisher, database, cx)?
+            {
+                return Ok(outcome);
+            }
+        }
+        let sites = self.registrations.sites();
+        replies.answer(request, prefix, shortest, database, sites, cx)
     }
 }

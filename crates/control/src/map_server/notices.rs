@@ -1,140 +1,132 @@
 //! Map-Notifies that belong to no subscription, kept until they are acked.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use waypost_map_cache::Moment;
-use waypost_wire::{Auth, EidPrefix, Key, MacLength, MapNotify, Nonce, XtrId};
+use waypost_time::{Alarm, Moment, Timers};
+use waypost_wire::{Auth, EidPrefix, Key, MapNotify, Nonce};
 
-use super::key_binding::Credentials;
-use super::registry::Registrant;
-use crate::Counter;
 use crate::context::{Context, Received};
-use crate::timers::{Alarm, Timers};
+use crate::pubsub::publisher::{RETRANSMISSIONS, ack_timeout, first_prefix};
+use crate::{Counter, Datagram, MapServerSettings};
 
 /// Past this many, a notice is sent once and not kept.
 const MAX_NOTICES: usize = 65_536;
-/// RFC 9301 §5.7.
-pub(super) const RETRANSMISSIONS: u32 = 6;
 
-/// How long to wait for an ack after this many retransmissions: three intervals, three doubled
-/// ones (RFC 9301 §5.7), and a last one for the answer.
-pub(super) fn ack_timeout(interval: Duration, retransmissions: u32) -> Duration {
-    match retransmissions {
-        3..RETRANSMISSIONS => interval.saturating_mul(1 << (retransmissions - 2)),
-        _ => interval,
-    }
-}
+/// A notice's nonce, and a number that tells it from others with that nonce.
+type NoticeId = (Nonce, u64);
 
-/// Whether `ack` repeats the Map-Notify whose first record was about `first`. Nonces alone do not
-/// tell, since separate subscriptions may be at the same one.
-pub(super) fn acknowledges(ack: &MapNotify, first: Option<EidPrefix>) -> bool {
-    ack.records
-        .first()
-        .is_none_or(|record| record.prefix.eid_prefix() == first)
-}
-
-pub(super) fn first_prefix(notify: &MapNotify) -> Option<EidPrefix> {
-    notify.records.first()?.prefix.eid_prefix()
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Purpose {
-    /// Tells an ETR that the prefix is now elsewhere.
-    Move(EidPrefix, Registrant),
-    /// Confirms a request to drop an xTR's stale state, which the ack then authorizes.
-    Reset(XtrId, Nonce, Credentials),
-    /// Confirms a request that left no subscription behind. Never retransmitted: the xTR asks again.
-    Confirmation(XtrId, EidPrefix),
-}
-
-pub(super) struct Notice {
-    pub notify: MapNotify,
-    pub key: Key,
-    pub mac_length: MacLength,
-    pub local: Option<IpAddr>,
-    pub remote: SocketAddr,
-}
-
-struct Waiting {
-    purpose: Purpose,
-    notice: Notice,
+struct Notice<Subject> {
+    subject: Subject,
+    datagram: Datagram,
+    first_prefix: Option<EidPrefix>,
+    key: Key,
     retransmissions: u32,
     alarm: Alarm,
 }
 
-#[derive(Default)]
-pub(super) struct Notices {
-    waiting: slab::Slab<Waiting>,
-    by_purpose: BTreeMap<Purpose, usize>,
-    by_nonce: BTreeSet<(Nonce, usize)>,
-    timers: Timers<usize>,
+/// There is one notice at most about each subject.
+pub(crate) struct Notices<Subject> {
+    waiting: BTreeMap<NoticeId, Notice<Subject>>,
+    by_subject: BTreeMap<Subject, NoticeId>,
+    /// An ETR's move notices share a nonce, so an ack's first prefix is part of the index.
+    by_prefix: BTreeSet<(Option<EidPrefix>, NoticeId)>,
+    timers: Timers<NoticeId>,
+    sent: u64,
+    retransmit_interval: Duration,
 }
 
-impl Notice {
-    fn transmit(&self, cx: &mut Context) {
-        cx.send(
-            self.local,
-            self.remote,
-            self.notify.encode(&self.key, self.mac_length),
-        );
+impl<Subject: Clone + Ord> Notices<Subject> {
+    pub fn new(settings: &MapServerSettings) -> Self {
+        Self {
+            waiting: BTreeMap::new(),
+            by_subject: BTreeMap::new(),
+            by_prefix: BTreeSet::new(),
+            timers: Timers::default(),
+            sent: 0,
+            retransmit_interval: settings.retransmit_interval,
+        }
     }
-}
 
-impl Notices {
-    pub fn send(&mut self, purpose: Purpose, notice: Notice, interval: Duration, cx: &mut Context) {
-        notice.transmit(cx);
-        self.cancel(&purpose);
+    pub fn configure(&mut self, settings: &MapServerSettings) {
+        self.retransmit_interval = settings.retransmit_interval;
+    }
+
+    /// Sends a Map-Notify that has this nonce and first prefix, and is signed with `key`. One that
+    /// is not to be retransmitted is still kept for a while, so that its ack is recognized.
+    pub fn send(
+        &mut self,
+        subject: Subject,
+        datagram: Datagram,
+        (nonce, first_prefix): (Nonce, Option<EidPrefix>),
+        key: &Key,
+        retransmit: bool,
+        cx: &mut Context,
+    ) {
+        cx.send(datagram.local, datagram.remote, datagram.bytes.clone());
+        self.cancel(&subject);
         if self.waiting.len() >= MAX_NOTICES {
             return cx.counters.count(Counter::NoticesUnkept);
         }
-        let id = self.waiting.vacant_key();
-        let mut alarm = Alarm::default();
-        self.timers.wake_by(id, &mut alarm, cx.now + interval);
-        self.by_nonce.insert((notice.notify.nonce, id));
-        self.by_purpose.insert(purpose.clone(), id);
-        let once = matches!(purpose, Purpose::Confirmation(..));
-        let retransmissions = if once { RETRANSMISSIONS } else { 0 };
-        self.waiting.insert(Waiting {
-            purpose,
-            notice,
-            retransmissions,
+        self.sent += 1;
+        let (id, mut alarm) = ((nonce, self.sent), Alarm::default());
+        self.timers
+            .set(id, &mut alarm, cx.now + self.retransmit_interval);
+        self.by_subject.insert(subject.clone(), id);
+        self.by_prefix.insert((first_prefix, id));
+        let notice = Notice {
+            subject,
+            datagram,
+            first_prefix,
+            key: key.clone(),
+            retransmissions: if retransmit { 0 } else { RETRANSMISSIONS },
             alarm,
-        });
+        };
+        self.waiting.insert(id, notice);
     }
 
-    pub fn cancel(&mut self, purpose: &Purpose) {
-        if let Some(&id) = self.by_purpose.get(purpose) {
+    pub fn cancel(&mut self, subject: &Subject) {
+        if let Some(&id) = self.by_subject.get(subject) {
             self.remove(id);
         }
     }
 
-    /// The purpose of the notice that `ack` authentically answers.
-    pub fn ack(&mut self, from: Received<'_>, ack: &MapNotify, auth: Auth) -> Option<Purpose> {
-        let candidates = self
-            .by_nonce
-            .range((ack.nonce, 0)..=(ack.nonce, usize::MAX));
-        let id = candidates.map(|&(_, id)| id).find(|&id| {
-            let notice = &self.waiting[id].notice;
-            acknowledges(ack, first_prefix(&notice.notify)) && auth.verify(from.bytes, &notice.key)
-        })?;
-        Some(self.remove(id))
+    /// The subject of the notice that `ack` authentically answers.
+    pub fn ack(&mut self, from: Received<'_>, ack: &MapNotify, auth: Auth) -> Option<Subject> {
+        let (first, last) = ((ack.nonce, 0), (ack.nonce, u64::MAX));
+        let is_signed =
+            |id: &NoticeId| (self.waiting.get(id)).is_some_and(|n| auth.verify(from.bytes, &n.key));
+        let id = if ack.records.is_empty() {
+            self.waiting
+                .range(first..=last)
+                .map(|(id, _)| *id)
+                .find(is_signed)
+        } else {
+            let prefix = first_prefix(&ack.records);
+            let candidates = self.by_prefix.range((prefix, first)..=(prefix, last));
+            candidates.map(|(_, id)| *id).find(is_signed)
+        };
+        self.remove(id?)
     }
 
-    pub fn retransmit(&mut self, interval: Duration, cx: &mut Context) {
+    pub fn timeout(&mut self, cx: &mut Context) {
         for id in self.timers.due(cx.now) {
-            let waiting = &mut self.waiting[id];
-            if waiting.retransmissions == RETRANSMISSIONS {
+            let notice = self.waiting.get_mut(&id);
+            let Some(notice) = notice.filter(|notice| notice.retransmissions < RETRANSMISSIONS)
+            else {
                 self.remove(id);
                 continue;
-            }
-            waiting.retransmissions += 1;
-            waiting.notice.transmit(cx);
+            };
+            notice.retransmissions += 1;
+            let Datagram {
+                local,
+                remote,
+                bytes,
+            } = notice.datagram.clone();
+            cx.send(local, remote, bytes);
             cx.counters.count(Counter::Retransmissions);
-            self.timers.cancel(id, &mut waiting.alarm);
-            let next = cx.now + ack_timeout(interval, waiting.retransmissions);
-            self.timers.wake_by(id, &mut waiting.alarm, next);
+            let wait = ack_timeout(self.retransmit_interval, notice.retransmissions);
+            self.timers.set(id, &mut notice.alarm, cx.now + wait);
         }
     }
 
@@ -142,11 +134,11 @@ impl Notices {
         self.timers.next()
     }
 
-    fn remove(&mut self, id: usize) -> Purpose {
-        let mut waiting = self.waiting.remove(id);
-        self.timers.cancel(id, &mut waiting.alarm);
-        self.by_nonce.remove(&(waiting.notice.notify.nonce, id));
-        self.by_purpose.remove(&waiting.purpose);
-        waiting.purpose
+    fn remove(&mut self, id: NoticeId) -> Option<Subject> {
+        let mut notice = self.waiting.remove(&id)?;
+        self.timers.cancel(id, &mut notice.alarm);
+        self.by_prefix.remove(&(notice.first_prefix, id));
+        self.by_subject.remove(&notice.subject);
+        Some(notice.subject)
     }
 }

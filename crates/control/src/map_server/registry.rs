@@ -1,24 +1,27 @@
-//! Who claims each prefix, and the mapping that results.
+//! Which ETRs have registered each prefix, and the mapping that results.
 //!
-//! The newest claim wins and a superseded one never regains its place, so the late refresh of
-//! an ETR that a host has left cannot win the host back.
+//! The newest registration wins, and a refresh does not make one newer. So the late refresh of an
+//! ETR that a host has left cannot win the host back.
 
+use std::collections::HashSet;
+use std::hash::Hash;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use waypost_map_cache::Moment;
-use waypost_wire::{Action, EidPrefix, Identity, Locator, Record, SiteId};
+use waypost_time::{Alarm, Moment, Timers};
+use waypost_wire::{Action, EidPrefix, Identity, Locator, Prefix, Record, SiteId};
 
+use crate::Reject;
 use crate::prefix_map::PrefixMap;
-use crate::timers::{Alarm, Timers};
 
-/// The most xTRs that may claim one prefix.
-const MAX_CLAIMS: usize = 32;
+/// The most ETRs that may register one prefix.
+const MAX_ETRS: usize = 32;
 /// The most locators in a mapping: as many as there are locator-status bits.
-pub(super) const MAX_LOCATORS: usize = 32;
+const MAX_LOCATORS: usize = 32;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Registrant {
+/// What tells one ETR from another.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) enum Registrant {
     /// The same xTR, whichever of the sites that share a key and a prefix it is taken for.
     Xtr(Identity),
     /// A site whose xTRs send no xTR-ID. The address tells apart those that merge their locators.
@@ -26,130 +29,133 @@ pub(super) enum Registrant {
 }
 
 impl Registrant {
-    fn site_id(&self) -> Option<SiteId> {
+    pub fn identity(&self) -> Option<Identity> {
         match self {
-            Self::Xtr(identity) => Some(identity.site_id),
+            Self::Xtr(identity) => Some(*identity),
             Self::Site(..) => None,
         }
     }
 }
 
-pub(super) struct Claim {
+/// What a Map-Register says of the ETR that sent it.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Etr {
     pub registrant: Registrant,
     pub site: Arc<str>,
-
-    pub record: Record,
     pub source: IpAddr,
-    /// The address that it registered with, and the ID of the key that it used.
+    /// The Map-Server's address that it registered with.
     pub local: IpAddr,
     pub key_id: u8,
     pub proxy_reply: bool,
     pub lisp_sec: bool,
     pub merge: bool,
+}
+
+impl Etr {
+    fn site_id(&self) -> Option<SiteId> {
+        Some(self.registrant.identity()?.site_id)
+    }
+}
+
+/// One ETR's registration of one prefix.
+///
+/// An ETR registers many prefixes alike, so they share one `etr` and one `record`, which has no
+/// prefix. The mapping is made when it is read. That keeps millions of registrations small.
+pub(crate) struct Registration {
+    pub etr: Arc<Etr>,
+    pub record: Arc<Record>,
     pub since: Moment,
     pub expires: Moment,
 }
 
-pub(super) struct Registration {
-    /// Oldest first; never empty.
-    pub claims: Vec<Claim>,
-    /// As a proxy Map-Reply gives it.
-    pub mapping: Record,
+/// The registrations of one prefix.
+#[derive(Default)]
+pub(crate) struct Entry {
+    /// Oldest first.
+    registrations: Vec<Registration>,
     alarm: Alarm,
 }
 
 #[derive(Default)]
-pub(super) struct Registry {
-    pub prefixes: PrefixMap<Registration>,
+pub(crate) struct Registry {
+    /// No entry is empty.
+    prefixes: PrefixMap<Entry>,
     timers: Timers<EidPrefix>,
-    claims: usize,
+    registrations: usize,
+    etrs: Shared<Etr>,
+    records: Shared<Record>,
 }
 
-/// The table has no room for another claim.
-pub(super) struct Full;
-
 impl Registry {
-    pub fn claims(&self) -> usize {
-        self.claims
+    pub fn len(&self) -> usize {
+        self.registrations
     }
 
-    /// Adds or refreshes a claim. Returns whether the mapping changed.
-    pub fn claim(&mut self, prefix: EidPrefix, claim: Claim, limit: usize) -> Result<bool, Full> {
-        let Some(registration) = self.prefixes.get_mut(&prefix) else {
-            if self.claims >= limit {
-                return Err(Full);
-            }
-            let mut alarm = Alarm::default();
-            self.timers.wake_by(prefix, &mut alarm, claim.expires);
-            let claims = vec![claim];
-            let mapping = mapping_of(prefix, &claims);
-            self.prefixes.insert(
-                prefix,
-                Registration {
-                    claims,
-                    mapping,
-                    alarm,
-                },
-            );
-            self.claims += 1;
-            return Ok(true);
+    pub fn prefixes(&self) -> &PrefixMap<Entry> {
+        &self.prefixes
+    }
+
+    /// Adds or refreshes a registration. Returns whether the mapping changed.
+    pub fn register(
+        &mut self,
+        prefix: EidPrefix,
+        etr: &Etr,
+        record: &Record,
+        (since, expires): (Moment, Moment),
+        limit: usize,
+    ) -> Result<bool, Reject> {
+        let earlier = self.prefixes.get(&prefix);
+        let registrations = earlier.map_or(&[][..], |entry| &entry.registrations);
+        let index = (registrations.iter()).position(|r| r.etr.registrant == etr.registrant);
+        if index.is_none() && (self.registrations >= limit || registrations.len() >= MAX_ETRS) {
+            return Err(Reject::RegistrationsFull);
+        }
+        let before = earlier.map(|entry| entry.mapping(prefix));
+        let mut record = record.clone();
+        record.prefix = Prefix::default();
+        record.locators.retain(|l| l.address.ip().is_some());
+        record.locators.truncate(MAX_LOCATORS);
+        let registration = Registration {
+            etr: self.etrs.share(etr),
+            record: self.records.share(&record),
+            since,
+            expires,
         };
-        let held =
-            (registration.claims.iter()).position(|held| held.registrant == claim.registrant);
-        let stands =
-            held.is_some_and(|index| !registration.supersedes(&registration.claims[index]));
-        let claims = &mut registration.claims;
-        let full = self.claims >= limit || claims.len() >= MAX_CLAIMS;
-        match held {
-            Some(index) => {
-                // News from an xTR that still serves the prefix, such as a sibling's death, counts.
-                let news = stands && claims[index].record != claim.record;
-                claims[index] = Claim {
-                    since: claims[index].since,
-                    ..claim
-                };
-                if news {
-                    claims[index..].rotate_left(1);
-                }
-            }
-            None if full => return Err(Full),
+        let entry = self.prefixes.get_or_default(prefix);
+        match index {
+            Some(index) => entry.refresh(index, registration),
             None => {
-                claims.push(claim);
-                self.claims += 1;
+                entry.registrations.reserve_exact(1);
+                entry.registrations.push(registration);
+                self.registrations += 1;
             }
         }
-        Ok(self.retain(prefix, |_| true))
+        self.timers.wake_by(prefix, &mut entry.alarm, expires);
+        Ok(before != Some(entry.mapping(prefix)))
     }
 
-    /// Keeps the claims that `keep` approves. Returns whether the mapping changed.
-    pub fn retain(&mut self, prefix: EidPrefix, keep: impl FnMut(&Claim) -> bool) -> bool {
-        let Some(registration) = self.prefixes.get_mut(&prefix) else {
+    /// Keeps the registrations that `keep` approves. Returns whether the mapping changed.
+    pub fn retain(&mut self, prefix: EidPrefix, keep: impl FnMut(&Registration) -> bool) -> bool {
+        let Some(entry) = self.prefixes.get_mut(&prefix) else {
             return false;
         };
-        self.claims -= registration.claims.len();
-        registration.claims.retain(keep);
-        self.claims += registration.claims.len();
-        let Some(expiry) = registration.claims.iter().map(|claim| claim.expires).min() else {
-            self.timers.cancel(prefix, &mut registration.alarm);
+        let before = entry.mapping(prefix);
+        self.registrations -= entry.registrations.len();
+        entry.registrations.retain(keep);
+        self.registrations += entry.registrations.len();
+        let Some(expiry) = entry.registrations.iter().map(|r| r.expires).min() else {
+            self.timers.cancel(prefix, &mut entry.alarm);
             self.prefixes.remove(&prefix);
             return true;
         };
-        self.timers.wake_by(prefix, &mut registration.alarm, expiry);
-        let mapping = mapping_of(prefix, &registration.claims);
-        let changed = mapping != registration.mapping;
-        registration.mapping = mapping;
-        changed
+        self.timers.set(prefix, &mut entry.alarm, expiry);
+        before != entry.mapping(prefix)
     }
 
-    /// Drops the claims that were not refreshed. Returns the prefixes whose mappings changed.
+    /// Drops the registrations that were not refreshed. Returns the prefixes whose mappings changed.
     pub fn expire(&mut self, now: Moment) -> Vec<EidPrefix> {
         let mut due = self.timers.due(now);
-        due.retain(|&prefix| {
-            if let Some(registration) = self.prefixes.get_mut(&prefix) {
-                self.timers.cancel(prefix, &mut registration.alarm);
-            }
-            self.retain(prefix, |claim| claim.expires > now)
-        });
+        due.retain(|&prefix| self.retain(prefix, |registration| registration.expires > now));
         due
     }
 
@@ -158,66 +164,115 @@ impl Registry {
     }
 }
 
-impl Registration {
-    /// Whether the prefix has gone elsewhere than to the xTR behind `claim`.
-    pub fn supersedes(&self, claim: &Claim) -> bool {
-        let listed = |locator: &Locator| {
-            self.mapping
-                .locators
-                .iter()
-                .any(|winner| winner.address == locator.address)
-        };
-        !winners(&self.claims).any(|winner| winner.registrant == claim.registrant)
-            && !claim.record.locators.iter().any(listed)
+impl Entry {
+    /// Oldest first.
+    pub fn registrations(&self) -> &[Registration] {
+        &self.registrations
     }
 
-    /// The claims whose ETRs can answer for the mapping.
-    pub fn standing(&self) -> impl Iterator<Item = &Claim> {
-        self.claims
+    /// The mapping as a proxy Map-Reply gives it, for `prefix`.
+    pub fn mapping(&self, prefix: EidPrefix) -> Record {
+        let mut mapping = Record::positive(prefix, self.locators(), 0);
+        mapping.authoritative = false;
+        if let Some(Registration { record, .. }) = self.registrations.last() {
+            (mapping.ttl_minutes, mapping.map_version) = (record.ttl_minutes, record.map_version);
+            mapping.action = match record.action {
+                _ if !mapping.locators.is_empty() => Action::NoAction,
+                // In a Map-Notify these two are the Map-Server's own signals.
+                Action::SendMapRequest | Action::AuthFailure => Action::Drop,
+                action => action,
+            };
+        }
+        mapping
+    }
+
+    /// Whether the prefix has moved away from the ETR that made `registration`.
+    pub fn supersedes(&self, registration: &Registration) -> bool {
+        let is_its =
+            |l: &Locator| (registration.record.locators.iter()).any(|own| own.address == l.address);
+        !(self.winners()).any(|winner| winner.etr.registrant == registration.etr.registrant)
+            && !self.locators().iter().any(is_its)
+    }
+
+    /// The registrations that are not superseded, newest first.
+    pub fn current(&self) -> impl Iterator<Item = &Registration> {
+        self.registrations
             .iter()
             .rev()
-            .filter(|claim| !self.supersedes(claim))
+            .filter(|r| !self.supersedes(r))
     }
-}
 
-/// The newest claim, and the claims of its site that merge with it; newest first.
-fn winners(claims: &[Claim]) -> impl Iterator<Item = &Claim> {
-    claims
-        .iter()
-        .rev()
-        .enumerate()
-        .filter_map(move |(age, claim)| {
-            let newest = claims.last()?;
-            let same_site = newest.site == claim.site
-                && newest.registrant.site_id() == claim.registrant.site_id();
-            let merges = newest.merge && claim.merge && same_site;
-            (age == 0 || merges).then_some(claim)
-        })
-}
-
-fn mapping_of(prefix: EidPrefix, claims: &[Claim]) -> Record {
-    let mut locators: Vec<Locator> = winners(claims)
-        .flat_map(|claim| claim.record.locators.iter().cloned())
-        .collect();
-    // Ascending (RFC 9301 §5.5). Of two that list one locator, the xTR that has it knows best.
-    locators.sort_by_key(|locator| (locator.address.ip(), !locator.local));
-    locators.dedup_by(|one, other| one.address == other.address);
-    locators.truncate(MAX_LOCATORS);
-    for locator in &mut locators {
-        // RFC 9301 §5.4: a proxy sets neither.
-        (locator.local, locator.probed) = (false, false);
+    fn refresh(&mut self, index: usize, mut registration: Registration) {
+        let earlier = &self.registrations[index];
+        // A change from an ETR that still serves the prefix, such as the loss of a locator, must
+        // show in the mapping. So it becomes the newest.
+        let is_update = earlier.record != registration.record && !self.supersedes(earlier);
+        registration.since = earlier.since;
+        self.registrations[index] = registration;
+        if is_update {
+            self.registrations[index..].rotate_left(1);
+        }
     }
-    let mut mapping = Record::positive(prefix, locators, 0);
-    mapping.authoritative = false;
-    if let Some(newest) = claims.last() {
-        mapping.ttl_minutes = newest.record.ttl_minutes;
-        mapping.map_version = newest.record.map_version;
-        mapping.action = match newest.record.action {
-            _ if !mapping.locators.is_empty() => Action::NoAction,
-            // In a Map-Notify these two are the Map-Server's own signals.
-            Action::SendMapRequest | Action::AuthFailure => Action::Drop,
-            action => action,
+
+    /// The newest registration, and those of its site that merge with it; newest first.
+    fn winners(&self) -> impl Iterator<Item = &Registration> {
+        let mut registrations = self.registrations.iter().rev();
+        let newest = registrations.next();
+        let merges = move |Registration { etr, .. }: &&Registration| {
+            newest.is_some_and(|Registration { etr: newest, .. }| {
+                newest.merge
+                    && etr.merge
+                    && newest.site == etr.site
+                    && newest.site_id() == etr.site_id()
+            })
         };
+        newest.into_iter().chain(registrations.filter(merges))
     }
-    mapping
+
+    fn locators(&self) -> Vec<Locator> {
+        let mut locators = Vec::new();
+        for winner in self.winners() {
+            locators.extend_from_slice(&winner.record.locators);
+        }
+        // Ascending (RFC 9301 §5.5). Of two ETRs that list one locator, the one that has it is kept.
+        locators.sort_by_key(|locator| (locator.address.ip(), !locator.local));
+        locators.dedup_by(|one, other| one.address == other.address);
+        locators.truncate(MAX_LOCATORS);
+        for locator in &mut locators {
+            // RFC 9301 §5.4: a proxy sets neither.
+            (locator.local, locator.probed) = (false, false);
+        }
+        locators
+    }
+}
+
+/// Keeps one copy of equal values. Copies that nothing uses are dropped each time the set doubles.
+struct Shared<T> {
+    values: HashSet<Arc<T>>,
+    in_use: usize,
+}
+
+impl<T> Default for Shared<T> {
+    fn default() -> Self {
+        Self {
+            values: HashSet::new(),
+            in_use: 0,
+        }
+    }
+}
+
+impl<T: Clone + Eq + Hash> Shared<T> {
+    fn share(&mut self, value: &T) -> Arc<T> {
+        if let Some(shared) = self.values.get(value) {
+            return shared.clone();
+        }
+        if self.values.len() > 2 * self.in_use {
+            self.values.retain(|value| Arc::strong_count(value) > 1);
+            self.in_use = self.values.len();
+            self.values.shrink_to(2 * self.in_use + 1);
+        }
+        let shared = Arc::new(value.clone());
+        self.values.insert(shared.clone());
+        shared
+    }
 }

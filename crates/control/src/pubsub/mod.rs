@@ -10,15 +10,9 @@
 //! - A *reset* asks a Map-Server to drop all subscriptions that an xTR had before it started.
 
 mod nonce_policy;
+pub(crate) mod publisher;
 mod signals;
 pub(crate) mod subscriber;
 
 pub(crate) use nonce_policy::{MAX_STEP, NoncePolicy, REQUEST_LIFETIME, follows, nonce_policy};
 pub(crate) use signals::{Cached, everything, is_send_map_request};
-
-pub(crate) type Held = Cached;
-
-#[allow(non_upper_case_globals)]
-impl Cached {
-    pub const InDoubt: Self = Self::NeedsResync;
-}

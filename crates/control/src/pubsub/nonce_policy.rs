@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use waypost_wire::Nonce;
+use waypost_wire::{EidPrefix, Nonce};
 
 /// The furthest that one nonce of a subscription may be ahead of the last. Without a bound, a
 /// Map-Notify meant for another subscription would pass for newer half of the time.
@@ -36,6 +36,9 @@ pub(crate) trait NoncePolicy: Sync {
     /// Whether a Map-Notify's nonce tells which subscription it belongs to. If not, only its
     /// prefixes do, and any publication may have the nonce of any request that added one.
     fn nonce_names_subscription(&self) -> bool;
+
+    /// The prefix whose sequence a request for `prefix` continues. `None` for the xTR's only one.
+    fn sequence_prefix(&self, prefix: EidPrefix) -> Option<EidPrefix>;
 }
 
 /// Each subscription has its own sequence, far from every other's.
@@ -49,6 +52,10 @@ impl NoncePolicy for NoncePerPrefix {
     fn nonce_names_subscription(&self) -> bool {
         true
     }
+
+    fn sequence_prefix(&self, prefix: EidPrefix) -> Option<EidPrefix> {
+        Some(prefix)
+    }
 }
 
 /// All subscriptions of an xTR share one sequence.
@@ -61,5 +68,9 @@ impl NoncePolicy for SingleNonce {
 
     fn nonce_names_subscription(&self) -> bool {
         false
+    }
+
+    fn sequence_prefix(&self, _: EidPrefix) -> Option<EidPrefix> {
+        None
     }
 }

@@ -1,0 +1,227 @@
+//! Map-Registers: checking one, entering its records, and telling those whom they concern.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use waypost_time::Moment;
+use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, MacLength, MapNotify, MapRegister, Record};
+
+use super::database::Database;
+use super::notices::Notices;
+use super::registry::{Etr, Registrant, Registration};
+use super::replay::RegisterNonces;
+use super::sites::Sites;
+use super::subscriptions::Publisher;
+use crate::context::{Context, Received};
+use crate::stored::Stored;
+use crate::view::minutes;
+use crate::{Counter, Datagram, MapServerSettings, Reject, RestoreError};
+
+pub(crate) struct Registrations {
+    settings: Arc<MapServerSettings>,
+    sites: Sites,
+    nonces: RegisterNonces,
+    /// Each tells an ETR that another has registered its prefix.
+    move_notices: Notices<(EidPrefix, Registrant)>,
+}
+
+impl Registrations {
+    pub fn restore(
+        settings: &Arc<MapServerSettings>,
+        stored: &Stored,
+    ) -> Result<Self, RestoreError> {
+        Ok(Self {
+            settings: settings.clone(),
+            sites: Sites::new(&settings.sites),
+            nonces: RegisterNonces::restore(stored)?,
+            move_notices: Notices::new(settings),
+        })
+    }
+
+    pub fn configure(&mut self, settings: &Arc<MapServerSettings>) {
+        self.settings = settings.clone();
+        self.sites = Sites::new(&settings.sites);
+        self.move_notices.configure(settings);
+    }
+
+    pub fn sites(&self) -> &Sites {
+        &self.sites
+    }
+
+    pub fn register(
+        &mut self,
+        from: Received<'_>,
+        register: MapRegister,
+        auth: Auth,
+        database: &mut Database,
+        publisher: &mut Publisher,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        let (site, key) = self.sites.signer(from, &register, auth)?;
+        let etr = Etr {
+            registrant: match register.identity {
+                Some(identity) => Registrant::Xtr(identity),
+                None => Registrant::Site(site.clone(), register.merge.then(|| from.remote.ip())),
+            },
+            site,
+            source: from.remote.ip(),
+            local: from.local,
+            key_id: key.id(),
+            proxy_reply: register.proxy_reply,
+            lisp_sec: register.lisp_sec,
+            merge: register.merge,
+        };
+        let checked = self
+            .sites
+            .settings(&etr.site)
+            .is_some_and(|site| site.replay_check);
+        let last = self.nonces.last(&etr.registrant, &key);
+        if checked && last.is_some_and(|last| !register.nonce.is_after(last)) {
+            self.sites.set_refusal(&etr.site, Some(Reject::Replay));
+            return Err(Reject::Replay);
+        }
+        self.nonces.set(&etr.registrant, &key, register.nonce, cx);
+        self.sites.set_refusal(&etr.site, None);
+        cx.counters.count(Counter::RegistersAccepted);
+
+        let (mut accepted, mut prefixes) = (Vec::new(), Vec::new());
+        for record in register.records {
+            match self.enter(&etr, &record, register.use_ttl, database, cx.now) {
+                Ok((prefix, changed)) => {
+                    if changed {
+                        publisher.mapping_changed(prefix, database, cx);
+                    }
+                    accepted.push(record);
+                    prefixes.push((prefix, changed));
+                }
+                Err(reason) => {
+                    self.sites.set_refusal(&etr.site, Some(reason));
+                    cx.reject(etr.source, reason);
+                }
+            }
+        }
+        // Move notices and publications redirect packets, so they go before the ETR's answer.
+        for (prefix, changed) in prefixes {
+            self.send_move_notices(prefix, (!changed).then_some(&etr.registrant), database, cx);
+        }
+        publisher.publish_changes(database, cx);
+        // It lists what was accepted, even nothing, so that the ETR can tell refusal from silence.
+        if register.want_notify {
+            let notify = MapNotify {
+                nonce: register.nonce,
+                records: accepted,
+                identity: register.identity,
+            };
+            // RFC 9301 §8.2: to the control port, not the Map-Register's source port.
+            let to = SocketAddr::new(etr.source, CONTROL_PORT);
+            cx.send(Some(etr.local), to, notify.encode(&key, auth.mac_length()));
+        }
+        Ok(())
+    }
+
+    /// Whether `ack` answers a move notice.
+    pub fn ack(&mut self, from: Received<'_>, ack: &MapNotify, auth: Auth) -> bool {
+        self.move_notices.ack(from, ack, auth).is_some()
+    }
+
+    pub fn timeout(
+        &mut self,
+        database: &mut Database,
+        publisher: &mut Publisher,
+        cx: &mut Context,
+    ) {
+        for prefix in database.registry_mut().expire(cx.now) {
+            publisher.mapping_changed(prefix, database, cx);
+        }
+        publisher.publish_changes(database, cx);
+        self.move_notices.timeout(cx);
+    }
+
+    pub fn next_deadline(&self) -> Option<Moment> {
+        self.move_notices.next_deadline()
+    }
+
+    /// Withdraws what the configuration no longer lets a site register.
+    pub fn withdraw_unowned(
+        &self,
+        database: &mut Database,
+        publisher: &mut Publisher,
+        cx: &mut Context,
+    ) {
+        let prefixes: Vec<EidPrefix> = database.registry().prefixes().keys().copied().collect();
+        for prefix in prefixes {
+            let owned =
+                |registration: &Registration| self.sites.owns(&registration.etr.site, prefix);
+            if database.registry_mut().retain(prefix, owned) {
+                publisher.mapping_changed(prefix, database, cx);
+            }
+        }
+        publisher.publish_changes(database, cx);
+    }
+
+    /// Returns the record's prefix, and whether its mapping changed.
+    fn enter(
+        &mut self,
+        etr: &Etr,
+        record: &Record,
+        use_ttl: bool,
+        database: &mut Database,
+        now: Moment,
+    ) -> Result<(EidPrefix, bool), Reject> {
+        let prefix = (record.prefix.eid_prefix()).ok_or(Reject::UnsupportedAddress)?;
+        if !self.sites.owns(&etr.site, prefix) {
+            return Err(Reject::NotInSite);
+        }
+        let registry = database.registry_mut();
+        if record.ttl_minutes == 0 {
+            self.move_notices.cancel(&(prefix, etr.registrant.clone()));
+            return Ok((
+                prefix,
+                registry.retain(prefix, |r| r.etr.registrant != etr.registrant),
+            ));
+        }
+        let lifetime = match use_ttl {
+            true => minutes(record.ttl_minutes),
+            false => self.settings.registration_timeout,
+        };
+        let limit = self.settings.max_registrations;
+        Ok((
+            prefix,
+            registry.register(prefix, etr, record, (now, now + lifetime), limit)?,
+        ))
+    }
+
+    /// Sends the new mapping to the ETRs that have lost the prefix, or `only` to one of them.
+    fn send_move_notices(
+        &mut self,
+        prefix: EidPrefix,
+        only: Option<&Registrant>,
+        database: &Database,
+        cx: &mut Context,
+    ) {
+        let Some(entry) = database.registry().prefixes().get(&prefix) else {
+            return;
+        };
+        for registration @ Registration { etr, .. } in entry.registrations() {
+            let subject = (prefix, etr.registrant.clone());
+            if !entry.supersedes(registration) {
+                self.move_notices.cancel(&subject);
+            } else if only.is_none_or(|only| *only == etr.registrant)
+                && let Some(key) = self.sites.key(etr)
+                && let Some(nonce) = self.nonces.last(&etr.registrant, key)
+            {
+                let notify = MapNotify {
+                    nonce,
+                    records: vec![entry.mapping(prefix)],
+                    identity: None,
+                };
+                let datagram = Datagram {
+                    local: Some(etr.local),
+                    remote: SocketAddr::new(etr.source, CONTROL_PORT),
+                    bytes: notify.encode(key, MacLength::Full),
+                };
+                (self.move_notices).send(subject, datagram, (nonce, Some(prefix)), key, true, cx);
+            }
+        }
+    }
+}

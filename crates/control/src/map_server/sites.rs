@@ -1,0 +1,194 @@
+//! The configured sites: which one signed a Map-Register, and what it may register.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use waypost_time::Moment;
+use waypost_wire::{Auth, EidPrefix, Identity, Key, MapRegister};
+
+use super::registry::{Entry, Etr, Registration, Registry};
+use crate::context::Received;
+use crate::prefix_map::PrefixMap;
+use crate::view::PAGE;
+use crate::{Cursor, MappingLocator, Page, Reject, Site, SiteRow};
+
+/// How many sites' keys are tried on a Map-Register for nobody's prefix, to show whose it was.
+const SITES_SEARCHED: usize = 16;
+
+#[derive(Default)]
+pub(crate) struct Sites {
+    by_name: BTreeMap<Arc<str>, SiteState>,
+    /// The names of the sites that have each prefix.
+    by_prefix: PrefixMap<Vec<Arc<str>>>,
+}
+
+struct SiteState {
+    settings: Site,
+    last_refusal: Option<Reject>,
+    /// The last xTR whose Map-Register fitted this site better than any other.
+    xtr: Option<Identity>,
+}
+
+impl Sites {
+    pub fn new(settings: &[Site]) -> Self {
+        let mut sites = Self::default();
+        for site in settings {
+            let name: Arc<str> = site.name.as_str().into();
+            for &prefix in &site.prefixes {
+                sites.by_prefix.get_or_default(prefix).push(name.clone());
+            }
+            let state = SiteState {
+                settings: site.clone(),
+                last_refusal: None,
+                xtr: None,
+            };
+            sites.by_name.insert(name, state);
+        }
+        sites
+    }
+
+    pub fn settings(&self, site: &str) -> Option<&Site> {
+        Some(&self.by_name.get(site)?.settings)
+    }
+
+    /// The key that the ETR registered with, or the site's first if that one is gone.
+    pub fn key(&self, etr: &Etr) -> Option<&Key> {
+        let keys = &self.settings(&etr.site)?.keys;
+        keys.iter()
+            .find(|key| key.id() == etr.key_id)
+            .or(keys.first())
+    }
+
+    pub fn owns(&self, site: &str, prefix: EidPrefix) -> bool {
+        self.owners(prefix).any(|owner| **owner == *site)
+    }
+
+    /// The site that signed a Map-Register. A Map-Register does not name it, and sites may share
+    /// prefixes and keys, so this is the one with the most of its records whose key verifies.
+    pub fn signer(
+        &mut self,
+        from: Received<'_>,
+        register: &MapRegister,
+        auth: Auth,
+    ) -> Result<(Arc<str>, Key), Reject> {
+        let mut owned: BTreeMap<&Arc<str>, usize> = BTreeMap::new();
+        let prefixes = register
+            .records
+            .iter()
+            .filter_map(|r| r.prefix.eid_prefix());
+        for owner in prefixes.flat_map(|prefix| self.owners(prefix)) {
+            *owned.entry(owner).or_default() += 1;
+        }
+        let mut candidates: Vec<(&Arc<str>, usize)> = owned.into_iter().collect();
+        candidates.sort_by_key(|(name, records)| {
+            let is_stranger = (self.by_name.get(*name)).is_none_or(|s| s.xtr != register.identity);
+            (std::cmp::Reverse(*records), is_stranger)
+        });
+        let is_tie = matches!(candidates[..], [(_, first), (_, second), ..] if first == second);
+        let signed = |name: &Arc<str>| {
+            let key = from.signed_by(auth, &self.settings(name)?.keys)?;
+            Some((name.clone(), key.clone()))
+        };
+        if let Some((name, key)) = candidates.iter().find_map(|(name, _)| signed(name)) {
+            if let Some(site) = self.by_name.get_mut(&name).filter(|_| !is_tie) {
+                site.xtr = register.identity;
+            }
+            return Ok((name, key));
+        }
+        let (likeliest, reason) = match candidates.first() {
+            Some((name, _)) => (Some((*name).clone()), Reject::AuthFailure),
+            None => {
+                let signer = self.by_name.keys().take(SITES_SEARCHED).find_map(signed);
+                (signer.map(|(name, _)| name), Reject::NotInSite)
+            }
+        };
+        if let Some(name) = likeliest {
+            self.set_refusal(&name, Some(reason));
+        }
+        Err(reason)
+    }
+
+    /// Notes why the site's last Map-Register was refused, for `show sites`.
+    pub fn set_refusal(&mut self, site: &str, refusal: Option<Reject>) {
+        if let Some(site) = self.by_name.get_mut(site) {
+            site.last_refusal = refusal;
+        }
+    }
+
+    /// The configured prefixes that nobody registers, then every registration.
+    pub fn rows(&self, registry: &Registry, from: Cursor, now: Moment) -> Page<SiteRow> {
+        let mut rows = Vec::new();
+        for (name, site) in self.by_name.iter().filter(|_| from.prefix.is_none()) {
+            for &prefix in &site.settings.prefixes {
+                let entries = registry.prefixes().within(prefix).take(PAGE);
+                let mut registrations = entries.flat_map(|(_, entry)| entry.registrations());
+                if !registrations.any(|registration| registration.etr.site == *name) {
+                    rows.push(self.unregistered_row(name, prefix));
+                }
+            }
+        }
+        let mut next = None;
+        for (prefix, entry) in registry.prefixes().after(from.prefix).take(PAGE) {
+            next = Some(Cursor {
+                prefix: Some(prefix),
+                index: 0,
+            });
+            let newest_first = entry.registrations().iter().rev();
+            rows.extend(
+                newest_first.map(|registration| self.row(prefix, entry, registration, now)),
+            );
+        }
+        Page { rows, next }
+    }
+
+    fn owners(&self, prefix: EidPrefix) -> impl Iterator<Item = &Arc<str>> {
+        self.by_prefix.covering(prefix).flat_map(|(_, names)| names)
+    }
+
+    fn unregistered_row(&self, site: &str, prefix: EidPrefix) -> SiteRow {
+        let refusal = self.by_name.get(site).and_then(|site| site.last_refusal);
+        SiteRow {
+            site: site.to_owned(),
+            prefix: prefix.net(),
+            instance_id: prefix.instance().0,
+            state: "unregistered".to_owned(),
+            reason: refusal.map(|reason| format!("last Map-Register refused: {}", reason.name())),
+            registered_by: None,
+            xtr_id: None,
+            uptime_seconds: None,
+            expires_seconds: None,
+            locators: Vec::new(),
+        }
+    }
+
+    fn row(
+        &self,
+        prefix: EidPrefix,
+        entry: &Entry,
+        registration: &Registration,
+        now: Moment,
+    ) -> SiteRow {
+        let locators = registration.record.locators.iter().filter_map(|locator| {
+            Some(MappingLocator {
+                address: locator.address.ip()?,
+                priority: locator.priority,
+                weight: locator.weight,
+                up: locator.reachable,
+            })
+        });
+        let state = match entry.supersedes(registration) {
+            true => "superseded",
+            false => "registered",
+        };
+        let etr = &registration.etr;
+        SiteRow {
+            state: state.to_owned(),
+            registered_by: Some(etr.source),
+            xtr_id: etr.registrant.identity().map(|identity| identity.xtr_id),
+            uptime_seconds: Some(now.since(registration.since).as_secs()),
+            expires_seconds: Some(registration.expires.since(now).as_secs()),
+            locators: locators.collect(),
+            ..self.unregistered_row(&etr.site, prefix)
+        }
+    }
+}

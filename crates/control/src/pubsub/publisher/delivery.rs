@@ -1,0 +1,241 @@
+//! Sending a subscription's Map-Notifies until they are acked (RFC 9301 §5.7, RFC 9437 §6).
+
+use std::collections::{BTreeSet, VecDeque};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use waypost_time::Moment;
+use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, MapNotify, Nonce, Record};
+
+use super::endpoint::Endpoint;
+use super::outbox::Contents;
+use crate::context::Received;
+use crate::{Datagram, Reject};
+
+/// How often a Map-Notify is sent again to one address (RFC 9301 §5.7).
+pub(crate) const RETRANSMISSIONS: u32 = 6;
+/// The ack of an older Map-Notify than this many is ignored. Newer ones repeat its contents.
+const MAX_UNACKNOWLEDGED: usize = 32;
+/// How many subscriptions are tried for an ack that comes from an unexpected address.
+const MAX_ACK_CANDIDATES: usize = 64;
+
+/// How long to wait for an ack after this many retransmissions: three intervals, three doubled
+/// ones (RFC 9301 §5.7), and a last one for the answer.
+pub(crate) fn ack_timeout(interval: Duration, retransmissions: u32) -> Duration {
+    match retransmissions {
+        3..RETRANSMISSIONS => interval.saturating_mul(1 << (retransmissions - 2)),
+        _ => interval,
+    }
+}
+
+/// An ack repeats its Map-Notify's records. The first tells apart two that have the same nonce.
+pub(crate) fn first_prefix(records: &[Record]) -> Option<EidPrefix> {
+    records.first()?.prefix.eid_prefix()
+}
+
+/// Names a subscription for as long as it exists.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SubscriptionId(pub usize);
+
+/// The unacknowledged Map-Notifies of all subscriptions. An ack names neither its xTR nor its
+/// subscription, so they are found by nonce and destination.
+#[derive(Default)]
+pub(crate) struct AwaitedAcks {
+    index: BTreeSet<(Nonce, SocketAddr, SubscriptionId)>,
+    retransmit_interval: Duration,
+}
+
+impl AwaitedAcks {
+    pub fn configure(&mut self, retransmit_interval: Duration) {
+        self.retransmit_interval = retransmit_interval;
+    }
+
+    /// The subscriptions that sent `nonce`, each with whether it went to `remote`. Those that sent
+    /// it there come first, then those that sent it to another port of that address.
+    pub fn candidates(
+        &self,
+        nonce: Nonce,
+        remote: SocketAddr,
+    ) -> impl Iterator<Item = (SubscriptionId, bool)> {
+        let from = move |start: SocketAddr| {
+            let sent = self.index.range((nonce, start, SubscriptionId(0))..);
+            sent.take_while(move |(sent, ..)| *sent == nonce)
+        };
+        let exact = from(remote).take_while(move |(_, to, _)| *to == remote);
+        let near =
+            from((remote.ip(), 0).into()).take_while(move |(_, to, _)| to.ip() == remote.ip());
+        let anywhere = from((Ipv4Addr::UNSPECIFIED, 0).into());
+        let elsewhere = (near.take(MAX_ACK_CANDIDATES)).chain(anywhere.take(MAX_ACK_CANDIDATES));
+        (exact.map(|&(.., id)| (id, true))).chain(elsewhere.map(|&(.., id)| (id, false)))
+    }
+}
+
+/// A Map-Notify that awaits its ack.
+pub(super) struct Sent {
+    nonce: Nonce,
+    remote: SocketAddr,
+    first_prefix: Option<EidPrefix>,
+    pub contents: Contents,
+    /// It answers a request with the whole scope.
+    pub confirms_scope: bool,
+}
+
+/// An authentic Map-Notify-Ack.
+pub(crate) struct VerifiedAck {
+    /// The place of its Map-Notify among the unacknowledged ones.
+    index: usize,
+    port: u16,
+}
+
+pub(super) struct Delivery {
+    id: SubscriptionId,
+    endpoint: Endpoint,
+    /// Oldest first.
+    unacknowledged: VecDeque<Sent>,
+    /// Only the newest Map-Notify is retransmitted.
+    newest: MapNotify,
+    retransmit_at: Option<Moment>,
+    /// Retransmissions to the ITR-RLOC in use, since the last ack.
+    retransmissions: u32,
+    /// ITR-RLOCs that have had all their retransmissions, since the last ack.
+    rlocs_tried: usize,
+}
+
+impl Delivery {
+    pub fn new(id: SubscriptionId, endpoint: Endpoint) -> Self {
+        Self {
+            id,
+            endpoint,
+            unacknowledged: VecDeque::new(),
+            newest: MapNotify::default(),
+            retransmit_at: None,
+            retransmissions: 0,
+            rlocs_tried: 0,
+        }
+    }
+
+    pub fn id(&self) -> SubscriptionId {
+        self.id
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    pub fn set_endpoint(&mut self, endpoint: Endpoint) {
+        self.endpoint = endpoint;
+    }
+
+    /// `None` when everything is acked.
+    pub fn retransmit_at(&self) -> Option<Moment> {
+        self.retransmit_at
+    }
+
+    pub fn is_retransmitting(&self) -> bool {
+        self.retransmissions > 0 || self.rlocs_tried > 0
+    }
+
+    pub fn has_tried_every_rloc(&self) -> bool {
+        self.rlocs_tried >= self.endpoint.rlocs.len()
+    }
+
+    pub fn send(
+        &mut self,
+        nonce: Nonce,
+        (records, contents): (Vec<Record>, Contents),
+        confirms_scope: bool,
+        acks: &mut AwaitedAcks,
+        now: Moment,
+    ) -> Datagram {
+        let remote = self.endpoint.remote();
+        self.unacknowledged.push_back(Sent {
+            nonce,
+            remote,
+            first_prefix: first_prefix(&records),
+            contents,
+            confirms_scope,
+        });
+        acks.index.insert((nonce, remote, self.id));
+        self.keep_newest(MAX_UNACKNOWLEDGED, acks);
+        // A running timer is left alone, or constant change would keep a dead subscriber for ever.
+        (self.retransmit_at).get_or_insert(now + acks.retransmit_interval);
+        (self.newest.nonce, self.newest.records) = (nonce, records);
+        self.endpoint.sign(&self.newest)
+    }
+
+    /// Sends the newest Map-Notify again, to the next ITR-RLOC if this one has had its share.
+    pub fn retransmit(&mut self, acks: &AwaitedAcks, now: Moment) -> Vec<Datagram> {
+        if self.retransmissions < RETRANSMISSIONS {
+            self.retransmissions += 1;
+        } else {
+            self.retransmissions = 0;
+            self.rlocs_tried += 1;
+            self.endpoint.rlocs.rotate_left(1);
+        }
+        self.retransmit_at =
+            Some(now + ack_timeout(acks.retransmit_interval, self.retransmissions));
+        let mut datagrams = vec![self.endpoint.sign(&self.newest)];
+        // RFC 9301 §5.7 has an xTR listen on the control port, whichever port it asked from.
+        if self.endpoint.port != CONTROL_PORT {
+            datagrams.push(datagrams[0].clone());
+            datagrams[1].remote.set_port(CONTROL_PORT);
+        }
+        datagrams
+    }
+
+    /// `None` if `ack` repeats none of the unacknowledged Map-Notifies.
+    pub fn verify_ack(
+        &self,
+        from: Received<'_>,
+        ack: &MapNotify,
+        auth: Auth,
+    ) -> Option<Result<VerifiedAck, Reject>> {
+        let index = self.unacknowledged.iter().position(|sent| {
+            sent.nonce == ack.nonce
+                && (ack.records.is_empty() || first_prefix(&ack.records) == sent.first_prefix)
+        })?;
+        let excused = self.endpoint.lenient && auth.is_unauthenticated();
+        let authentic = excused || from.signed_by(auth, &self.endpoint.keys).is_some();
+        let port = from.remote.port();
+        Some(
+            authentic
+                .then_some(VerifiedAck { index, port })
+                .ok_or(Reject::AuthFailure),
+        )
+    }
+
+    /// Takes the Map-Notify that was acked, and stops waiting for older ones.
+    pub fn acknowledge(
+        &mut self,
+        ack: VerifiedAck,
+        acks: &mut AwaitedAcks,
+        now: Moment,
+    ) -> Option<Sent> {
+        if self.retransmissions > 0 && ack.port == CONTROL_PORT && !self.endpoint.lenient {
+            self.endpoint.port = CONTROL_PORT;
+        }
+        let sent = (0..=ack.index).filter_map(|_| self.pop_oldest(acks)).last();
+        (self.retransmissions, self.rlocs_tried) = (0, 0);
+        self.retransmit_at =
+            (!self.unacknowledged.is_empty()).then(|| now + acks.retransmit_interval);
+        sent
+    }
+
+    /// Stops waiting for any ack.
+    pub fn cancel(&mut self, acks: &mut AwaitedAcks) {
+        self.keep_newest(0, acks);
+        (self.retransmit_at, self.retransmissions, self.rlocs_tried) = (None, 0, 0);
+    }
+
+    fn keep_newest(&mut self, count: usize, acks: &mut AwaitedAcks) {
+        while self.unacknowledged.len() > count {
+            self.pop_oldest(acks);
+        }
+    }
+
+    fn pop_oldest(&mut self, acks: &mut AwaitedAcks) -> Option<Sent> {
+        let sent = self.unacknowledged.pop_front()?;
+        acks.index.remove(&(sent.nonce, sent.remote, self.id));
+        Some(sent)
+    }
+}
