@@ -1,8 +1,11 @@
 //! `waypost lab`, run as a user would. Times are checked only against the least that links allow.
 
 mod by_hand;
+mod crowds;
+mod faults;
 mod isolation;
 mod scenarios;
+mod sweep;
 
 use std::fs;
 use std::process::{Command, Output};

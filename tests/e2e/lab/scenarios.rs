@@ -95,9 +95,10 @@ fn the_other_built_in_scenarios_converge() -> Result {
         .filter_map(|line| line.split(' ').next())
         .collect();
     assert_eq!(names[..2], ["mobility", "host-move"]);
-    assert_eq!(names.len(), 8);
+    assert_eq!(names.len(), 15);
     require_root();
-    for name in &names[2..] {
+    // The later ones are tested in faults.rs and crowds.rs.
+    for name in &names[2..8] {
         Run::built_in(&format!("{name} --routers 3 --moves 2 --mode pubsub"))?.assert_plausible();
     }
     Ok(())

@@ -53,6 +53,10 @@ pub fn serve_until_down(scenario: &Path, mode: Option<Mode>, name: &str) -> Resu
     let mut scenario = crate::scenario::load(scenario)?;
     scenario.moves[0].repetitions = Count(1);
     scenario.moves[0].pause.get_or_insert_default();
+    let mode = mode.unwrap_or(scenario.modes[0]);
+    if scenario.moves[0].kind.is_crowd() {
+        bail!("a crowd cannot be driven by hand; use `waypost lab run`");
+    }
     let listener = match UnixListener::bind_addr(&address(name)?) {
         Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
             bail!("a testbed named {name} is already up; take it down, or give this one a --name")
@@ -63,7 +67,8 @@ pub fn serve_until_down(scenario: &Path, mode: Option<Mode>, name: &str) -> Resu
     let experiment = Experiment {
         scenario: &scenario,
         step: &scenario.moves[0],
-        mode: mode.unwrap_or(scenario.modes[0]),
+        mode,
+        seed: scenario.seed.0 as u64,
         verbose: false,
         capture: false,
     };

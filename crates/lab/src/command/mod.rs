@@ -4,6 +4,7 @@ mod background;
 mod by_hand;
 mod output;
 mod run;
+mod sweep;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -35,6 +36,15 @@ enum Action {
   waypost lab run host-move --out results --pcap
   waypost lab run fan-out --routers 50 --mode pubsub")]
     Run(run::Arguments),
+
+    /// Run a scenario once for each of several values, and plot convergence against them
+    ///
+    /// The status is 0 if every move converged, and 3 if any did not.
+    #[command(after_help = "Examples:
+  waypost lab sweep rloc-change delay 1ms,5ms,20ms --moves 20 --out results
+  waypost lab sweep lossy control-loss 0%,5%,10%,20% --moves 50 --out results
+  waypost lab sweep churn rate 100,1000,3000 --out results")]
+    Sweep(sweep::Arguments),
 
     /// List the built-in scenarios
     List,
@@ -98,6 +108,7 @@ impl Command {
     pub fn execute(self) -> Result<ExitCode> {
         match self.action {
             Action::Run(arguments) => return run::run(&arguments).map(status),
+            Action::Sweep(arguments) => return sweep::sweep(&arguments).map(status),
             Action::List => print(&list()?)?,
             Action::Show { scenario } => {
                 print(&toml::to_string(&crate::scenario::load(&scenario)?)?)?
@@ -117,7 +128,7 @@ impl Command {
 fn list() -> Result<String> {
     let line = |(name, _): &(&str, _)| {
         Ok(format!(
-            "{name:13}{}\n",
+            "{name:16}{}\n",
             crate::scenario::load(name.as_ref())?.description
         ))
     };

@@ -1,13 +1,15 @@
-//! The moving host's cable, and the frame with which it says that it has arrived.
+//! The homes' links: the moving host's cable, and the hosts of a crowd, which have no namespace.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::collections::HashMap;
+use std::net::IpAddr;
 
-use etherparse::{Icmpv6Type, PacketBuilder};
 use tun_rs::SyncDevice;
 
-pub const HOST_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
+use super::frames::{Mac, Question, announcement};
+
+pub const HOST_MAC: Mac = [2, 0, 0, 0, 0, 2];
 /// The same at every home, as an anycast gateway has it.
-pub const GATEWAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+pub const GATEWAY_MAC: Mac = [2, 0, 0, 0, 0, 1];
 
 #[derive(Default)]
 pub struct Access {
@@ -15,12 +17,19 @@ pub struct Access {
     pub devices: Vec<SyncDevice>,
     home: usize,
     old_home: Option<usize>,
+    /// The home at which each host of a crowd is now.
+    crowd: HashMap<IpAddr, usize>,
 }
 
 impl Access {
     pub fn attach(&mut self, home: usize, old_home: Option<usize>, address: IpAddr) {
         (self.home, self.old_home) = (home, old_home);
-        let _ = self.devices[1 + home].send(&announcement(address));
+        let _ = self.devices[1 + home].send(&announcement(HOST_MAC, address));
+    }
+
+    pub fn place(&mut self, address: IpAddr, home: usize) {
+        self.crowd.insert(address, home);
+        let _ = self.devices[1 + home].send(&announcement(crowd_mac(address), address));
     }
 
     pub fn release_old_link(&mut self) {
@@ -35,36 +44,26 @@ impl Access {
             Some(_) => None,
         };
         while let Ok(length) = self.devices[end].recv(buffer) {
+            if let Some(question) = Question::parse(&buffer[..length])
+                && self
+                    .crowd
+                    .get(&question.target)
+                    .is_some_and(|home| 1 + home == end)
+            {
+                let _ = self.devices[end].send(&question.answer(crowd_mac(question.target)));
+                continue;
+            }
             // An interface that is down refuses the frame, as a real one would.
             let _ = other_end.map(|device| device.send(&buffer[..length]));
         }
     }
 }
 
-/// A gratuitous ARP (RFC 5227 §2.3) or an unsolicited advertisement (RFC 4861 §7.2.6).
-fn announcement(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => {
-            const ARP_REQUEST: [u8; 10] = [8, 6, 0, 1, 8, 0, 6, 4, 0, 1];
-            let address = address.octets();
-            let header = [&[0xff; 6][..], &HOST_MAC, &ARP_REQUEST].concat();
-            [&header[..], &HOST_MAC, &address, &[0; 6], &address].concat()
-        }
-        IpAddr::V6(address) => {
-            let all_nodes = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-            let overriding_advertisement = Icmpv6Type::Unknown {
-                type_u8: 136,
-                code_u8: 0,
-                bytes5to8: [0x20, 0, 0, 0],
-            };
-            let target = [&address.octets()[..], &[2, 1], &HOST_MAC].concat();
-            let mut frame = Vec::new();
-            PacketBuilder::ethernet2(HOST_MAC, [0x33, 0x33, 0, 0, 0, 1])
-                .ipv6(address.octets(), all_nodes.octets(), 255)
-                .icmpv6(overriding_advertisement)
-                .write(&mut frame, &target)
-                .expect("a message of fixed size fits an IPv6 packet");
-            frame
-        }
-    }
+/// Locally administered, and made of the end of the address.
+fn crowd_mac(address: IpAddr) -> Mac {
+    let [a, b, c, d] = match address {
+        IpAddr::V4(address) => address.octets(),
+        IpAddr::V6(address) => (address.to_bits() as u32).to_be_bytes(),
+    };
+    [2, 1, a, b, c, d]
 }

@@ -5,6 +5,8 @@
 //! thread, by TAP devices and with no delay, so that a move happens at one known instant.
 
 mod access;
+mod faults;
+mod frames;
 mod impairment;
 mod switch;
 mod trace;
@@ -12,15 +14,17 @@ mod trace;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use mio::{Poll, Waker};
 use tun_rs::{DeviceBuilder, Layer, SyncDevice};
 use waypost_testbed::{Context, Node, Packet, Result, lock, now};
 
-use crate::scenario::{Faults, Link};
+use crate::scenario::{Link, Scenario};
 pub use access::{GATEWAY_MAC, HOST_MAC};
+use faults::ActiveFaults;
 use switch::Switch;
-pub use trace::{Control, Port, Stage, Trace};
+pub use trace::{Control, Data, Port, Stage, Trace};
 
 pub struct Fabric {
     switch: Arc<Mutex<Switch>>,
@@ -66,6 +70,13 @@ impl Fabric {
         lock(&self.switch).access.attach(home, also, address);
     }
 
+    /// Puts one host of a crowd at `home`, where it announces itself. Returns when it did.
+    pub fn place(&self, address: IpAddr, home: usize) -> Duration {
+        let (mut switch, at) = (lock(&self.switch), now());
+        switch.access.place(address, home);
+        at
+    }
+
     /// Loses the data packets that `port` sends, so that no ETR knows it as a correspondent.
     pub fn mute(&self, port: Port) {
         lock(&self.switch).mute(port);
@@ -76,10 +87,9 @@ impl Fabric {
     }
 
     /// Starts the faults and the trace.
-    pub fn begin_move(&self, faults: &Faults, map_server: Port) {
+    pub fn begin_move(&self, scenario: &Scenario, map_servers: &[Port]) {
         let mut switch = lock(&self.switch);
-        switch.control_loss = faults.control_loss.probability();
-        switch.cut_off = Some((map_server, now() + faults.map_server_outage.0));
+        switch.faults = ActiveFaults::new(scenario, map_servers, now());
         switch.trace = Some(Trace::default());
     }
 
@@ -95,7 +105,7 @@ impl Fabric {
 
     pub fn end_move(&self) {
         let mut switch = lock(&self.switch);
-        (switch.control_loss, switch.cut_off, switch.trace) = (0.0, None, None);
+        (switch.faults, switch.trace) = (ActiveFaults::default(), None);
     }
 
     pub fn start_capture(&self) {

@@ -15,6 +15,7 @@ use tun_rs::SyncDevice;
 use waypost_testbed::{Datagram, Packet, Result, lock, now};
 
 use super::access::Access;
+use super::faults::ActiveFaults;
 use super::impairment::Randomness;
 use super::trace::{Class, Port, Stage, Trace};
 use crate::scenario::Link;
@@ -42,9 +43,7 @@ struct Uplink {
 
 pub struct Switch {
     pub access: Access,
-    pub control_loss: f64,
-    /// A port whose control messages are all lost, and until when.
-    pub cut_off: Option<(Port, Duration)>,
+    pub faults: ActiveFaults,
     pub trace: Option<Trace>,
     pub capture: Option<Vec<Packet>>,
     seed: u64,
@@ -103,8 +102,7 @@ impl Switch {
     pub fn new(registry: &Registry, seed: u64) -> Result<Self> {
         let switch = Self {
             access: Access::default(),
-            control_loss: 0.0,
-            cut_off: None,
+            faults: ActiveFaults::default(),
             trace: None,
             capture: None,
             seed,
@@ -169,7 +167,7 @@ impl Switch {
             return;
         };
         let udp = Datagram::parse(packet);
-        let due = self.due_time(from, destination, Class::of(udp.as_ref()), at);
+        let due = self.due_time(from, destination, udp.as_ref(), at);
         if let Some(due) = due {
             self.serial += 1;
             let flight = (destination, packet.to_vec());
@@ -185,16 +183,21 @@ impl Switch {
     }
 
     /// When the packet is due, or `None` if it is lost.
-    fn due_time(&mut self, from: Port, to: IpAddr, class: Class, at: Duration) -> Option<Duration> {
+    fn due_time(
+        &mut self,
+        from: Port,
+        to: IpAddr,
+        udp: Option<&Datagram>,
+        at: Duration,
+    ) -> Option<Duration> {
         let to = *self.ports.get(&to)?;
         let links = [from, to].map(|port| self.uplinks[port].link);
         let uplink = &mut self.uplinks[from];
-        let cut_off = |(port, until)| at < until && (port == from || port == to);
+        let (class, payload) = (Class::of(udp), udp.map_or(&[][..], |udp| udp.payload));
         let further_loss = match class {
             _ if uplink.address.is_none() || self.in_flight.len() >= MAX_IN_FLIGHT => return None,
             Class::Data if uplink.muted => return None,
-            Class::Control if self.cut_off.is_some_and(cut_off) => return None,
-            Class::Control => self.control_loss,
+            Class::Control => self.faults.loss([from, to], payload, at),
             _ => 0.0,
         };
         let due = at + uplink.randomness[class as usize].cross(links, further_loss)?;

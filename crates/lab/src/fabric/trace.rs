@@ -6,8 +6,13 @@ use std::time::Duration;
 use waypost_testbed::{Datagram, Flows};
 use waypost_wire::{CONTROL_PORT, DATA_PORT, DataHeader};
 
+use crate::scenario::Encapsulation;
+
 /// An uplink, numbered in the order in which it was added.
 pub type Port = usize;
+
+/// Its header is as long as that of LISP.
+const VXLAN_GPE_PORT: u16 = 4790;
 
 #[derive(Default)]
 pub struct Trace {
@@ -30,10 +35,12 @@ pub enum Stage {
 }
 
 /// One of the flows' datagrams, encapsulated.
+#[derive(Clone, Copy)]
 pub struct Data {
     pub at: Duration,
     pub from: Port,
     pub locator: IpAddr,
+    pub encapsulation: Encapsulation,
     pub flow: usize,
     pub sequence: usize,
 }
@@ -48,7 +55,7 @@ pub enum Class {
 impl Class {
     pub fn of(datagram: Option<&Datagram>) -> Self {
         match datagram.map(|udp| (udp.source.port(), udp.destination.port())) {
-            Some((_, DATA_PORT)) => Self::Data,
+            Some((_, DATA_PORT | VXLAN_GPE_PORT)) => Self::Data,
             Some((CONTROL_PORT, _) | (_, CONTROL_PORT)) => Self::Control,
             _ => Self::Other,
         }
@@ -69,6 +76,10 @@ impl Trace {
                     at,
                     from,
                     locator: udp.destination.ip(),
+                    encapsulation: match udp.destination.port() {
+                        VXLAN_GPE_PORT => Encapsulation::VxlanGpe,
+                        _ => Encapsulation::Lisp,
+                    },
                     flow,
                     sequence,
                 }));

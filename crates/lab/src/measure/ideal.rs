@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::network::{Change, Experiment};
-use crate::scenario::{Kind, MAP_SERVER, Mode};
+use crate::scenario::{Kind, Mode};
 
 /// The daemon's default: this many probes in a row go unanswered before a locator is down.
 const PROBE_FAILURES: u32 = 3;
@@ -26,9 +26,13 @@ impl Ideal {
         let (scenario, kind) = (experiment.scenario, experiment.step.kind);
         let path = |from, to| milliseconds(scenario.path(from, to));
         let (old, new) = (change.old_home, change.new_home);
-        let registered = path(new, MAP_SERVER);
+        let server = scenario.surviving_map_servers()[0];
+        let registered = match kind {
+            Kind::FirstContact => 0.0,
+            _ => path(new, server),
+        };
         // The old ETR hears of it: from a move notice, or from the answer to its own Map-Register.
-        let told = registered + path(MAP_SERVER, old);
+        let told = registered + path(server, old);
         let converged = match experiment.mode {
             _ if experiment.step.waits_for_expiry(experiment.mode) => None,
             _ if kind == Kind::Blackhole => {
@@ -36,8 +40,9 @@ impl Ideal {
                 let silence: Duration = PROBE_FAILURES * scenario.timers.probe_interval.0;
                 Some((milliseconds(silence) - 2.0 * path(router, old)).max(0.0))
             }
-            Mode::Pubsub => Some(registered + path(MAP_SERVER, router)),
-            _ => Some(told + path(old, router) + 2.0 * path(router, MAP_SERVER)),
+            _ if kind == Kind::FirstContact => Some(2.0 * path(router, server)),
+            Mode::Pubsub | Mode::Shipped => Some(registered + path(server, router)),
+            _ => Some(told + path(old, router) + 2.0 * path(router, server)),
         };
         let first_packet = converged.map(|at| at + path(router, new));
 
@@ -48,6 +53,8 @@ impl Ideal {
             _ if kind.changes_site() && told < misdirected => {
                 (told, direct.min(told + path(old, new)))
             }
+            // The ITR holds the first packets until it has the mapping.
+            Kind::FirstContact => (0.0, direct),
             Kind::Appear => (converged.unwrap_or(f64::INFINITY), direct),
             _ => (misdirected, direct),
         };
@@ -78,13 +85,18 @@ pub fn milliseconds(time: Duration) -> f64 {
 pub fn fewest_messages(experiment: Experiment) -> usize {
     let (sites, kind) = (&experiment.scenario.sites, experiment.step.kind);
     // A Map-Register and its answer, and a notice to the old ETR with its acknowledgement.
-    let registration = 2 + 2 * usize::from(kind.changes_site());
+    let servers = experiment.scenario.surviving_map_servers().len();
+    let registration = servers * (2 + 2 * usize::from(kind.changes_site()));
     match experiment.mode {
-        _ if kind == Kind::Blackhole => 0,
+        // A crowd's moves share their messages, so there is no least number.
+        _ if kind == Kind::Blackhole || kind.is_crowd() => 0,
+        mode if kind == Kind::FirstContact => {
+            (2 + usize::from(mode.subscribes())) * sites.senders()
+        }
         _ if experiment.step.waits_for_expiry(experiment.mode) => {
             registration + 2 * sites.senders()
         }
-        Mode::Pubsub => registration + 2 * sites.routers.0,
+        Mode::Pubsub | Mode::Shipped => registration + 2 * sites.routers.0,
         _ => registration + 3 * sites.senders(),
     }
 }
@@ -103,6 +115,7 @@ mod tests {
             scenario: &scenario,
             step: &step,
             mode,
+            seed: 0,
             verbose: false,
             capture: false,
         };

@@ -8,11 +8,12 @@ use waypost_wire::{MapRegister, Message};
 
 use crate::fabric::{Control, Stage};
 use crate::network::Change;
+use crate::scenario::MessageType;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Messages {
     /// By type. RLOC-probes run whether anything moves or not, and are left out.
-    pub sent: BTreeMap<&'static str, usize>,
+    pub sent: BTreeMap<String, usize>,
     pub lost: usize,
     /// When the first Map-Register for the new place left.
     #[serde(skip)]
@@ -23,28 +24,29 @@ pub struct Messages {
 }
 
 impl Messages {
+    /// Counts the message, and notes its time if it registers `change`.
     pub fn note(&mut self, control: &Control, change: Change) {
-        let name = match Message::decode(&control.payload) {
-            Ok(Message::Request(request)) if request.probe => return,
-            Ok(Message::Reply(reply)) if reply.probe => return,
-            Ok(Message::Request(request)) if request.smr => "smr",
-            Ok(Message::Request(_) | Message::Ecm(_)) => "map-request",
-            Ok(Message::Reply(_)) => "map-reply",
-            Ok(Message::Register(register, _)) => {
-                if announces(&register, change) {
-                    match control.stage {
-                        Stage::Delivered => self.registered.get_or_insert(control.at),
-                        Stage::Sent | Stage::Lost => self.detected.get_or_insert(control.at),
-                    };
-                }
-                "map-register"
-            }
-            Ok(Message::Notify(..)) => "map-notify",
-            Ok(Message::NotifyAck(..)) => "map-notify-ack",
-            Err(_) => "malformed",
-        };
-        *self.sent.entry(name).or_default() += usize::from(control.stage != Stage::Delivered);
-        self.lost += usize::from(control.stage == Stage::Lost);
+        if let Some(Message::Register(register, _)) = self.count(control)
+            && announces(&register, change)
+        {
+            match control.stage {
+                Stage::Delivered => self.registered.get_or_insert(control.at),
+                Stage::Sent | Stage::Lost => self.detected.get_or_insert(control.at),
+            };
+        }
+    }
+
+    pub fn count(&mut self, control: &Control) -> Option<Message> {
+        let message = Message::decode(&control.payload).ok();
+        if control.stage != Stage::Delivered {
+            let name = match &message {
+                Some(message) => MessageType::of(message)?.to_string(),
+                None => "malformed".to_owned(),
+            };
+            *self.sent.entry(name).or_default() += 1;
+            self.lost += usize::from(control.stage == Stage::Lost);
+        }
+        message
     }
 
     pub fn total(&self) -> usize {

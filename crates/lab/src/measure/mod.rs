@@ -1,5 +1,6 @@
 //! Makes moves, and times what follows on one clock.
 
+mod crowd;
 mod ideal;
 mod messages;
 mod one_move;
@@ -7,5 +8,5 @@ mod sample;
 mod series;
 mod settle;
 
-pub use sample::{Outcome, Sender};
+pub use sample::{Crowd, Outcome, Sender};
 pub use series::Series;

@@ -9,6 +9,7 @@ use super::ideal::{Ideal, milliseconds};
 use super::messages::Messages;
 use super::sample::{self, Idle, Outcome, Sender};
 use super::settle;
+use crate::fabric::Data;
 use crate::network::{Change, Lookup, Network};
 use crate::scenario::{Kind, Mode};
 
@@ -21,18 +22,23 @@ pub fn one_move(network: &mut Network, pause: Duration) -> Result<Outcome> {
     let scenario = experiment.scenario;
     let (interval, longest_path) = (scenario.traffic.interval.0, scenario.longest_path());
     let change = network.prepare()?;
-    let senders = &network.routers[..scenario.sites.senders()];
-    let hosts: Vec<_> = senders.iter().map(|router| &router.host).collect();
-    let flows = Flows::start(&hosts, &network.mobile, change.eid, interval)?;
-    settle::settle(network, change, &flows)?;
+    let start_flows = |network: &Network| {
+        let senders = &network.routers[..scenario.sites.senders()];
+        let hosts: Vec<_> = senders.iter().map(|router| &router.host).collect();
+        Flows::start(&hosts, &network.mobile, change.eid, interval)
+    };
+    // At a first contact, the start of the traffic is the move.
+    let mut running = None;
+    if experiment.step.kind != Kind::FirstContact {
+        settle::settle(network, change, running.insert(start_flows(network)?))?;
+    }
     let steady = now();
     sleep(pause);
 
-    network
-        .fabric
-        .begin_move(&scenario.faults, network.map_server.port);
+    network.begin_faults()?;
     let mut watch = Observation::new(network, change);
     network.make(change)?;
+    let flows = running.map_or_else(|| start_flows(network), Ok)?;
     // Looking before anything can have arrived would only take a processor from the daemons.
     sleep((3 * longest_path).min(experiment.step.timeout(experiment.mode)));
     let converged = poll_within(experiment.step.timeout(experiment.mode), || {
@@ -68,6 +74,7 @@ pub fn one_move(network: &mut Network, pause: Duration) -> Result<Outcome> {
             .collect(),
         idle: idle.map(|router| watch.idle(network, router)).collect(),
         messages: watch.messages,
+        crowd: None,
     })
 }
 
@@ -76,8 +83,8 @@ struct Observation {
     change: Change,
     moved: Duration,
     messages: Messages,
-    /// For each flow, the first datagram that its own ITR sent to the new locator, and when.
-    first_direct: Vec<Option<(usize, Duration)>>,
+    /// For each flow, the first datagram that its own ITR sent to the new locator.
+    first_direct: Vec<Option<Data>>,
     /// For each router: since when it has had the new locator, or if idle, not had the old one.
     learned: Vec<Option<Duration>>,
 }
@@ -106,7 +113,7 @@ impl Observation {
             if let Some(first) = self.first_direct.get_mut(data.flow)
                 && network.routers[data.flow].itr.port == data.from
             {
-                first.get_or_insert((data.sequence, data.at));
+                first.get_or_insert(*data);
             }
         }
     }
@@ -128,7 +135,7 @@ impl Observation {
     fn all_arrive(&self, logs: &[FlowLog]) -> bool {
         logs.iter().zip(&self.first_direct).all(|(log, first)| {
             let newest = log.arrived.last().map(|&(sequence, _)| sequence);
-            first.is_some_and(|(sequence, _)| newest >= Some(sequence))
+            first.is_some_and(|first| newest >= Some(first.sequence))
         })
     }
 
@@ -136,7 +143,7 @@ impl Observation {
     fn all_know(&self, network: &Network) -> bool {
         let experiment = network.experiment;
         let awaited = match (experiment.step.kind, experiment.mode) {
-            (Kind::Blackhole, _) | (_, Mode::Smr) => self.first_direct.len(),
+            (Kind::Blackhole | Kind::FirstContact, _) | (_, Mode::Smr) => self.first_direct.len(),
             _ => self.learned.len(),
         };
         self.learned[..awaited].iter().all(Option::is_some)
@@ -144,17 +151,18 @@ impl Observation {
 
     fn sender(&self, network: &Network, flow: usize, log: &FlowLog, from: Duration) -> Sender {
         let (experiment, router) = (network.experiment, network.routers[flow].itr.node.name());
-        let first_packet = self.first_direct[flow].and_then(|(first, _)| {
+        let first_packet = self.first_direct[flow].and_then(|first| {
             let mut arrivals = log.arrived.iter();
             arrivals
-                .find(|&&(sequence, _)| sequence >= first)
+                .find(|&&(sequence, _)| sequence >= first.sequence)
                 .map(|&(_, at)| at)
         });
         // The daemon stamps its event after the swap, so a packet can prove an earlier time.
         let learned = self.learned[flow].zip(self.first_direct[flow]);
-        let converged = first_packet.and(learned.map(|(stamped, (_, left))| stamped.min(left)));
+        let converged = first_packet.and(learned.map(|(stamped, first)| stamped.min(first.at)));
         let (detected, registered) = match experiment.step.kind {
             Kind::Blackhole => (converged, converged),
+            Kind::FirstContact => (Some(self.moved), Some(self.moved)),
             _ => (self.messages.detected, self.messages.registered),
         };
         let counted = log.since(from);
@@ -164,6 +172,7 @@ impl Observation {
             registered_ms: self.after_move(registered),
             converged_ms: self.after_move(converged),
             first_packet_ms: self.after_move(first_packet),
+            encapsulation: self.first_direct[flow].map(|first| first.encapsulation),
             outage_ms: sample::outage(log, self.moved, experiment.scenario.traffic.interval.0),
             sent: counted.sent.len(),
             lost: counted.lost(),
@@ -179,7 +188,7 @@ impl Observation {
         Idle {
             router: router.to_owned(),
             stale_ms: self.after_move(self.learned[index]),
-            ideal_ms: ideal.filter(|_| experiment.mode == Mode::Pubsub),
+            ideal_ms: ideal.filter(|_| experiment.mode.subscribes()),
         }
     }
 

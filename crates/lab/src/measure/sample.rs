@@ -1,5 +1,6 @@
 //! What was measured. Times count from the move, and one that is absent never came.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -7,6 +8,7 @@ use waypost_testbed::FlowLog;
 
 use super::ideal::{Ideal, milliseconds};
 use super::messages::Messages;
+use crate::scenario::Encapsulation;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Outcome {
@@ -16,6 +18,42 @@ pub struct Outcome {
     pub messages: Messages,
     pub senders: Vec<Sender>,
     pub idle: Vec<Idle>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub crowd: Option<Crowd>,
+}
+
+/// Many hosts, each followed by every router.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Crowd {
+    pub announcements: usize,
+    /// The announcements a second that the lab achieved.
+    pub rate: f64,
+    /// The announcements that some router did not learn of.
+    pub missed: usize,
+    /// From the last announcement until every router had them all.
+    pub after_last_ms: Option<f64>,
+    pub memory: Vec<Memory>,
+    /// In the order of the announcements, and for each in the order of the routers.
+    #[serde(skip)]
+    pub samples: Vec<CrowdSample>,
+}
+
+/// What one router made of one announcement.
+#[derive(Clone, Copy, Debug)]
+pub struct CrowdSample {
+    pub announced_ms: f64,
+    pub host: IpAddr,
+    pub router: usize,
+    /// From the announcement.
+    pub converged_ms: Option<f64>,
+    pub ideal_ms: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Memory {
+    pub node: String,
+    /// At the first announcement, after each second, and at the end.
+    pub resident_bytes: Vec<u64>,
 }
 
 /// An ITR with a flow to the host.
@@ -28,6 +66,8 @@ pub struct Sender {
     pub converged_ms: Option<f64>,
     /// That packet reached the host.
     pub first_packet_ms: Option<f64>,
+    /// What that packet was sent in.
+    pub encapsulation: Option<Encapsulation>,
     pub outage_ms: Option<f64>,
     pub sent: usize,
     pub lost: usize,

@@ -7,13 +7,16 @@ use rand::{Rng, SeedableRng};
 use serde::Serialize;
 use waypost_testbed::{FlowLog, Flows, Result};
 
+use super::crowd::one_crowd;
 use super::ideal::{fewest_messages, milliseconds};
 use super::one_move::{LATE, one_move};
-use super::sample::{Idle, Outcome, Sender};
+use super::sample::{Crowd, Idle, Outcome, Sender};
 use crate::network::{Experiment, Network};
 use crate::scenario::{Kind, MAP_SERVER, Mode, SHORT_TTL, router_name};
 
 const DELAY_PROBE_INTERVAL: Duration = Duration::from_millis(10);
+
+const CROWD_STRETCHES: usize = 20;
 
 #[derive(Serialize)]
 pub struct Series {
@@ -42,7 +45,7 @@ impl Series {
     pub fn measure(network: &mut Network, step: usize, after_move: impl Fn()) -> Result<Self> {
         let experiment = network.experiment;
         let (scenario, repetitions) = (experiment.scenario, experiment.step.repetitions.0);
-        let (router, server) = (&network.routers[0].itr.node, &network.map_server);
+        let (router, server) = (&network.routers[0].itr.node, &network.map_servers[0]);
         let probes = Flows::start(&[router], &server.node, server.rloc, DELAY_PROBE_INTERVAL)?;
         // Each move falls at another point of the cycle that it has to wait for.
         let cycle = match experiment.step.kind {
@@ -54,13 +57,17 @@ impl Series {
             Kind::Blackhole => scenario.timers.probe_interval.0,
             _ => scenario.traffic.interval.0,
         };
-        let mut phases = StdRng::seed_from_u64(scenario.seed.0 as u64);
+        let mut phases = StdRng::seed_from_u64(experiment.seed);
         let (mut moves, mut failure) = (Vec::new(), None);
         while moves.len() < repetitions {
-            match one_move(
-                network,
-                experiment.step.pause() + cycle.mul_f64(phases.random()),
-            ) {
+            let outcome = match experiment.step.kind.is_crowd() {
+                true => one_crowd(network),
+                false => one_move(
+                    network,
+                    experiment.step.pause() + cycle.mul_f64(phases.random()),
+                ),
+            };
+            match outcome {
                 Ok(outcome) => moves.push(outcome),
                 Err(error) => {
                     failure = Some(format!("move {}: {error}", moves.len() + 1));
@@ -79,6 +86,39 @@ impl Series {
             path: PathDelay::new(scenario.path(&router_name(0), MAP_SERVER), &probes[0]),
             moves,
         })
+    }
+
+    /// Adds the moves of another testbed.
+    pub fn append(&mut self, later: Self) {
+        self.failure = self.failure.take().or(later.failure);
+        self.moves.extend(later.moves);
+        self.path.achieved_ms.extend(later.path.achieved_ms);
+        self.path.sent += later.path.sent;
+        self.path.lost += later.path.lost;
+    }
+
+    pub fn crowds(&self) -> impl Iterator<Item = &Crowd> {
+        self.moves
+            .iter()
+            .filter_map(|outcome| outcome.crowd.as_ref())
+    }
+
+    /// Each router's convergence time, in groups that share their conditions: a move, or a stretch of
+    /// a crowd's run.
+    pub fn convergence_groups(&self) -> Vec<Vec<Option<f64>>> {
+        let mut groups = Vec::new();
+        for outcome in &self.moves {
+            match &outcome.crowd {
+                Some(Crowd { samples, .. }) => {
+                    let stretches = samples.chunks(samples.len().div_ceil(CROWD_STRETCHES));
+                    groups.extend(
+                        stretches.map(|all| all.iter().map(|one| one.converged_ms).collect()),
+                    );
+                }
+                None => groups.push(outcome.senders.iter().map(|one| one.converged_ms).collect()),
+            }
+        }
+        groups
     }
 
     /// A name for its files.

@@ -18,8 +18,8 @@ impl AddressPlan {
         self.pick("10.0.0.0/8", "fd00::/32")
     }
 
-    pub fn map_server(self) -> IpAddr {
-        self.rloc(0, 100)
+    pub fn map_server(self, server: usize) -> IpAddr {
+        self.rloc(0, 100 + server)
     }
 
     pub fn router_rloc(self, router: usize) -> IpAddr {

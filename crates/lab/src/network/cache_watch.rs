@@ -94,16 +94,26 @@ impl CacheWatch {
     /// Applies the events so far, and returns each one's time with the lookup of `eid` after it.
     pub fn catch_up(&mut self, eid: IpAddr) -> Result<Vec<(Duration, Lookup)>> {
         let mut history = Vec::new();
+        self.follow(|cache, at, _| history.push((at, cache.lookup(eid))))?;
+        Ok(history)
+    }
+
+    /// Applies the events so far. After each, `seen` gets its time and the entry that it updated.
+    pub fn follow(&mut self, mut seen: impl FnMut(&Self, Duration, Option<IpNet>)) -> Result {
         loop {
             match self.events.read_until(b'\n', &mut self.line) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(history),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
                 Ok(_) if self.line.ends_with(b"\n") => {}
                 _ => bail!("{}'s daemon has stopped", self.name),
             }
             let Line { row } = serde_json::from_slice(&std::mem::take(&mut self.line))
                 .context(format_args!("an event from {}", self.name))?;
+            let updated = match &row.event {
+                Event::CacheUpdated(entry) => Some(entry.prefix),
+                _ => None,
+            };
             self.apply(row.event)?;
-            history.push((Duration::from_nanos(row.monotonic_ns), self.lookup(eid)));
+            seen(self, Duration::from_nanos(row.monotonic_ns), updated);
         }
     }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use waypost_testbed::{Node, Result};
+use waypost_testbed::{Node, Result, merged};
 
 use super::addresses::AddressPlan;
-use crate::scenario::{Kind, Mode, Move, Scenario};
+use crate::scenario::{Encapsulation, Kind, Mode, Move, Scenario};
 
 const SITE_KEY: &str = r#"key = { secret = "lab site key" }"#;
 const PUBSUB_KEY: &str = r#"pubsub-key = { secret = "lab subscriber key" }"#;
@@ -16,6 +16,8 @@ pub struct Experiment<'a> {
     pub scenario: &'a Scenario,
     pub step: &'a Move,
     pub mode: Mode,
+    /// Of the losses, the jitter and the pauses.
+    pub seed: u64,
     /// The daemons log what they do, not only what goes wrong.
     pub verbose: bool,
     pub capture: bool,
@@ -31,83 +33,114 @@ impl Experiment<'_> {
         node.add_device_route(self.addresses().underlay(), interface, metric)
     }
 
-    pub(super) fn map_server_file(&self) -> String {
+    /// Whether a move leaves the network so that the next one would not be the same.
+    pub fn needs_a_testbed_for_each_move(&self) -> bool {
+        let kind = self.step.kind;
+        kind.is_crowd()
+            || kind == Kind::FirstContact
+            || self.scenario.faults.first_map_server().is_some()
+    }
+
+    pub(super) fn map_server_file(&self) -> Result<String> {
         let (eid_space, underlay) = (self.addresses().eid_space(), self.addresses().underlay());
         let retransmit = self.scenario.timers.retransmit_interval.0.as_micros();
-        format!(
-            "roles = ['map-server']\n\
-             [[site]]\nname = 'lab'\nprefixes = ['{eid_space}']\n{SITE_KEY}\n\
-             [[subscriber]]\nrlocs = ['{underlay}']\n{PUBSUB_KEY}\n\
-             [server]\nretransmit-interval = '{retransmit}us'\n{}",
-            self.log()
-        )
+        let own = format!(
+            "roles = ['map-server']
+            site = [{{ name = 'lab', prefixes = ['{eid_space}'], {SITE_KEY} }}]
+            subscriber = [{{ rlocs = ['{underlay}'], {PUBSUB_KEY} }}]
+            server.retransmit-interval = '{retransmit}us'"
+        );
+        merged(&own, &self.common())
     }
 
-    pub(super) fn router_file(&self, router: usize) -> String {
-        if !self.scenario.sites.is_border(router) {
+    pub(super) fn router_file(&self, router: usize) -> Result<String> {
+        let is_border = self.scenario.sites.is_border(router);
+        let file = if is_border {
+            merged("roles = ['pitr']", &self.itr()?)?
+        } else {
             let prefix = self.addresses().behind(router, false, 0);
-            return self.xtr_file(router + 1, &format!("[[database]]\nprefix = '{prefix}'\n"));
+            self.xtr_file(router + 1, &format!("[[database]]\nprefix = '{prefix}'"))?
+        };
+        if self.mode.subscribes() && (is_border || self.step.kind.is_crowd()) {
+            let eid_space = self.addresses().eid_space();
+            return merged(&file, &format!("[[subscribe]]\nprefix = '{eid_space}'"));
         }
-        let mut file = format!("roles = ['pitr']\n{}", self.itr());
-        if self.mode == Mode::Pubsub {
-            file += &format!(
-                "[[subscribe]]\nprefix = '{}'\n",
-                self.addresses().eid_space()
-            );
-        }
-        file
+        Ok(file)
     }
 
-    pub(super) fn home_file(&self, home: usize) -> String {
+    pub(super) fn home_file(&self, home: usize) -> Result<String> {
         let prefix = self.addresses().gateway().trunc();
         let ttl = if self.mode == Mode::Ttl { "1m" } else { "24h" };
-        let mut tables = match self.step.kind {
-            Kind::Rloc | Kind::Failover | Kind::Blackhole => "[[database]]\n",
-            _ => "[[dynamic-eid]]\ninterface = 'lan'\n",
-        }
-        .to_owned();
-        tables += &format!("prefix = '{prefix}'\nttl = '{ttl}'\n");
+        let table = match self.step.kind {
+            Kind::Rloc | Kind::Failover | Kind::Blackhole | Kind::FirstContact => "[[database]]",
+            _ => "[[dynamic-eid]]\ninterface = 'lan'",
+        };
+        let mut tables = format!("{table}\nprefix = '{prefix}'\nttl = '{ttl}'\n");
         if self.step.kind.is_multihomed() {
-            tables += "[[rloc]]\ninterface = 'backup'\npriority = 2\n";
+            tables += "[[rloc]]\ninterface = 'backup'\npriority = 2";
         }
         self.xtr_file(1001 + home, &tables)
     }
 
-    fn xtr_file(&self, site_id: usize, tables: &str) -> String {
-        let (itr, server) = (self.itr(), self.addresses().map_server());
-        let send = self.mode == Mode::Smr;
-        // `itr` ends inside its [smr] table.
-        format!(
-            "roles = ['itr', 'etr']\nsite-id = {site_id}\n{itr}send = {send}\n\
-             [[map-server]]\naddress = '{server}'\n{SITE_KEY}\n{tables}"
-        )
+    fn xtr_file(&self, site_id: usize, tables: &str) -> Result<String> {
+        let mut own = format!("roles = ['itr', 'etr']\nsite-id = {site_id}\n");
+        if matches!(self.mode, Mode::Pubsub | Mode::Ttl) {
+            own += "smr.send = false\n";
+        }
+        own += &self.for_each_server("map-server", SITE_KEY);
+        merged(&merged(&own, &self.itr()?)?, tables)
     }
 
-    fn itr(&self) -> String {
-        let (eid_space, server) = (self.addresses().eid_space(), self.addresses().map_server());
-        let key = if self.mode == Mode::Pubsub {
+    fn itr(&self) -> Result<String> {
+        let probe_interval = self.scenario.timers.probe_interval.0.as_micros();
+        let mut own = format!(
+            "eid-space = ['{}']
+            rloc = [{{ interface = 'wan' }}]
+            probing.interval = '{probe_interval}us'
+            forwarding.threads = 1\n",
+            self.addresses().eid_space()
+        );
+        if self.scenario.encapsulation == Encapsulation::VxlanGpe {
+            own += "forwarding.encapsulation = 'vxlan-gpe'\n";
+        }
+        if self.mode != Mode::Shipped {
+            // Each of the other modes has only its own way of spreading a change, at its best:
+            // no limit on SMRs, and a lost request is repeated as soon as its answer is overdue.
+            let overdue = 2 * self.scenario.longest_path() + Duration::from_millis(30);
+            own += &format!(
+                "map-cache.request-interval = '{}us'
+                probing.enabled = {}
+                smr.interval = '0s'\n",
+                overdue.as_micros(),
+                self.step.kind == Kind::Blackhole
+            );
+        }
+        let key = if self.mode.subscribes() {
             PUBSUB_KEY
         } else {
             ""
         };
-        // A lost request is repeated as soon as its answer is overdue.
-        let overdue = (2 * self.scenario.longest_path() + Duration::from_millis(30)).as_micros();
-        let probing = self.step.kind == Kind::Blackhole;
-        let probe_interval = self.scenario.timers.probe_interval.0.as_micros();
-        format!(
-            "eid-space = ['{eid_space}']\n\
-             [[rloc]]\ninterface = 'wan'\n\
-             [[map-resolver]]\naddress = '{server}'\n{key}\n\
-             [map-cache]\nrequest-interval = '{overdue}us'\n\
-             [probing]\nenabled = {probing}\ninterval = '{probe_interval}us'\n\
-             [forwarding]\nthreads = 1\n{}\
-             [smr]\ninterval = '0s'\n",
-            self.log()
+        merged(
+            &(own + &self.for_each_server("map-resolver", key)),
+            &self.common(),
         )
     }
 
-    fn log(&self) -> String {
+    fn for_each_server(&self, table: &str, key: &str) -> String {
+        let servers =
+            (0..self.scenario.sites.map_servers.0).map(|n| self.addresses().map_server(n));
+        servers
+            .map(|address| format!("[[{table}]]\naddress = '{address}'\n{key}\n"))
+            .collect()
+    }
+
+    /// What every daemon's file has.
+    fn common(&self) -> String {
         let level = if self.verbose { "info" } else { "warn" };
-        format!("[log]\nlevel = '{level}'\n")
+        let mut keys = format!("log.level = '{level}'\n");
+        if self.scenario.timers.rfc_timers {
+            keys += "control.rfc-timers = true";
+        }
+        keys
     }
 }

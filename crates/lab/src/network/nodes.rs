@@ -11,7 +11,7 @@ use waypost_testbed::{Daemon, Node, Result, Testbed};
 use super::cache_watch::CacheWatch;
 use super::experiment::Experiment;
 use crate::fabric::{Fabric, GATEWAY_MAC, Port};
-use crate::scenario::{HOMES, Kind, router_name};
+use crate::scenario::{HOMES, Kind, MAP_SERVERS, router_name};
 
 /// Daemons that are started at the same time.
 const STARTERS: usize = 4;
@@ -32,7 +32,7 @@ pub struct Router {
 }
 
 /// A [`DaemonNode`] before its daemon has started.
-pub struct WiredNode {
+struct WiredNode {
     node: Node,
     port: Port,
     rloc: IpAddr,
@@ -46,6 +46,14 @@ pub struct Builder<'a> {
 }
 
 impl Builder<'_> {
+    pub fn map_server(self, server: usize) -> Result<DaemonNode> {
+        let wired = self.wire(
+            MAP_SERVERS[server],
+            self.experiment.addresses().map_server(server),
+        )?;
+        wired.start(&self.experiment.map_server_file()?)
+    }
+
     pub fn home(self, home: usize) -> Result<DaemonNode> {
         let plan = self.experiment.addresses();
         let wired = self.wire(HOMES[home], plan.home_rloc(home))?;
@@ -54,7 +62,7 @@ impl Builder<'_> {
         }
         self.fabric.add_access(&wired.node, "lan", GATEWAY_MAC)?;
         wired.node.add_address("lan", plan.gateway())?;
-        wired.start(&self.experiment.home_file(home))
+        wired.start(&self.experiment.home_file(home)?)
     }
 
     pub fn routers(self) -> Result<Vec<Router>> {
@@ -94,7 +102,7 @@ impl Builder<'_> {
             [1, 2].map(|host| self.experiment.addresses().behind(index, is_border, host));
         let host = self.bed.host(&format!("host{}", index + 1))?;
         host.connect_behind(&wired.node, "lan", gateway, address)?;
-        let itr = wired.start(&self.experiment.router_file(index))?;
+        let itr = wired.start(&self.experiment.router_file(index)?)?;
         Ok(Router {
             cache: CacheWatch::start(&itr.node, &itr.daemon)?,
             itr,
@@ -103,7 +111,7 @@ impl Builder<'_> {
         })
     }
 
-    pub fn wire(self, name: &str, rloc: IpAddr) -> Result<WiredNode> {
+    fn wire(self, name: &str, rloc: IpAddr) -> Result<WiredNode> {
         let node = self.bed.router(name)?;
         let port = self.add_uplink(&node, "wan", rloc)?;
         Ok(WiredNode { node, port, rloc })
@@ -124,7 +132,7 @@ impl Builder<'_> {
 }
 
 impl WiredNode {
-    pub fn start(&self, file: &str) -> Result<DaemonNode> {
+    fn start(&self, file: &str) -> Result<DaemonNode> {
         fs::set_permissions(self.node.write_config(file)?, Permissions::from_mode(0o600))?;
         Ok(DaemonNode {
             daemon: self.node.start_command(self.node.run_command())?,

@@ -1,6 +1,7 @@
 //! The running network, and each kind of move in it.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use nix::sys::signal::Signal;
@@ -10,7 +11,7 @@ use super::cache_watch::Lookup;
 use super::experiment::Experiment;
 use super::nodes::{Builder, DaemonNode, Router};
 use crate::fabric::{Fabric, HOST_MAC};
-use crate::scenario::{HOMES, Kind, MAP_SERVER};
+use crate::scenario::{HOMES, Kind, ServerFault};
 
 /// A move as the ITRs should see it.
 #[derive(Clone, Copy)]
@@ -27,9 +28,9 @@ pub struct Network<'a> {
     /// The senders, then the idle ones.
     pub routers: Vec<Router>,
     pub homes: Vec<DaemonNode>,
-    pub map_server: DaemonNode,
+    pub map_servers: Vec<DaemonNode>,
     pub mobile: Node,
-    pub fabric: Fabric,
+    pub fabric: Arc<Fabric>,
     /// The home that has the host.
     home: usize,
     moves_made: usize,
@@ -42,7 +43,7 @@ impl<'a> Network<'a> {
             experiment.step.kind,
             &experiment.scenario.sites,
         );
-        let fabric = Fabric::start(experiment.scenario.seed.0 as u64)?;
+        let fabric = Fabric::start(experiment.seed)?;
         if experiment.capture {
             fabric.start_capture();
         }
@@ -51,8 +52,8 @@ impl<'a> Network<'a> {
             experiment,
             fabric: &fabric,
         };
-        let map_server = builder.wire(MAP_SERVER, plan.map_server())?;
-        let map_server = map_server.start(&experiment.map_server_file())?;
+        let map_servers = (0..sites.map_servers.0).map(|server| builder.map_server(server));
+        let map_servers = map_servers.collect::<Result<Vec<_>>>()?;
 
         let mobile = bed.host("mobile")?;
         fabric.add_access(&mobile, "eth0", HOST_MAC)?;
@@ -71,9 +72,9 @@ impl<'a> Network<'a> {
             experiment,
             routers,
             homes,
-            map_server,
+            map_servers,
             mobile,
-            fabric,
+            fabric: Arc::new(fabric),
             home: 0,
             moves_made: 0,
         })
@@ -81,9 +82,7 @@ impl<'a> Network<'a> {
 
     pub fn daemon_nodes(&self) -> impl Iterator<Item = &DaemonNode> {
         let routers = self.routers.iter().map(|router| &router.itr);
-        std::iter::once(&self.map_server)
-            .chain(&self.homes)
-            .chain(routers)
+        self.map_servers.iter().chain(&self.homes).chain(routers)
     }
 
     /// Every node, with the address by which it is known.
@@ -101,6 +100,12 @@ impl<'a> Network<'a> {
 
     /// Mends what the last move broke, and says what the next will change.
     pub fn prepare(&mut self) -> Result<Change> {
+        let server = &mut self.map_servers[0].daemon;
+        if self.experiment.scenario.faults.first_map_server().is_some()
+            && server.exit_status()?.is_some()
+        {
+            server.restart()?;
+        }
         let (plan, home) = (self.experiment.addresses(), &self.homes[self.home]);
         let mut change = Change {
             eid: plan.mobile(0).addr(),
@@ -132,8 +137,29 @@ impl<'a> Network<'a> {
                 change.eid = plan.mobile(self.moves_made + 1).addr();
                 (change.before, change.new_locator) = (Lookup::Negative, home.rloc);
             }
+            Kind::FirstContact => {
+                for router in self.routers.iter().filter(|_| self.moves_made > 0) {
+                    router.itr.daemon.cli(&["clear", "map-cache"])?;
+                }
+                (change.before, change.new_locator) = (Lookup::Miss, home.rloc);
+            }
+            Kind::CrowdArrives | Kind::CrowdMoves => {}
         }
         Ok(change)
+    }
+
+    /// Does to the first Map-Server what the scenario says, and starts the losses and the trace.
+    pub fn begin_faults(&mut self) -> Result {
+        let (scenario, server) = (self.experiment.scenario, &mut self.map_servers[0].daemon);
+        match scenario.faults.first_map_server() {
+            Some(ServerFault::Dies) => server.kill()?,
+            Some(ServerFault::Restarts) => server.stop().and_then(|_| server.restart())?,
+            Some(ServerFault::CrashesAndRestarts) => server.restart()?,
+            None => {}
+        }
+        let ports: Vec<_> = self.map_servers.iter().map(|server| server.port).collect();
+        self.fabric.begin_move(scenario, &ports);
+        Ok(())
     }
 
     pub fn whereabouts(&self) -> String {
@@ -167,6 +193,8 @@ impl<'a> Network<'a> {
                 self.mobile.add_address("eth0", address)?;
                 self.fabric.attach(old_home, None, change.eid);
             }
+            // What happens here is the traffic, or the announcements, of whoever measures it.
+            Kind::FirstContact | Kind::CrowdArrives | Kind::CrowdMoves => {}
         }
         Ok(())
     }

@@ -68,6 +68,28 @@ impl Comparison<'_> {
         failed.map(describe).collect()
     }
 
+    /// The daemons' memory during the first crowd of each mode. The first router stands for all.
+    pub fn memory(self) -> Vec<String> {
+        let describe = |summarised: &SeriesSummary| {
+            let daemons = summarised.series.crowds().next()?.memory.iter();
+            let shown = daemons
+                .filter(|memory| memory.node == "router1" || !memory.node.starts_with("router"));
+            let figures = shown.map(|memory| {
+                let (bytes, last) = (&memory.resident_bytes, memory.resident_bytes.len() - 1);
+                let [start, middle, end] = [0, last / 2, last].map(|at| bytes[at] as f64 / 1e6);
+                format!("{} {start:.1}, {middle:.1}, {end:.1}", memory.node)
+            });
+            let (mode, figures) = (
+                summarised.series.mode.title(),
+                Vec::from_iter(figures).join("; "),
+            );
+            Some(format!(
+                "{mode}: memory at the start, halfway and at the end (MB): {figures}."
+            ))
+        };
+        self.0.iter().filter_map(describe).collect()
+    }
+
     /// Where PubSub beats SMR, and where SMR beats PubSub.
     pub fn verdicts(self) -> Vec<String> {
         let of = |mode| {
@@ -75,7 +97,7 @@ impl Comparison<'_> {
                 .iter()
                 .find(|summarised| summarised.series.mode == mode)
         };
-        let Some((pubsub, smr)) = of(Mode::Pubsub).zip(of(Mode::Smr)) else {
+        let Some((pubsub, smr)) = of(Mode::Pubsub).or(of(Mode::Shipped)).zip(of(Mode::Smr)) else {
             return Vec::new();
         };
         type Pick = fn(&Row) -> f64;

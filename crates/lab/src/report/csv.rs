@@ -1,6 +1,7 @@
 //! One line for each router in each move. Every field is a number or one of the lab's own words.
 
 use super::results::Report;
+use crate::scenario::router_name;
 
 const HEADER: &str = "step,kind,mode,move,move_converged,observed_ms,control_messages,\
     control_messages_lost,router,role,detected_ms,registered_ms,converged_ms,first_packet_ms,\
@@ -53,7 +54,31 @@ pub fn samples(report: &Report) -> String {
     text
 }
 
-fn fields(values: &[Option<f64>]) -> String {
+/// One line for each router and each announcement of a crowd.
+pub fn crowds(report: &Report) -> String {
+    let mut text =
+        "step,kind,mode,move,host,router,announced_ms,converged_ms,ideal_converged_ms\n".to_owned();
+    for series in report.series.iter().map(|summarised| &summarised.series) {
+        for (number, crowd) in (1..).zip(series.crowds()) {
+            let common = format!("{},{},{},{number}", series.step, series.kind, series.mode);
+            for sample in &crowd.samples {
+                let own = fields(&[
+                    Some(sample.announced_ms),
+                    sample.converged_ms,
+                    sample.ideal_ms,
+                ]);
+                text += &format!(
+                    "{common},{},{}{own}\n",
+                    sample.host,
+                    router_name(sample.router)
+                );
+            }
+        }
+    }
+    text
+}
+
+pub fn fields(values: &[Option<f64>]) -> String {
     let field = |value: &Option<f64>| value.map_or(",".into(), |value| format!(",{value}"));
     values.iter().map(field).collect()
 }

@@ -12,11 +12,22 @@ pub fn write_all(report: &Report, directory: &Path) -> Result {
     let write = |name: &str, text: &str| write_file(&directory.join(name), text);
     write("results.json", &serde_json::to_string_pretty(report)?)?;
     write("samples.csv", &csv::samples(report))?;
+    if report
+        .series
+        .iter()
+        .any(|summarised| summarised.series.kind.is_crowd())
+    {
+        write("crowd.csv", &csv::crowds(report))?;
+    }
     let mut sections = Vec::new();
     for comparison in report.comparisons() {
         let first = &comparison.0[0].series;
-        let plots = [plots::cdf(comparison)?, plots::timeline(comparison)?];
-        for (name, plot) in ["cdf", "timeline"].iter().zip(&plots) {
+        let (second_name, second) = match first.crowds().next() {
+            Some(crowd) => ("memory", plots::memory(comparison, crowd)?),
+            None => ("timeline", plots::timeline(comparison)?),
+        };
+        let plots = vec![plots::cdf(comparison)?, second];
+        for (name, plot) in ["cdf", second_name].iter().zip(&plots) {
             write(&format!("{}-{}-{name}.svg", first.step, first.kind), plot)?;
         }
         sections.push((comparison, plots));

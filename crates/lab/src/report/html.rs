@@ -8,7 +8,7 @@ use super::results::Report;
 const STYLE: &str = include_str!("report.css");
 const LEGEND: &str = include_str!("legend.html");
 
-pub fn page(report: &Report, sections: &[(Comparison, [String; 2])]) -> Result<String> {
+pub fn page(report: &Report, sections: &[(Comparison, Vec<String>)]) -> Result<String> {
     let [name, description, conditions, machine, scenario] = [
         report.name,
         &report.scenario.description,
@@ -28,11 +28,12 @@ pub fn page(report: &Report, sections: &[(Comparison, [String; 2])]) -> Result<S
     ))
 }
 
-fn section((comparison, plots): &(Comparison, [String; 2])) -> String {
+fn section((comparison, plots): &(Comparison, Vec<String>)) -> String {
     let mut html = format!("<h2>{}</h2>\n", comparison.title());
     for (class, remarks) in [
         ("warning", comparison.warnings()),
         ("verdict", comparison.verdicts()),
+        ("quiet", comparison.memory()),
     ] {
         for remark in remarks {
             html += &format!("<p class=\"{class}\">{}</p>\n", escape(&remark));

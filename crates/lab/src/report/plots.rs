@@ -1,18 +1,16 @@
 //! The SVG plots. They hold only the lab's own words.
 
-use plotters::coord::Shift;
 use plotters::prelude::*;
-use plotters::style::text_anchor::{HPos, Pos, VPos};
+use plotters::style::text_anchor::HPos;
 use waypost_testbed::Result;
 
+use super::canvas::{FONT, GRID, colour, draw, frame, key, number, text};
 use super::comparison::{Comparison, SeriesSummary};
 use super::summary::{PHASES, Row, find, sorted};
-use crate::scenario::Mode;
+use crate::measure::Crowd;
+use crate::scenario::{HOMES, MAP_SERVER};
 
-const SIZE: (u32, u32) = (640, 380);
-const FONT: &str = "sans-serif";
-const GRID: RGBColor = RGBColor(228, 231, 236);
-/// These and the modes' are from Okabe and Ito's palette, which colour-blind readers tell apart.
+/// From Okabe and Ito's palette, which colour-blind readers tell apart.
 const PHASE_COLOURS: [RGBColor; 4] = [
     RGBColor(204, 121, 167),
     RGBColor(86, 180, 233),
@@ -24,17 +22,10 @@ const STEPS: usize = 300;
 /// The time axis turns logarithmic when the slowest sample is this many times the fastest.
 const WIDE_SPREAD: f64 = 50.0;
 
-type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-
 /// A curve for each mode. Samples that never converged keep it below 100%.
 pub fn cdf(comparison: Comparison) -> Result<String> {
     let times = |summarised: &SeriesSummary| {
-        sorted(
-            summarised
-                .series
-                .senders()
-                .map(|sender| sender.converged_ms),
-        )
+        sorted(summarised.series.convergence_groups().into_iter().flatten())
     };
     let curves: Vec<_> = comparison.0.iter().map(times).collect();
     let finite = || {
@@ -175,53 +166,44 @@ pub fn timeline(comparison: Comparison) -> Result<String> {
     )
 }
 
-/// `content` gets the area for the plot, and the strip above it for the legend.
-fn draw(title: &str, content: impl FnOnce(&Canvas, &Canvas) -> Result) -> Result<String> {
-    let mut svg = String::new();
-    {
-        let canvas = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
-        canvas.fill(&WHITE)?;
-        canvas.draw_text(title, &text(20, HPos::Center), (SIZE.0 as i32 / 2, 18))?;
-        let (legend, plot) = canvas.split_vertically(58);
-        content(&plot, &legend)?;
-        canvas.present()?;
-    }
-    Ok(svg)
-}
-
-fn frame<'a, 'b, 'c>(area: &'a Canvas<'c>, left: u32) -> ChartBuilder<'a, 'b, SVGBackend<'c>> {
-    let mut builder = ChartBuilder::on(area);
-    builder
-        .margin(8)
-        .margin_right(24)
-        .x_label_area_size(44)
-        .y_label_area_size(left);
-    builder
-}
-
-fn key(area: &Canvas, entries: Vec<(String, RGBColor)>) -> Result {
-    let width = |name: &String| 36 + 7 * name.len() as i32;
-    let mut x = (SIZE.0 as i32 - entries.iter().map(|(name, _)| width(name)).sum::<i32>()) / 2 + 12;
-    for (name, colour) in &entries {
-        area.draw(&Rectangle::new([(x, 40), (x + 12, 52)], colour.filled()))?;
-        area.draw_text(name, &text(15, HPos::Left), (x + 17, 47))?;
-        x += width(name);
-    }
-    Ok(())
-}
-
-fn text(size: u32, side: HPos) -> TextStyle<'static> {
-    TextStyle::from((FONT, size).into_font()).pos(Pos::new(side, VPos::Center))
-}
-
-fn colour(mode: Mode) -> RGBColor {
-    match mode {
-        Mode::Pubsub => RGBColor(0, 114, 178),
-        Mode::Smr => RGBColor(213, 94, 0),
-        Mode::Ttl => RGBColor(90, 90, 90),
-    }
-}
-
-fn number(value: f64) -> String {
-    ((value * 100.0).round() / 100.0).to_string()
+/// The resident memory of the first Map-Server, the homes and the first router, second by second.
+pub fn memory(comparison: Comparison, crowd: &Crowd) -> Result<String> {
+    let names = [MAP_SERVER, HOMES[0], HOMES[1], "router1"];
+    let shown = crowd
+        .memory
+        .iter()
+        .filter(|memory| names.contains(&memory.node.as_str()));
+    let shown: Vec<_> = shown.zip(PHASE_COLOURS).collect();
+    let megabytes = |&bytes: &u64| bytes as f64 / 1e6;
+    let all = shown.iter().flat_map(|(memory, _)| &memory.resident_bytes);
+    let most = all.map(megabytes).fold(1.0, f64::max);
+    let seconds = (crowd.memory[0].resident_bytes.len() - 1) as f64;
+    draw(
+        &format!("{}: memory", comparison.title()),
+        |plot, legend| {
+            let mut chart = frame(plot, 58).build_cartesian_2d(0.0..seconds, 0.0..most * 1.1)?;
+            (chart.configure_mesh())
+                .max_light_lines(0)
+                .bold_line_style(GRID)
+                .label_style((FONT, 15))
+                .x_label_formatter(&|&x| number(x))
+                .y_label_formatter(&|&y| number(y))
+                .x_desc("Seconds")
+                .y_desc("Resident megabytes")
+                .draw()?;
+            for (memory, colour) in &shown {
+                let points = (0..)
+                    .map(f64::from)
+                    .zip(memory.resident_bytes.iter().map(megabytes));
+                chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+            }
+            key(
+                legend,
+                shown
+                    .iter()
+                    .map(|(memory, colour)| (memory.node.clone(), *colour))
+                    .collect(),
+            )
+        },
+    )
 }

@@ -49,7 +49,15 @@ impl<'a> Report<'a> {
     pub fn conditions(&self) -> String {
         let (sites, interval) = (&self.scenario.sites, self.scenario.traffic.interval.0);
         let (senders, idle) = (sites.senders(), sites.routers.0 - sites.senders());
-        let links = self.scenario.describe_links();
-        format!("ITRs: {senders} sending a packet every {interval:?}, {idle} idle. {links}")
+        let network = self.scenario.describe_network();
+        match self.scenario.moves.iter().all(|step| step.kind.is_crowd()) {
+            true => format!(
+                "ITRs: {} subscribed to every host. {network}",
+                sites.routers.0
+            ),
+            false => format!(
+                "ITRs: {senders} sending a packet every {interval:?}, {idle} idle. {network}"
+            ),
+        }
     }
 }

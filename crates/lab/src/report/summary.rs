@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::measure::{Outcome, Sender, Series};
+use crate::measure::{Crowd, Outcome, Sender, Series};
 
 pub const NEVER: f64 = f64::INFINITY;
 
@@ -32,6 +32,63 @@ pub const PHASES: [(&str, &str); 4] = [
 type Pair = (Option<f64>, Option<f64>);
 
 pub fn summarise(series: &Series) -> Vec<Row> {
+    let mut rows = match series.crowds().next() {
+        Some(_) => of_crowds(series),
+        None => of_single_moves(series),
+    };
+    let path = &series.path;
+    let delays = path
+        .achieved_ms
+        .iter()
+        .map(|&delay| (Some(delay), Some(path.configured_ms)));
+    rows.push(Row::new(
+        "path_delay_ms",
+        "Delay achieved, two links (ms)",
+        delays,
+    ));
+    rows.retain(|row| row.samples > 0);
+    rows
+}
+
+fn of_crowds(series: &Series) -> Vec<Row> {
+    let samples = series.crowds().flat_map(|crowd| &crowd.samples);
+    let each = |measure, title, pick: fn(&Crowd) -> Pair| {
+        Row::new(measure, title, series.crowds().map(pick))
+    };
+    let messages = series.moves.iter().filter_map(|outcome| {
+        let announcements = outcome.crowd.as_ref()?.announcements;
+        Some((
+            Some(outcome.messages.total() as f64 / announcements as f64),
+            None,
+        ))
+    });
+    vec![
+        Row::new(
+            "convergence_ms",
+            "Convergence time, each ITR (ms)",
+            samples.map(|sample| (sample.converged_ms, sample.ideal_ms)),
+        ),
+        each("after_last_ms", "All known, after the last (ms)", |crowd| {
+            (
+                crowd.after_last_ms,
+                crowd.samples.last().and_then(|last| last.ideal_ms),
+            )
+        }),
+        each("missed", "Announcements missed", |crowd| {
+            (Some(crowd.missed as f64), Some(0.0))
+        }),
+        each("rate", "Announcements a second", |crowd| {
+            (Some(crowd.rate), None)
+        }),
+        Row::new(
+            "control_messages_each",
+            "Control messages for each",
+            messages,
+        ),
+    ]
+}
+
+fn of_single_moves(series: &Series) -> Vec<Row> {
     let each = |measure, title, pick: &dyn Fn(&Sender) -> Pair| {
         Row::new(measure, title, series.senders().map(pick))
     };
@@ -42,7 +99,6 @@ pub fn summarise(series: &Series) -> Vec<Row> {
         (total, Some(series.fewest_messages as f64))
     };
     let idle = series.moves.iter().flat_map(|outcome| &outcome.idle);
-    let path = &series.path;
 
     let mut rows = vec![
         each(
@@ -88,16 +144,6 @@ pub fn summarise(series: &Series) -> Vec<Row> {
             (measured, ideal)
         }));
     }
-    let delays = path
-        .achieved_ms
-        .iter()
-        .map(|&delay| (Some(delay), Some(path.configured_ms)));
-    rows.push(Row::new(
-        "path_delay_ms",
-        "Delay achieved, two links (ms)",
-        delays,
-    ));
-    rows.retain(|row| row.samples > 0);
     rows
 }
 

@@ -47,7 +47,9 @@ impl fmt::Display for Comparison<'_> {
                 rows.into_iter().map(|row| group(cells(row))).collect(),
             )?;
         }
-        let mut remarks = self.warnings().into_iter().chain(self.verdicts());
+        let mut remarks = [self.warnings(), self.verdicts(), self.memory()]
+            .into_iter()
+            .flatten();
         remarks.try_for_each(|remark| writeln!(f, "{}", printable(&remark)))
     }
 }

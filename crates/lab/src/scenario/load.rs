@@ -14,7 +14,7 @@ macro_rules! built_in {
 }
 
 /// Each name with its file.
-pub const BUILT_IN: [(&str, &str); 8] = built_in!(
+pub const BUILT_IN: [(&str, &str); 15] = built_in!(
     "mobility",
     "host-move",
     "rloc-change",
@@ -22,7 +22,14 @@ pub const BUILT_IN: [(&str, &str); 8] = built_in!(
     "border",
     "lossy",
     "negative",
-    "fan-out"
+    "fan-out",
+    "lost-registers",
+    "lost-notifies",
+    "dead-server",
+    "server-restart",
+    "server-crash",
+    "crowd",
+    "churn"
 );
 
 /// A built-in name, or else a file.

@@ -62,6 +62,22 @@ fn each_mistake_gets_its_line() {
             "did you mean `pubsub`?",
         ),
         ("modes = []", 1, "empty"),
+        ("[faults]\nfirst-map-server = 'dies'", 2, "map-servers = 2"),
+        (
+            "[[burst]]\nlength = '1s'\nmessages = 'notify'",
+            3,
+            "`map-notify`",
+        ),
+        (
+            "\n[[move]]\nkind = 'rloc'\nhosts = 5",
+            2,
+            "only for the kinds",
+        ),
+        (
+            "[[move]]\nkind = 'crowd-moves'\nhosts = 5",
+            1,
+            "more than `hosts`",
+        ),
         ("[traffic]\ninterval = '0s'", 2, "from \"100us\""),
         ("[[move]]\nkind = 'jump'", 2, "`rloc`"),
     ] {

@@ -8,6 +8,7 @@ use humantime_serde::re::humantime::{format_duration, parse_duration};
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use toml::Value;
+use waypost_wire::Message;
 
 /// How the ITRs learn of a change.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -18,6 +19,8 @@ pub enum Mode {
     Smr,
     /// Nobody is told, and mappings expire after a minute
     Ttl,
+    /// Routers as shipped: PubSub and SMR together, with the default timers and probes
+    Shipped,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -28,6 +31,37 @@ pub enum Kind {
     Failover,
     Blackhole,
     Appear,
+    FirstContact,
+    CrowdArrives,
+    CrowdMoves,
+}
+
+/// What the routers send data in, and so whether the daemon or the kernel forwards.
+#[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
+pub enum Encapsulation {
+    /// The daemon forwards, through its TUN device
+    #[default]
+    Lisp,
+    /// The kernel forwards
+    VxlanGpe,
+}
+
+/// What happens to the first Map-Server just before each move.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum ServerFault {
+    Dies,
+    Restarts,
+    CrashesAndRestarts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum MessageType {
+    MapRequest,
+    MapReply,
+    MapRegister,
+    MapNotify,
+    MapNotifyAck,
+    Smr,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
@@ -43,7 +77,28 @@ impl Mode {
             Self::Pubsub => "PubSub",
             Self::Smr => "SMR",
             Self::Ttl => "TTL",
+            Self::Shipped => "Shipped",
         }
+    }
+
+    pub fn subscribes(self) -> bool {
+        matches!(self, Self::Pubsub | Self::Shipped)
+    }
+}
+
+impl MessageType {
+    /// `None` for an RLOC-probe or its answer, which are sent whether anything moves or not.
+    pub fn of(message: &Message) -> Option<Self> {
+        Some(match message {
+            Message::Request(request) if request.probe => return None,
+            Message::Reply(reply) if reply.probe => return None,
+            Message::Request(request) if request.smr => Self::Smr,
+            Message::Request(_) | Message::Ecm(_) => Self::MapRequest,
+            Message::Reply(_) => Self::MapReply,
+            Message::Register(..) => Self::MapRegister,
+            Message::Notify(..) => Self::MapNotify,
+            Message::NotifyAck(..) => Self::MapNotifyAck,
+        })
     }
 }
 
@@ -56,11 +111,18 @@ impl Kind {
             Self::Failover => "Uplink down",
             Self::Blackhole => "Uplink silently dead",
             Self::Appear => "New host in a negative entry",
+            Self::FirstContact => "First packet to a site",
+            Self::CrowdArrives => "Many hosts arrive",
+            Self::CrowdMoves => "Many hosts move",
         }
     }
 
     pub fn changes_site(self) -> bool {
-        matches!(self, Self::Host | Self::MakeBeforeBreak)
+        matches!(self, Self::Host | Self::MakeBeforeBreak | Self::CrowdMoves)
+    }
+
+    pub fn is_crowd(self) -> bool {
+        matches!(self, Self::CrowdArrives | Self::CrowdMoves)
     }
 
     pub fn is_multihomed(self) -> bool {
@@ -90,7 +152,7 @@ macro_rules! by_name {
         }
     )*};
 }
-by_name!(Mode, Kind, Family);
+by_name!(Mode, Kind, Family, Encapsulation, ServerFault, MessageType);
 
 fn named<T: ValueEnum + fmt::Display>(text: &str) -> Result<T, String> {
     T::from_str(&text.trim().replace(['_', ' '], "-"), true).map_err(|_| {
