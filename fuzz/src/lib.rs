@@ -5,7 +5,7 @@ use std::path::Path;
 
 use waypost_config::Config;
 use waypost_control::{Input, LocalRloc, Router, Settings};
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_toml_file::Source;
 use waypost_wire::*;
 

@@ -14,7 +14,8 @@ use waypost_control::{
     Settings,
 };
 use waypost_linux::Problem;
-use waypost_map_cache::{Change, Mapping, Moment};
+use waypost_map_cache::{Change, Mapping};
+use waypost_time::Moment;
 use waypost_wire::{CONTROL_PORT, EidPrefix, Identity};
 
 use super::common::Result;

@@ -13,8 +13,9 @@ use tokio::time::{sleep_until, timeout};
 use waypost_config::Config;
 use waypost_control::{Command, Input, Output, Router};
 use waypost_linux::Installed;
-use waypost_map_cache::{Change, Moment};
+use waypost_map_cache::Change;
 use waypost_store::Store;
+use waypost_time::Moment;
 use waypost_wire::{CONTROL_PORT, Identity, Nonce};
 
 use super::error::Error;
@@ -287,7 +288,6 @@ impl Daemon {
                         cached.push((prefix, mapping));
                     }
                 }
-                Output::Cache { .. } => {}
                 Output::Host(action) => self
                     .forwarder
                     .iter_mut()

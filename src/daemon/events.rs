@@ -9,7 +9,8 @@ use serde::Serialize;
 use tokio::sync::broadcast::{self, Receiver, Sender};
 use tracing::{debug, info, warn};
 use waypost_control::{Event, MappingRow, Reject};
-use waypost_map_cache::{Mapping, Moment};
+use waypost_map_cache::Mapping;
+use waypost_time::Moment;
 use waypost_wire::EidPrefix;
 
 /// How far a monitor may fall behind before it misses events.

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use waypost_control::{Counter, Reject, Router};
-use waypost_map_cache::Moment;
 use waypost_store::Store;
+use waypost_time::Moment;
 use waypost_wire::Identity;
 
 use super::events::Events;

@@ -78,11 +78,6 @@ pub enum Output {
     /// Must take effect before the datagrams of the same batch, which may acknowledge it or draw
     /// traffic that needs it.
     Forwarding(Change),
-    /// Never comes out: the router turns it into [`Change::Mapping`].
-    Cache {
-        prefix: EidPrefix,
-        mapping: Option<std::sync::Arc<waypost_map_cache::Mapping>>,
-    },
     Host(HostAction),
     Event(Event),
 }

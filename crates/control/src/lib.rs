@@ -31,19 +31,11 @@ mod map_server;
 mod nonce_reservation;
 mod prefix_map;
 mod pubsub;
-#[allow(unused_imports)]
-mod rate {
-    pub(crate) use waypost_time::{KeyedBuckets as AddressLimiter, TokenBucket as Pace};
-}
 mod reachability;
 mod roles;
 mod router;
 mod settings;
 mod stored;
-#[allow(unused_imports)]
-mod timers {
-    pub(crate) use waypost_time::{Alarm, TIMERS_PER_TURN as SLICE, Timers};
-}
 mod view;
 
 pub use counters::{Counter, Counters, Reject};

@@ -181,14 +181,6 @@ impl Router {
     /// Has reachability monitor the locators of the mappings among the outputs from `first` on.
     fn watch_new_mappings(&mut self, first: usize) {
         let reachability = &mut self.roles.reachability;
-        for output in self.cx.outputs.range_mut(first..) {
-            if let Output::Cache { prefix, mapping } = output {
-                *output = Output::Forwarding(Change::Mapping {
-                    prefix: *prefix,
-                    mapping: mapping.take(),
-                });
-            }
-        }
         for output in self.cx.outputs.range(first..) {
             if let Output::Forwarding(Change::Mapping {
                 prefix,

@@ -4,9 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use waypost_map_cache::{
-    Forwarding, LocalEid, LocatorPool, LocatorSet, Mapping, Moment, Observation, Origin, Presence,
+    Forwarding, LocalEid, LocatorPool, LocatorSet, Mapping, Observation, Origin, Presence,
     Snapshot, UseFlag,
 };
+use waypost_time::Moment;
 use waypost_wire::{Action, InstanceId, Locator};
 
 use crate::counters::ThreadCounters;

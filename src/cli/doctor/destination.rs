@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use waypost_config::Config;
 use waypost_control::{MappingRow, Resolver};
 use waypost_linux::Interfaces;
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix};
 
 use super::daemon::RunningDaemon;

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::Serialize;
 use waypost_control::MappingRow;
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_wire::EidPrefix;
 
 use crate::cli::common::write_json;

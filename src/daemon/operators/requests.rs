@@ -8,7 +8,7 @@ use std::io;
 use serde::Serialize;
 use tokio::sync::broadcast::error::RecvError;
 use waypost_control::{Command, Cursor, MappingRow, Page, Router};
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix};
 
 use super::handle::DaemonHandle;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use waypost_control::{Event, Input, LocalRloc, Output, Router, Settings};
-use waypost_map_cache::{Change, Mapping, Moment};
+use waypost_map_cache::{Change, Mapping};
+use waypost_time::Moment;
 use waypost_wire::{
     CONTROL_PORT, Ecm, EidPrefix, Identity, MapNotify, MapReply, MapRequest, Message, SiteId, XtrId,
 };

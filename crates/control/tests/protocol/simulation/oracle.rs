@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use waypost_map_cache::{Mapping, Moment, Origin};
+use waypost_map_cache::{Mapping, Origin};
+use waypost_time::Moment;
 
 use super::chaos::DESTINATIONS;
 use crate::world::*;
