@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpStream};
 
 use etherparse::{IpSlice, UdpHeaderSlice};
+use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
 use waypost_wire::DATA_PORT;
 
 use crate::support::packets::*;
@@ -238,7 +239,7 @@ fn what_the_kernels_queues_cannot_hold_is_counted() -> Result {
     as_one_burst(&mut a.daemon, || {
         for _ in 0..SENT {
             host.send_to(b"one of many", target)?;
-            stranger.send_to(&[0; 1000], (local, DATA_PORT))?;
+            stranger.send_to(&[0; 100], (local, DATA_PORT))?;
         }
         Ok(())
     })?;
@@ -254,4 +255,86 @@ fn what_the_kernels_queues_cannot_hold_is_counted() -> Result {
             ("malformed", SENT - overflow),
         ],
     )
+}
+
+#[test]
+fn what_a_full_uplink_drops_is_not_counted_as_sent() -> Result {
+    const SENT: u64 = 200;
+    for rlocs in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::over(Family::V4, rlocs))?;
+        a.ping(b)?;
+        let before = counter(&a.daemon, "traffic/encapsulated-packets")?;
+        a.router
+            .exec("tc qdisc add dev wan root tbf rate 400kbit burst 100k limit 20k")?;
+        let (host, sink) = (a.host.udp(a.eid, 0)?, b.host.udp(b.eid, 0)?);
+        for _ in 0..SENT {
+            host.send_to(&[0; 1400], sink.local_addr()?)?;
+        }
+        let mut failed = 0;
+        wait_until("each packet to arrive or to be counted as dropped", || {
+            failed = counter(&a.daemon, "drops/send-failed")?;
+            let sent = counter(&a.daemon, "traffic/encapsulated-packets")? - before;
+            let arrived = counter(&b.daemon, "traffic/decapsulated-packets")? - before;
+            Ok(sent + failed == SENT && arrived == sent)
+        })?;
+        assert!(failed > 0, "the uplink's queue never filled");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_sparse_flow_passes_a_bulk_flows_backlog_at_either_router() -> Result {
+    const BULK: u16 = 1000;
+    let bed = testbed!();
+    let options = Options::default().routers("forwarding.threads = 1");
+    let TwoSites { a, b, .. } = &mut TwoSites::start(&bed, options)?;
+    a.ping(b)?;
+    // One flow in 1,024 shares the bulk flow's queue by chance, so there are two sparse ones.
+    let (bulk, sparse) = (
+        a.host.udp(a.eid, 0)?,
+        [a.host.udp(a.eid, 0)?, a.host.udp(a.eid, 0)?],
+    );
+    let sink = b.host.udp(b.eid, 0)?;
+    setsockopt(&sink, RcvBufForce, &(8 << 20))?;
+    let target = sink.local_addr()?;
+    let send_bulk =
+        || (0..BULK).try_for_each(|n| bulk.send_to(&n.to_be_bytes().repeat(700), target).map(drop));
+    let send_sparse = || {
+        sparse
+            .iter()
+            .try_for_each(|flow| flow.send_to(&[0], target).map(drop))
+    };
+    let check_order = |router: &str| {
+        let (mut numbers, mut sparse_place, mut buffer) = (Vec::new(), BULK, [0; 1400]);
+        for place in 0..BULK + 2 {
+            match sink.recv(&mut buffer)? {
+                1 => sparse_place = sparse_place.min(place),
+                _ => numbers.push(u16::from_be_bytes([buffer[0], buffer[1]])),
+            }
+        }
+        assert_eq!(numbers, Vec::from_iter(0..BULK));
+        assert!(
+            sparse_place < BULK / 2,
+            "{router}: {sparse_place} were ahead"
+        );
+        Result::Ok(())
+    };
+
+    as_one_burst(&mut a.daemon, || {
+        send_bulk()?;
+        Ok(send_sparse()?)
+    })?;
+    check_order("ITR")?;
+
+    // The ITR has sent the whole backlog on before the sparse packets start.
+    let sent = "traffic/encapsulated-packets";
+    let all = counter(&a.daemon, sent)? + u64::from(BULK);
+    as_one_burst(&mut b.daemon, || {
+        send_bulk()?;
+        wait_for_count(&a.daemon, sent, all)?;
+        send_sparse()?;
+        wait_for_count(&a.daemon, sent, all + 2)
+    })?;
+    check_order("ETR")
 }

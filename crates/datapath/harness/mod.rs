@@ -31,7 +31,7 @@ pub fn decapsulate(input: &[u8]) {
 pub fn split(input: &[u8]) {
     let mut rig = Rig::with_every_role();
     rig.io.path_mtu = Some(1300);
-    rig.burst().accept_frame(InstanceId(0), input);
+    rig.burst().accept_frames([(InstanceId(0), input)]);
     for (outer, datagram) in std::mem::take(&mut rig.io.sent) {
         rig.burst().accept_refused(outer, &datagram);
     }

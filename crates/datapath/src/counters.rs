@@ -63,6 +63,7 @@ named_enum! {
         HoldFull = "hold-full", "There was no room to hold it until its mapping came";
         TooBig = "too-big", "Larger than the path MTU, and not to be fragmented";
         SendFailed = "send-failed", "The kernel would not send it: no route, or a full queue";
+        StandingQueue = "standing-queue", "Its flow kept arriving faster than it could be forwarded (RFC 8289)";
         DeviceQueue = "device-queue", "The TUN device's queue was full when the kernel routed it there";
         SocketQueue = "socket-queue", "The data port's queue was full, or the outer checksum was wrong";
         DeliveryFailed = "delivery-failed", "The kernel would not take it from the TUN device";

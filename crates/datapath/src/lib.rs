@@ -8,7 +8,8 @@
 //! - `sys` has the system calls that the standard library lacks, and every `unsafe` block.
 //! - `packet` works on the bytes of one packet: parsing, splitting, merging, fragments, ICMP.
 //! - `forward` decides what becomes of a packet. It has no socket and no clock.
-//! - `host` runs `forward` on threads, between TUN devices and UDP sockets.
+//! - `queue` lets the flows that wait to be forwarded take turns.
+//! - `host` runs both on threads, between TUN devices and UDP sockets.
 //!
 //! A *frame* is one read from or write to a TUN device. With offloads, it stands for up to 64 KB
 //! of one flow's packets.
@@ -21,6 +22,7 @@ mod forward;
 pub mod harness;
 mod host;
 mod packet;
+mod queue;
 mod settings;
 #[allow(unsafe_code)]
 mod sys;

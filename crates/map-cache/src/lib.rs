@@ -30,6 +30,6 @@ pub use observation::Observation;
 pub use path::{Path, PathState, ProbeState};
 pub use pool::LocatorPool;
 pub use snapshot::{Mappings, Publisher, Reader, Snapshot, SnapshotGuard};
-pub use trie::PrefixTrie;
+pub use trie::{LOOKUP_BURST, PrefixTrie, prefetch};
 pub use use_flag::UseFlag;
 pub use waypost_time::Moment;

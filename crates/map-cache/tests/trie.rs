@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use waypost_map_cache::PrefixTrie;
+use waypost_map_cache::{LOOKUP_BURST, PrefixTrie};
 use waypost_wire::{EidPrefix, InstanceId};
 
 type Entries = Vec<(EidPrefix, usize)>;
@@ -95,7 +95,13 @@ fn assert_agree(trie: &PrefixTrie<usize>, oracle: &mut Oracle, probes: &[EidPref
         .iter()
         .map(|(prefix, _)| prefix)
         .step_by(entries.len() / 30 + 1);
-    for &probe in probes.iter().chain(present) {
+    let probes: Vec<_> = probes.iter().chain(present).copied().collect();
+    for burst in probes.chunks(LOOKUP_BURST) {
+        let eids = burst.iter().map(|probe| probe.last());
+        let singly: Vec<_> = eids.clone().map(|eid| trie.lookup(eid)).collect();
+        assert_eq!(trie.lookup_burst(eids)[..burst.len()], singly);
+    }
+    for probe in probes {
         let table = oracle.table(probe);
         let ours = |(net, value)| (EidPrefix::new(probe.instance(), net), value);
         assert_eq!(trie.get(probe), table.get(&probe.net()));

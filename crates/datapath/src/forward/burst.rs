@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use waypost_map_cache::{Observation, Path, Presence, Snapshot};
+use waypost_map_cache::{LOOKUP_BURST, Mapping, Observation, Path, Presence, Snapshot, prefetch};
 use waypost_wire::{DataHeader, InstanceId};
 
 use super::held::Held;
@@ -84,12 +84,34 @@ struct AdmissionKey {
     from: IpAddr,
 }
 
-impl<P: PacketIo> Burst<'_, P> {
-    /// Takes one read from an instance's TUN device, virtio header included.
-    pub fn accept_frame(&mut self, instance: InstanceId, bytes: &[u8]) {
-        let Some(frame) = Frame::read(bytes) else {
-            return self.discard(DropReason::Malformed, 1);
-        };
+impl<'a, P: PacketIo> Burst<'a, P> {
+    /// Takes reads from the TUN devices, virtio headers included. Their destinations are looked up
+    /// together, which in a large map-cache is several times as fast.
+    pub fn accept_frames<'f>(&mut self, reads: impl IntoIterator<Item = (InstanceId, &'f [u8])>) {
+        let (mut reads, mappings) = (reads.into_iter().peekable(), &self.routes.snapshot.mappings);
+        while reads.peek().is_some() {
+            let mut frames = [None; LOOKUP_BURST];
+            for (place, (instance, bytes)) in frames.iter_mut().zip(&mut reads) {
+                *place = Frame::read(bytes).map(|frame| Inner { instance, frame });
+                if place.is_none() {
+                    self.discard(DropReason::Malformed, 1);
+                }
+            }
+            let frames = frames.iter().flatten();
+            let found = mappings.lookup_burst(frames.clone().map(Inner::destination));
+            found
+                .iter()
+                .flatten()
+                .for_each(|mapping| prefetch::<Mapping>(mapping));
+            for (inner, mapping) in frames.zip(found) {
+                self.accept_frame(inner, mapping.map(Arc::as_ref));
+            }
+        }
+    }
+
+    #[inline]
+    fn accept_frame(&mut self, inner: &Inner, mapping: Option<&'a Mapping>) {
+        let frame = &inner.frame;
         if !ip::is_routable(frame.ip.destination) {
             // The kernel's own router solicitations and multicast reports are not worth counting.
             if frame.ip.ttl != 1 && ip::is_routable(frame.ip.source) {
@@ -97,14 +119,14 @@ impl<P: PacketIo> Burst<'_, P> {
             }
             return;
         }
-        let (inner, roles) = (Inner { instance, frame }, self.routes.policy.settings.roles);
+        let roles = self.routes.policy.settings.roles;
         if !(roles.itr || roles.pitr) {
             self.discard(DropReason::NotItr, frame.packets());
-        } else if roles.pitr || !roles.etr || self.routes.is_sent_by_this_site(&inner) {
-            self.forward(&inner, Arrival::Site);
+        } else if roles.pitr || !roles.etr || self.routes.is_sent_by_this_site(inner) {
+            self.forward_by(mapping, inner, Arrival::Site);
         } else {
             // Encapsulating for sources outside the site is a PITR's job (RFC 6832 §5).
-            self.forward_natively(&inner, Arrival::Site);
+            self.forward_natively(inner, Arrival::Site);
         }
     }
 
@@ -237,9 +259,13 @@ impl<P: PacketIo> Burst<'_, P> {
     }
 
     fn forward(&mut self, inner: &Inner, arrival: Arrival) {
+        self.forward_by(self.routes.mapping_of(inner.destination()), inner, arrival);
+    }
+
+    fn forward_by(&mut self, mapping: Option<&'a Mapping>, inner: &Inner, arrival: Arrival) {
         let (frame, destination) = (&inner.frame, inner.destination());
         let flow = self.state.flows.hash(&frame.ip, frame.bytes);
-        match self.routes.route(destination, arrival, flow) {
+        match self.routes.route_by(mapping, destination, arrival, flow) {
             Route::Tunnel { path, map_version } => {
                 let header = signals::header(self.routes, inner.source(), path, map_version);
                 self.encapsulate(inner, arrival, header, path, flow);

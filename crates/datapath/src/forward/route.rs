@@ -45,6 +45,18 @@ pub struct Routes<'a> {
 impl<'a> Routes<'a> {
     #[inline]
     pub fn route(&self, destination: Eid, arrival: Arrival, flow: u32) -> Route<'a> {
+        self.route_by(self.mapping_of(destination), destination, arrival, flow)
+    }
+
+    /// The same, when the destination's `mapping` has been looked up already.
+    #[inline]
+    pub fn route_by(
+        &self,
+        mapping: Option<&'a Mapping>,
+        destination: Eid,
+        arrival: Arrival,
+        flow: u32,
+    ) -> Route<'a> {
         let presence = self
             .snapshot
             .local
@@ -60,7 +72,7 @@ impl<'a> Routes<'a> {
         if let Some(locators) = moved_to.filter(|_| arrival != Arrival::Site) {
             return self.tunnel(locators, 0, flow);
         }
-        let cached = match self.snapshot.mappings.lookup(destination) {
+        let cached = match mapping {
             Some(mapping) => self.follow(mapping, flow),
             None if self.policy.resolves() => Route::Hold,
             None => Route::Native,
@@ -136,8 +148,12 @@ impl<'a> Routes<'a> {
         self.locators_of(eid).is_some()
     }
 
+    pub fn mapping_of(&self, eid: Eid) -> Option<&'a Mapping> {
+        self.snapshot.mappings.lookup(eid).map(|mapping| &**mapping)
+    }
+
     pub fn locators_of(&self, eid: Eid) -> Option<&'a LocatorSet> {
-        match &self.snapshot.mappings.lookup(eid)?.forwarding {
+        match &self.mapping_of(eid)?.forwarding {
             Forwarding::Encapsulate(locators) => Some(locators),
             Forwarding::Negative(_) => None,
         }

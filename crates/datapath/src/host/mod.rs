@@ -1,5 +1,6 @@
 //! Forwarding on a real host: the threads, their devices and their sockets.
 
+mod backlog;
 mod io;
 mod offload;
 mod resources;

@@ -4,6 +4,7 @@
 //! for as long as it can (`UDP_SEGMENT`). All are of one size, but for a shorter last one.
 
 use std::io;
+use std::iter::once;
 use std::net::SocketAddr;
 use std::ops::Range;
 
@@ -27,6 +28,8 @@ const MAX_DATAGRAMS: usize = 1024;
 /// A batch must fit one IP packet of either family.
 const MAX_BATCH_BYTES: usize = u16::MAX as usize - ip::IPV6_HEADER - UDP_HEADER;
 const SLOTS: usize = 1024;
+/// Another ICMP error can arrive between two tries.
+const ICMP_RETRIES: usize = 3;
 
 /// The sockets and settings that datagrams are sent with.
 pub struct Egress<'a> {
@@ -168,7 +171,7 @@ impl SendBuffer {
                 let segment_size = (batch.datagrams > 1).then_some(batch.segment_size as u16);
                 egress.message(&batch.outer, segment_size, self.store.pieces(batch))
             });
-            let done = match self.sender.send(socket, messages) {
+            let done = match past_icmp_errors(|| self.sender.send(socket, messages.clone())) {
                 Ok(sent) => {
                     batches[..sent]
                         .iter()
@@ -200,8 +203,8 @@ impl SendBuffer {
         let mut sent = 0;
         for datagram in self.store.datagrams_of(batch) {
             if !too_big {
-                let message = egress.message(&batch.outer, None, std::iter::once(datagram));
-                match self.sender.send(socket, std::iter::once(message)) {
+                let message = || egress.message(&batch.outer, None, once(datagram));
+                match past_icmp_errors(|| self.sender.send(socket, once(message()))) {
                     Ok(_) => {
                         egress.sent(1, datagram.len());
                         sent += 1;
@@ -218,6 +221,20 @@ impl SendBuffer {
             egress.gso.give_up(error);
         }
     }
+}
+
+/// A socket reports an ICMP error about an earlier datagram by failing its next send, to whatever
+/// destination. That clears the error, so only one that comes again is about this send.
+fn past_icmp_errors(mut send: impl FnMut() -> io::Result<usize>) -> io::Result<usize> {
+    const NEVER_ICMP: [i32; 4] = [libc::ENOBUFS, libc::EAGAIN, libc::EIO, libc::EINVAL];
+    let may_be_icmp = |error: &io::Error| !NEVER_ICMP.contains(&error.raw_os_error().unwrap_or(0));
+    let mut outcome = send();
+    for _ in 0..ICMP_RETRIES {
+        if outcome.as_ref().is_err_and(may_be_icmp) {
+            outcome = send();
+        }
+    }
+    outcome
 }
 
 impl Batch {

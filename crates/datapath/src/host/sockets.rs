@@ -269,9 +269,16 @@ fn sender(any: IpAddr, settings: &Settings, may_fragment: bool) -> io::Result<So
         no_checksum.1,
         settings.zero_checksum.into(),
     )?;
+    // Without this, a send that the uplink's full queue drops is reported as a success.
+    let report_errors = if any.is_ipv4() {
+        libc::IP_RECVERR
+    } else {
+        libc::IPV6_RECVERR
+    };
+    sys::set_option(&socket, level, report_errors, 1)?;
     set_mark(&socket, settings.mark)?;
     enlarge(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)?;
-    // Nothing reads this socket, so datagrams sent to it should take no memory.
+    // Nothing reads this socket, so datagrams and ICMP errors for it should take no memory.
     socket.set_recv_buffer_size(0)?;
     socket.bind(&SocketAddr::new(any, 0).into())?;
     Ok(socket)

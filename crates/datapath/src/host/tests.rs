@@ -76,7 +76,7 @@ impl Link {
         rig.map("fd00:2::/64", &[LOOPBACK]);
         let mut burst = rig.forwarder.burst(&rig.policy, &rig.snapshot, &mut io, 0);
         for read in reads {
-            burst.accept_frame(InstanceId(0), read);
+            burst.accept_frames([(InstanceId(0), &read[..])]);
         }
         io.flush();
         self.receive(self.counters().count(Traffic::EncapsulatedPackets) as usize)
@@ -144,6 +144,19 @@ fn a_refused_batch_is_sent_again_singly_and_the_refusal_is_remembered() {
     link.resources.gso = OffloadSwitch::new("gso", true);
     link.carry(&[(0, 100); 10]);
     assert!(!link.resources.offloads().gso);
+    assert_eq!(link.counters().dropped(DropReason::SendFailed), 0);
+}
+
+#[test]
+fn an_icmp_error_from_one_locator_costs_no_datagram_to_another() {
+    let link = Link::new(Settings::default());
+    for _ in 0..20 {
+        // The far end's port is closed at this address, so the kernel answers "port unreachable".
+        let mut io = link.io();
+        io.encapsulate(&outer("127.0.0.2", 0), 100);
+        io.flush();
+        link.carry(&[(0, 100); 3]);
+    }
     assert_eq!(link.counters().dropped(DropReason::SendFailed), 0);
 }
 
@@ -230,7 +243,7 @@ fn a_hit_allocates_nothing_in_either_direction() {
         let mut burst = state.burst(policy, snapshot, &mut io, 0);
         frames
             .iter()
-            .for_each(|frame| burst.accept_frame(InstanceId(0), frame));
+            .for_each(|frame| burst.accept_frames([(InstanceId(0), &frame[..])]));
         inbound
             .iter_mut()
             .for_each(|datagram| burst.accept_datagram(outer, datagram));

@@ -148,7 +148,8 @@ pub fn write_or_split(
         write(VirtioHeader::default(), &packet).is_err()
     });
     let lost = failures.count();
-    if lost == 0 {
+    // A frame without checksum offsets is not of our making, and says nothing about merging.
+    if lost == 0 && virtio.flags & VirtioHeader::NEEDS_CHECKSUM != 0 {
         offload.give_up(&error);
     }
     lost

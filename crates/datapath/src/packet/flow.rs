@@ -72,7 +72,7 @@ fn with_addresses(ip: &Ip, value: u32) -> u64 {
 
 /// A folded multiplication by 2^64 over the golden ratio.
 #[inline]
-fn hash_word(state: u64, word: u64) -> u64 {
+pub fn hash_word(state: u64, word: u64) -> u64 {
     let product = u128::from(state ^ word) * 0x9e37_79b9_7f4a_7c15;
     (product >> 64) as u64 ^ product as u64
 }

@@ -67,14 +67,13 @@ impl<'a> Frame<'a> {
             (VirtioHeader::GSO_UDP, IpNumber::UDP, _) => (UDP_HEADER, udp::CHECKSUM),
             _ => return None,
         };
-        let consistent = frame.needs_checksum()
-            && (start, offset) == (frame.ip.transport, field)
-            && frame.ip.fragment.is_none()
-            && virtio.segment_size > 0;
-        if !consistent {
+        // A network card's GRO can leave a burst without checksum offsets. The kernel has verified
+        // its packets, and the merged header's checksum field means nothing.
+        let offsets_fit = !frame.needs_checksum() || (start, offset) == (frame.ip.transport, field);
+        if !offsets_fit || frame.ip.fragment.is_some() || virtio.segment_size == 0 {
             return None;
         }
-        frame.headers = start + header;
+        frame.headers = frame.ip.transport + header;
         frame.packets = frame
             .payload()
             .len()
@@ -124,7 +123,8 @@ impl<'a> Frame<'a> {
     /// reading back what was just written would stall the CPU.
     #[inline]
     fn write_segment(&self, index: usize, packet: &mut [u8]) {
-        let (start, field) = self.checksum_position();
+        let (start, is_udp) = (self.ip.transport, self.ip.protocol == IpNumber::UDP);
+        let field = if is_udp { udp::CHECKSUM } else { tcp::CHECKSUM };
         let (whole, length) = (&self.bytes[start..], (packet.len() - start) as u16);
         packet[..self.headers].copy_from_slice(&self.bytes[..self.headers]);
         if self.ip.source.is_ipv4() {
@@ -139,7 +139,7 @@ impl<'a> Frame<'a> {
             put_u16(header, at, value);
             checksum::add([!get_u16(whole, at), value])
         };
-        let changes = if self.ip.protocol == IpNumber::UDP {
+        let changes = if is_udp {
             replace(udp::LENGTH, length)
         } else {
             let advance = index as u32 * u32::from(self.virtio.segment_size);
@@ -160,8 +160,13 @@ impl<'a> Frame<'a> {
                 ),
             ])
         };
-        // Correcting the sender's pseudo-header, not making a new one, honours routing headers.
+        // The sender's own sum of the pseudo-header is kept, since it honours routing headers.
+        let pseudo_header = match self.needs_checksum() {
+            true => 0,
+            false => checksum::add([!get_u16(whole, field), self.ip.pseudo_header(self.bytes)]),
+        };
         let sum = checksum::add([
+            pseudo_header,
             checksum::sum_header(&whole[..header.len()]),
             !(whole.len() as u16),
             length,

@@ -98,6 +98,20 @@ proptest! {
     }
 
     #[test]
+    fn a_burst_that_hardware_merged_splits_without_checksum_offsets(
+        flow in flow(), payload in vec(any::<u8>(), 1500..3000), size in 1..1500usize, stale: u16,
+    ) {
+        const DATA_VALID: u8 = 2;
+        let burst = flow.burst(&payload, size);
+        let (virtio, frame) = VirtioHeader::split(&burst).unwrap();
+        let mut frame = frame.to_vec();
+        put_u16(&mut frame, (virtio.checksum_start + virtio.checksum_offset).into(), stale);
+        let virtio = VirtioHeader { flags: DATA_VALID, checksum_start: 0, checksum_offset: 0, ..virtio };
+        let plain: Vec<_> = flow.packets(&payload, size).into_iter().map(normalized).collect();
+        prop_assert_eq!(packets_of(&[&virtio.to_bytes(), &frame[..]].concat()), plain);
+    }
+
+    #[test]
     fn merging_changes_no_packet_and_no_flows_order(packets in traffic()) {
         harness::merge(&packets.concat());
     }

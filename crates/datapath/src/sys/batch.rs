@@ -118,9 +118,8 @@ impl Sender {
     }
 }
 
-/// Reusable room for receiving. Only the pages that datagrams reach become resident.
+/// Reusable room for receiving.
 pub struct Receiver {
-    buffer: Vec<u8>,
     slots: Vec<Slot>,
     headers: Vec<mmsghdr>,
 }
@@ -131,45 +130,42 @@ struct Slot {
     name: [u8; size_of::<libc::sockaddr_in6>()],
     ancillary: Ancillary,
     piece: iovec,
+    buffer: Vec<u8>,
 }
 
 pub struct Datagram<'a> {
     pub from: IpAddr,
     pub ancillary: &'a Ancillary,
-    pub payload: &'a mut [u8],
+    /// It may be exchanged for another buffer of the same capacity.
+    pub payload: &'a mut Vec<u8>,
 }
 
 impl Receiver {
-    /// Holds any UDP payload. The excess spreads the slots over the CPU's cache sets.
-    const STRIDE: usize = (1 << 16) + 192;
-
-    pub fn new(capacity: usize) -> Self {
-        let piece = iovec {
-            iov_base: std::ptr::null_mut(),
-            iov_len: Self::STRIDE,
-        };
-        let slot = |_| Slot {
+    /// The capacity of each buffer has to hold any UDP payload.
+    pub fn new(buffers: impl Iterator<Item = Vec<u8>>) -> Self {
+        let slot = |buffer| Slot {
             name: [0; _],
             ancillary: Ancillary::EMPTY,
-            piece,
+            piece: iovec {
+                iov_base: std::ptr::null_mut(),
+                iov_len: 0,
+            },
+            buffer,
         };
-        Self {
-            buffer: vec![0; capacity * Self::STRIDE],
-            slots: (0..capacity).map(slot).collect(),
-            headers: Vec::with_capacity(capacity),
-        }
+        let slots: Vec<_> = buffers.map(slot).collect();
+        let headers = Vec::with_capacity(slots.len());
+        Self { slots, headers }
     }
 
-    /// Takes up to `limit` of the datagrams that wait at a non-blocking socket.
+    /// Takes the datagrams that wait at a non-blocking socket, at most one for each buffer.
     pub fn receive(
         &mut self,
         socket: &impl AsRawFd,
-        limit: usize,
     ) -> io::Result<impl ExactSizeIterator<Item = Datagram<'_>>> {
         self.headers.clear();
-        let rooms = self.buffer.chunks_exact_mut(Self::STRIDE);
-        for (slot, room) in self.slots.iter_mut().zip(rooms).take(limit) {
-            slot.piece.iov_base = room.as_mut_ptr().cast();
+        for slot in &mut self.slots {
+            slot.piece.iov_base = slot.buffer.as_mut_ptr().cast();
+            slot.piece.iov_len = slot.buffer.capacity();
             let mut header = empty_header();
             header.msg_hdr.msg_namelen = slot.name.len() as _;
             header.msg_hdr.msg_name = slot.name.as_mut_ptr().cast();
@@ -181,21 +177,18 @@ impl Receiver {
         }
         let (headers, count) = (self.headers.as_mut_ptr(), self.headers.len() as _);
         let no_timeout = std::ptr::null_mut();
-        // SAFETY: each header points to its own slot and its own part of the buffer, and states
-        // their true sizes. All are plain bytes that `self` lends exclusively for this call.
+        // SAFETY: each header points to its own slot and that slot's buffer, and states their true
+        // sizes. All are plain bytes that `self` lends exclusively for this call.
         let received = unsafe { libc::recvmmsg(socket.as_raw_fd(), headers, count, 0, no_timeout) };
         let headers = &self.headers[..check(received)?];
-        let rooms = self
-            .slots
-            .iter_mut()
-            .zip(self.buffer.chunks_exact_mut(Self::STRIDE));
-        Ok(headers.iter().zip(rooms).map(|(header, (slot, room))| {
+        Ok(headers.iter().zip(&mut self.slots).map(|(header, slot)| {
             slot.ancillary.length = header.msg_hdr.msg_controllen as _;
-            let payload = &mut room[..header.msg_len as usize];
+            // SAFETY: the kernel has written this many bytes, and no more than the capacity.
+            unsafe { slot.buffer.set_len(header.msg_len as usize) };
             Datagram {
                 from: slot.source(),
                 ancillary: &slot.ancillary,
-                payload,
+                payload: &mut slot.buffer,
             }
         }))
     }

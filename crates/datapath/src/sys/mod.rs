@@ -27,6 +27,40 @@ pub fn with_wide_vectors<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// Replaces the contents of `buffer` with one read, of at most its capacity.
+pub fn read(descriptor: &impl AsRawFd, buffer: &mut Vec<u8>) -> io::Result<()> {
+    let (pointer, capacity) = (buffer.as_mut_ptr().cast(), buffer.capacity());
+    // SAFETY: the kernel writes at most `capacity` bytes at `pointer`, which are `buffer`'s.
+    let length = check(unsafe { libc::read(descriptor.as_raw_fd(), pointer, capacity) } as c_int)?;
+    // SAFETY: the kernel has written this many. A TUN device may report more than it had room for.
+    unsafe { buffer.set_len(length.min(capacity)) };
+    Ok(())
+}
+
+/// Asks the scheduler to run this thread in short turns, and so sooner after it wakes. Its share of
+/// the CPU, its policy and its nice value stay as they are. Returns whether the kernel did so,
+/// which takes Linux 6.12.
+pub fn set_time_slice(slice: Duration) -> io::Result<bool> {
+    let mut attributes = scheduling_attributes()?;
+    if attributes.sched_policy != libc::SCHED_OTHER as u32 {
+        return Ok(false);
+    }
+    attributes.sched_runtime = slice.as_nanos() as u64;
+    // SAFETY: the kernel reads as many bytes as it has just stated in `attributes`, and no more.
+    let result = unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
+    check(result as c_int)?;
+    Ok(scheduling_attributes()?.sched_runtime == attributes.sched_runtime)
+}
+
+fn scheduling_attributes() -> io::Result<libc::sched_attr> {
+    // SAFETY: `sched_attr` holds only integers, for which zero is a value.
+    let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
+    let size = size_of_val(&attributes);
+    // SAFETY: the kernel writes at most `size` bytes, which are those of `attributes`.
+    let result = unsafe { libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) };
+    check(result as c_int).map(|_| attributes)
+}
+
 pub fn set_option(
     socket: &impl AsRawFd,
     level: c_int,

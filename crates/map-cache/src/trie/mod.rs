@@ -3,6 +3,7 @@
 mod bucket;
 mod key;
 mod node;
+mod prefetch;
 
 use std::fmt;
 use std::net::IpAddr;
@@ -13,7 +14,9 @@ use waypost_wire::{Eid, EidPrefix, InstanceId};
 
 use bucket::Entry;
 use key::{Bits, Key};
-use node::Node;
+pub use node::LOOKUP_BURST;
+use node::{Node, Walks};
+pub use prefetch::prefetch;
 
 /// A map from EID-prefixes whose clones share their structure.
 ///
@@ -77,6 +80,28 @@ impl<V: Clone> PrefixTrie<V> {
             u128::WIDTH,
             |root, key| Some(&root.longest_cover(key)?.value)
         )
+    }
+
+    /// `lookup` for each of the first `LOOKUP_BURST` EIDs, in their order. In a table too large
+    /// for the CPU's cache, they wait for memory together and not one after another.
+    #[inline]
+    pub fn lookup_burst(&self, eids: impl Iterator<Item = Eid>) -> [Option<&V>; LOOKUP_BURST] {
+        let (mut ipv4, mut ipv6) = (Walks::new(), Walks::new());
+        for (place, eid) in (0..LOOKUP_BURST).zip(eids) {
+            match (self.instance(eid.instance), eid.address) {
+                (Some(roots), IpAddr::V4(address)) => {
+                    ipv4.add(place, &roots.ipv4, address.to_bits())
+                }
+                (Some(roots), IpAddr::V6(address)) => {
+                    ipv6.add(place, &roots.ipv6, address.to_bits())
+                }
+                (None, _) => {}
+            }
+        }
+        let mut found = [None; LOOKUP_BURST];
+        ipv4.finish(&mut found);
+        ipv6.finish(&mut found);
+        found
     }
 
     pub fn get(&self, prefix: EidPrefix) -> Option<&V> {

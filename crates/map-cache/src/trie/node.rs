@@ -9,6 +9,10 @@ use std::sync::Arc;
 
 use super::bucket::{Bucket, Entry};
 use super::key::{Bits, Key, STRIDE};
+use super::prefetch::prefetch;
+
+/// The most lookups that are made together.
+pub const LOOKUP_BURST: usize = 32;
 
 const FAN_OUT: usize = 1 << STRIDE;
 const MAX_LEAF: usize = 16;
@@ -142,6 +146,74 @@ impl<B: Bits, V: Clone> Node<B, V> {
             *self = only.clone();
         }
         Some(removed)
+    }
+}
+
+/// Lookups that go down the trie together, one level at a time. Each asks for its next node to be
+/// loaded, and reads it only after all the others have had their turn.
+pub(super) struct Walks<'a, B, V> {
+    walks: [Option<Walk<'a, B, V>>; LOOKUP_BURST],
+    len: usize,
+}
+
+struct Walk<'a, B, V> {
+    /// Where in the burst its result goes.
+    place: usize,
+    address: B,
+    root: &'a Node<B, V>,
+    node: &'a Node<B, V>,
+}
+
+impl<'a, B: Bits, V: Clone> Walks<'a, B, V> {
+    #[inline]
+    pub fn new() -> Self {
+        Self {
+            walks: [const { None }; LOOKUP_BURST],
+            len: 0,
+        }
+    }
+
+    #[inline]
+    pub fn add(&mut self, place: usize, root: &'a Node<B, V>, address: B) {
+        self.walks[self.len] = Some(Walk {
+            place,
+            address,
+            root,
+            node: root,
+        });
+        self.len += 1;
+    }
+
+    #[inline]
+    pub fn finish(&mut self, found: &mut [Option<&'a V>; LOOKUP_BURST]) {
+        let walks = &mut self.walks[..self.len];
+        let mut descending = true;
+        while std::mem::take(&mut descending) {
+            for walk in walks.iter_mut().flatten() {
+                if let Node::Branch(depth, branch) = walk.node {
+                    walk.node = &branch.children[walk.address.slot(*depth)];
+                    prefetch(walk.node);
+                    descending = true;
+                }
+            }
+        }
+        for walk in walks.iter().flatten() {
+            if let Node::Leaf(bucket) = walk.node {
+                prefetch(bucket.entries());
+            }
+        }
+        for walk in walks.iter().flatten() {
+            let key = Key {
+                bits: walk.address,
+                length: B::WIDTH,
+            };
+            let in_leaf = match walk.node {
+                Node::Leaf(bucket) => bucket.longest_cover(key),
+                Node::Branch(..) => None,
+            };
+            let entry = in_leaf.or_else(|| walk.root.longest_cover_in_branches(key));
+            found[walk.place] = entry.map(|entry| &entry.value);
+        }
     }
 }
 

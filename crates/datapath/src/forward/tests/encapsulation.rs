@@ -49,7 +49,7 @@ fn a_tenants_packet_is_looked_up_and_labelled_in_its_own_instance() {
     let mut router = Router::new();
     router.host("[7]10.0.1.0/24", Presence::Here);
     let frame = Flow::udp(HOST, PEER).burst(b"data", 100);
-    let send = |rig: &mut Rig| rig.burst().accept_frame(InstanceId(7), &frame);
+    let send = |rig: &mut Rig| rig.burst().accept_frames([(InstanceId(7), &frame[..])]);
     assert_eq!(router.fate(send), Fate::Held);
     router.map("[7]10.0.2.0/24", &["192.0.2.7"]);
     assert_eq!(router.fate(send), sent("192.0.2.7"));

@@ -29,7 +29,7 @@ fn a_held_burst_is_released_as_its_packets() {
     let flow = Flow::tcp(HOST, "10.0.3.1");
     router
         .burst()
-        .accept_frame(InstanceId(0), &flow.burst(&[7; 5000], 1000));
+        .accept_frames([(InstanceId(0), &flow.burst(&[7; 5000], 1000)[..])]);
     router.map("10.0.3.0/24", &[REMOTE]);
     router.burst().release_held();
     let released: Vec<_> = router

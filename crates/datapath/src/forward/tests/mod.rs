@@ -59,7 +59,7 @@ impl Router {
 
     fn send(&mut self, packet: &[u8]) -> Fate {
         let frame = [&VirtioHeader::default().to_bytes(), packet].concat();
-        self.fate(|rig| rig.burst().accept_frame(InstanceId(0), &frame))
+        self.fate(|rig| rig.burst().accept_frames([(InstanceId(0), &frame[..])]))
     }
 
     fn send_to(&mut self, destination: &str) -> Fate {

@@ -64,7 +64,7 @@ fn a_burst_is_fragmented_exactly_as_its_packets_would_be() {
     let (mut offloaded, mut plain) = (Router::new(), Router::new());
     offloaded
         .burst()
-        .accept_frame(InstanceId(0), &flow.burst(&[7; 4000], 1472));
+        .accept_frames([(InstanceId(0), &flow.burst(&[7; 4000], 1472)[..])]);
     let mut expected = Vec::new();
     for packet in flow.packets(&[7; 4000], 1472) {
         plain.send(&packet);
