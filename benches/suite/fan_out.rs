@@ -20,17 +20,17 @@ use waypost_wire::{
     RequestRecord, SiteId, XtrId,
 };
 
-use crate::plan::Plan;
+use crate::arguments::Arguments;
 use crate::registrar::{self, Registrar};
-use crate::report::{self, Target};
+use crate::report::{Line, Target};
 
 const SUBSCRIBERS: u32 = 10_000;
 const RLOCS: &str = "198.18.0.0/16";
 /// Longer than a burst takes, and shorter than the wait for a retransmission.
 const SETTLE: Duration = Duration::from_millis(700);
 
-pub fn run(plan: &Plan) -> Result {
-    let sites = plan.two_sites(Options {
+pub fn run(arguments: &Arguments, row: &str) -> Result {
+    let sites = arguments.two_sites(Options {
         map_server: registrar::SERVER_CONFIG,
         ..Options::default()
     })?;
@@ -47,7 +47,7 @@ pub fn run(plan: &Plan) -> Result {
     );
 
     let mut version = 0;
-    let samples = plan.take_turns(&mut [true, false], |&mut published| {
+    let samples = arguments.take_turns(&mut [true, false], |&mut published| {
         thread::sleep(SETTLE);
         let start = SystemTime::UNIX_EPOCH.elapsed()?;
         if published {
@@ -75,14 +75,14 @@ pub fn run(plan: &Plan) -> Result {
         Ok([(end - start).as_secs_f64() * 1e3])
     })?;
     let ([published], [bare]) = (&samples[0], &samples[1]);
-    report::figures("publication", &[(published, "ms")]);
-    report::figures("bare datagrams", &[(bare, "ms")]);
-    report::verdict(
-        "ratio",
-        &published.over(bare),
-        "×",
+    Line::new(
+        "One change to 10,000 subscribers",
+        published,
+        "ms",
         Target::AtMost(2.0, 1.3),
-    );
+    )
+    .against("Bare datagrams", bare)
+    .print(row);
     Ok(())
 }
 

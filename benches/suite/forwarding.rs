@@ -4,118 +4,134 @@ use std::thread;
 
 use waypost_testbed::{Family, Result, TwoSites};
 
-use crate::network::{Carrier, Network};
-use crate::plan::Plan;
-use crate::report::{self, Target};
+use crate::arguments::Arguments;
+use crate::network::{Carrier, Network, Underlay};
+use crate::report::Line;
+use crate::report::Target::{self, AtLeast, AtMost};
 use crate::traffic;
 
-const AGAINST_KERNEL: [Carrier; 3] = [Carrier::Waypost, Carrier::Vxlan, Carrier::Plain];
-const AGAINST_KERNEL_AND_BARE: [Carrier; 4] = [
-    Carrier::Waypost,
-    Carrier::Vxlan,
-    Carrier::Plain,
-    Carrier::Bare,
-];
-pub const TCP_UNITS: [&str; 2] = ["Gbit/s", "CPU ms/Gbit"];
-pub const UDP_UNITS: [&str; 2] = ["kpps", "CPU µs/packet"];
-const PING_UNITS: [&str; 2] = ["µs, median", "µs, p99"];
-
-pub fn tcp(plan: &Plan, family: Family, congestion: Option<&str>) -> Result {
-    let networks = networks(plan, &AGAINST_KERNEL_AND_BARE, family)?;
-    compare_tcp(plan, networks, congestion, Target::AtLeast(0.9, 1.0))
+#[derive(Clone, Copy)]
+pub enum Load {
+    /// One stream, under this congestion control.
+    Tcp(&'static str),
+    /// This many flows of small datagrams.
+    Udp(usize),
+    PingIdle,
+    PingBesideTcp,
 }
 
-pub fn segmented(plan: &Plan, family: Family) -> Result {
-    let networks = networks(plan, &AGAINST_KERNEL, family)?;
-    networks
-        .iter()
-        .try_for_each(Network::stop_segmentation_offloads)?;
-    compare_tcp(plan, networks, None, Target::AtLeast(1.0, 1.2))
-}
-
-pub fn against_oor(plan: &Plan) -> Result {
-    if plan.oor.is_none() {
-        println!("  skipped: name its program with --oor");
-        return Ok(());
+impl Load {
+    /// The unit of the figure that is judged, and the name of the second one.
+    fn units(self) -> [&'static str; 2] {
+        match self {
+            Self::Tcp(_) => ["Gbit/s", "CPU ms a gigabit"],
+            Self::Udp(_) => ["kpps", "CPU µs a packet"],
+            Self::PingIdle | Self::PingBesideTcp => ["µs", "p99"],
+        }
     }
-    let networks = networks(plan, &[Carrier::Waypost, Carrier::Oor], Family::V4)?;
-    compare_tcp(plan, networks, None, Target::AtLeast(15.0, 25.0))
-}
 
-pub fn udp_one_flow(plan: &Plan) -> Result {
-    compare_udp(plan, 1, Target::AtLeast(1.5, 2.0))
-}
-
-pub fn udp_many_flows(plan: &Plan) -> Result {
-    compare_udp(plan, 1000, Target::AtLeast(0.9, 1.2))
-}
-
-pub fn ping_idle(plan: &Plan) -> Result {
-    let networks = networks(plan, &AGAINST_KERNEL, Family::V4)?;
-    compare(
-        plan,
-        networks,
-        PING_UNITS,
-        Some(Target::AtMost(5.0, 2.0)),
-        |sites| {
-            let times = traffic::ping(sites, plan.turn)?;
+    fn measure(self, sites: &TwoSites, arguments: &Arguments) -> Result<[f64; 2]> {
+        let ping = || {
+            let times = traffic::ping(sites, arguments.turn)?;
             Ok([times.quantile(0.5), times.quantile(0.99)])
-        },
+        };
+        match self {
+            Self::Tcp(congestion) => traffic::tcp(sites, Some(congestion), arguments.turn),
+            Self::Udp(flows) => traffic::udp(sites, flows, arguments.turn),
+            Self::PingIdle => ping(),
+            Self::PingBesideTcp => thread::scope(|scope| {
+                // The stream outlasts the pings, so that none of them finds the path idle.
+                let stream =
+                    scope.spawn(|| traffic::tcp(sites, None, arguments.turn.mul_f64(1.25)));
+                thread::sleep(traffic::WARM_UP);
+                let times = ping();
+                stream.join().expect("the stream does not panic").and(times)
+            }),
+        }
+    }
+
+    /// Of the TUN path and of the kernel path, as ratios to kernel VXLAN.
+    fn targets(self, underlay: Underlay) -> [Option<Target>; 2] {
+        let (tcp, small) = (Some(AtLeast(0.9, 1.05)), Some(AtLeast(0.9, 1.1)));
+        match (self, underlay) {
+            (Self::Tcp(_), Underlay::Wire) => [Some(AtLeast(1.0, 1.2)), tcp],
+            (Self::Tcp(_), Underlay::Veth) => [None, tcp],
+            (Self::Tcp(_), Underlay::Segmented) => [Some(AtLeast(1.0, 1.2)), None],
+            (Self::Udp(1), _) => [Some(AtLeast(1.5, 2.0)), small],
+            (Self::Udp(_), _) => [Some(AtLeast(0.9, 1.2)), small],
+            (Self::PingIdle, _) => [Some(AtMost(5.0, 2.0)), None],
+            (Self::PingBesideTcp, _) => [Some(AtMost(8.0, 3.0)), Some(AtMost(2.0, 1.0))],
+        }
+    }
+}
+
+pub fn against_vxlan(
+    arguments: &Arguments,
+    row: &str,
+    underlay: Underlay,
+    family: Family,
+    load: Load,
+) -> Result {
+    let setting = (underlay, family, load);
+    compare(
+        arguments,
+        row,
+        Carrier::Vxlan,
+        setting,
+        load.targets(underlay),
     )
 }
 
-pub fn ping_loaded(plan: &Plan) -> Result {
-    let networks = networks(plan, &AGAINST_KERNEL, Family::V4)?;
-    compare(plan, networks, PING_UNITS, None, |sites| {
-        thread::scope(|scope| {
-            let stream = scope.spawn(|| traffic::tcp(sites, None, plan.turn));
-            thread::sleep(traffic::WARM_UP);
-            let times = traffic::ping(sites, plan.turn)?;
-            stream.join().expect("the stream does not panic")?;
-            Ok([times.quantile(0.5), times.quantile(0.99)])
-        })
-    })
+pub fn against_oor(arguments: &Arguments, row: &str) -> Result {
+    let Some(program) = &arguments.oor else {
+        eprintln!("{row} is skipped: name Open Overlay Router's program with --oor");
+        return Ok(());
+    };
+    let setting = (Underlay::Veth, Family::V4, Load::Tcp("bbr"));
+    let targets = [AtLeast(15.0, 25.0), AtLeast(20.0, 30.0)].map(Some);
+    compare(arguments, row, Carrier::Oor(program), setting, targets)
 }
 
-fn networks(plan: &Plan, carriers: &[Carrier], family: Family) -> Result<Vec<Network>> {
-    carriers
-        .iter()
-        .map(|&carrier| Network::new(plan, carrier, family))
-        .collect()
-}
-
-fn compare_tcp(
-    plan: &Plan,
-    networks: Vec<Network>,
-    congestion: Option<&str>,
-    target: Target,
-) -> Result {
-    compare(plan, networks, TCP_UNITS, Some(target), |sites| {
-        traffic::tcp(sites, congestion, plan.turn)
-    })
-}
-
-fn compare_udp(plan: &Plan, flows: usize, target: Target) -> Result {
-    let networks = networks(plan, &AGAINST_KERNEL, Family::V4)?;
-    compare(plan, networks, UDP_UNITS, Some(target), |sites| {
-        traffic::udp(sites, flows, plan.turn)
-    })
-}
-
-/// The target is for the first network's first figure, over the second network's.
 fn compare(
-    plan: &Plan,
-    mut networks: Vec<Network>,
-    units: [&str; 2],
-    target: Option<Target>,
-    turn: impl Fn(&TwoSites) -> Result<[f64; 2]>,
+    arguments: &Arguments,
+    row: &str,
+    baseline: Carrier,
+    (underlay, family, load): (Underlay, Family, Load),
+    [tun_target, kernel_target]: [Option<Target>; 2],
 ) -> Result {
-    let samples = plan.take_turns(&mut networks, |network| turn(&network.sites))?;
-    for (network, [first, second]) in networks.iter().zip(&samples) {
-        report::figures(network.name(), &[(first, units[0]), (second, units[1])]);
+    let mut contenders = vec![(baseline, None), (Carrier::Tun, tun_target)];
+    if kernel_target.is_some() && !arguments.tun_only {
+        contenders.push((Carrier::KernelPath, kernel_target));
     }
-    if let Some(target) = target {
-        report::verdict("ratio", &samples[0][0].over(&samples[1][0]), "×", target);
+    contenders.extend(
+        arguments
+            .also
+            .iter()
+            .map(|build| (Carrier::OtherBuild(build), None)),
+    );
+    if arguments.references {
+        contenders.push((Carrier::Plain, None));
+        // It has no way to find a frame's start again after a loss, and only veth loses nothing.
+        if matches!((underlay, load), (Underlay::Veth, Load::Tcp(_))) {
+            contenders.push((Carrier::Bare, None));
+        }
+    }
+    let network = |(carrier, _): &(Carrier, _)| Network::new(arguments, *carrier, underlay, family);
+    let mut networks = contenders.iter().map(network).collect::<Result<Vec<_>>>()?;
+    let samples = arguments.take_turns(&mut networks, |network| {
+        load.measure(&network.sites, arguments)
+    })?;
+    let ([unit, second], [theirs, their_second]) = (load.units(), &samples[0]);
+    for ((carrier, target), [ours, our_second]) in contenders.iter().zip(&samples).skip(1) {
+        let beside = format!(
+            "{second}: {} against {}",
+            our_second.median(),
+            their_second.median()
+        );
+        Line::new(&carrier.name(), ours, unit, *target)
+            .against(&baseline.name(), theirs)
+            .beside(beside)
+            .print(row);
     }
     Ok(())
 }

@@ -1,12 +1,13 @@
 //! The benchmark suite. Every figure is measured in turns with its baseline, in the same run.
 
+mod arguments;
 mod bare;
+mod churn;
 mod cpu;
 mod fan_out;
 mod forwarding;
 mod network;
 mod oor;
-mod plan;
 mod registrar;
 mod report;
 mod router;
@@ -20,40 +21,56 @@ use clap::Parser;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use waypost_testbed::{Error, Family, Result};
 
-use plan::Plan;
+use Family::{V4, V6};
+use Underlay::{Segmented, Veth, Wire};
+use arguments::Arguments;
+use forwarding::Load::{self, PingBesideTcp, PingIdle, Tcp, Udp};
+use network::Underlay;
 
-/// A name, what is measured, and how.
-type Row = (&'static str, &'static str, fn(&Plan) -> Result);
+enum Work {
+    AgainstVxlan(Underlay, Family, Load),
+    /// It is given the row's name.
+    Other(fn(&Arguments, &str) -> Result),
+}
+use Work::{AgainstVxlan, Other};
 
+/// docs/reference/performance.md says what each one measures.
 #[rustfmt::skip]
-const ROWS: &[Row] = &[
-    ("tcp-ipv4", "one TCP stream, IPv4 in IPv4", |plan| forwarding::tcp(plan, Family::V4, None)),
-    ("tcp-ipv6", "one TCP stream, IPv6 in IPv6", |plan| forwarding::tcp(plan, Family::V6, None)),
-    ("tcp-cubic", "one TCP stream, IPv4 in IPv4, under CUBIC", |plan| forwarding::tcp(plan, Family::V4, Some("cubic"))),
-    ("segmented-ipv4", "one TCP stream, the underlay's segmentation offloads off", |plan| forwarding::segmented(plan, Family::V4)),
-    ("segmented-ipv6", "the same over IPv6", |plan| forwarding::segmented(plan, Family::V6)),
-    ("udp-one-flow", "64-byte datagrams delivered, one flow", forwarding::udp_one_flow),
-    ("udp-many-flows", "64-byte datagrams delivered, 1,000 flows", forwarding::udp_many_flows),
-    ("ping-idle", "round trip on an idle path", forwarding::ping_idle),
-    ("ping-loaded", "round trip beside one TCP stream", forwarding::ping_loaded),
-    ("oor", "one TCP stream against Open Overlay Router", forwarding::against_oor),
-    ("rloc-change", "packets lost to a change of RLOC, at one a millisecond", router::rloc_change),
-    ("idle-router", "memory and CPU time of an idle router", router::idle),
-    ("lookup-ipv4", "random lookups among 1,000,000 IPv4 prefixes", |plan| table::lookups(plan, table::ipv4)),
-    ("lookup-ipv6", "random lookups among 1,000,000 IPv6 prefixes", |plan| table::lookups(plan, table::ipv6)),
-    ("lookup-hosts", "random lookups among 1,000,000 IPv6 hosts", |plan| table::lookups(plan, table::ipv6_hosts)),
-    ("update-ipv4", "one update and swap among IPv4 prefixes", |plan| table::updates(plan, table::ipv4)),
-    ("update-ipv6", "one update and swap among IPv6 prefixes", |plan| table::updates(plan, table::ipv6)),
-    ("churn", "forwarding with 1,000,000 prefixes and 1,000 publications a second", scale::churn),
-    ("fan-out", "one change published to 10,000 subscribers", fan_out::run),
-    ("transfer", "a wide subscription's first transfer, and its memory", scale::transfer),
+const ROWS: &[(&str, Work)] = &[
+    ("wire-bbr-ipv4", AgainstVxlan(Wire, V4, Tcp("bbr"))),
+    ("wire-bbr-ipv6", AgainstVxlan(Wire, V6, Tcp("bbr"))),
+    ("wire-cubic-ipv4", AgainstVxlan(Wire, V4, Tcp("cubic"))),
+    ("wire-cubic-ipv6", AgainstVxlan(Wire, V6, Tcp("cubic"))),
+    ("wire-ping-loaded", AgainstVxlan(Wire, V4, PingBesideTcp)),
+    ("veth-bbr-ipv4", AgainstVxlan(Veth, V4, Tcp("bbr"))),
+    ("veth-bbr-ipv6", AgainstVxlan(Veth, V6, Tcp("bbr"))),
+    ("veth-cubic-ipv4", AgainstVxlan(Veth, V4, Tcp("cubic"))),
+    ("veth-cubic-ipv6", AgainstVxlan(Veth, V6, Tcp("cubic"))),
+    ("veth-ping-loaded", AgainstVxlan(Veth, V4, PingBesideTcp)),
+    ("segmented-ipv4", AgainstVxlan(Segmented, V4, Tcp("bbr"))),
+    ("segmented-ipv6", AgainstVxlan(Segmented, V6, Tcp("bbr"))),
+    ("udp-one-flow", AgainstVxlan(Veth, V4, Udp(1))),
+    ("udp-many-flows", AgainstVxlan(Veth, V4, Udp(1000))),
+    ("ping-idle", AgainstVxlan(Veth, V4, PingIdle)),
+    ("oor", Other(forwarding::against_oor)),
+    ("lookup-ipv4", Other(|arguments, row| table::lookups(arguments, row, table::ipv4))),
+    ("lookup-ipv6", Other(|arguments, row| table::lookups(arguments, row, table::ipv6))),
+    ("lookup-hosts", Other(|arguments, row| table::lookups(arguments, row, table::ipv6_hosts))),
+    ("update-ipv4", Other(|arguments, row| table::updates(arguments, row, table::ipv4))),
+    ("update-ipv6", Other(|arguments, row| table::updates(arguments, row, table::ipv6))),
+    ("churn", Other(churn::run)),
+    ("fan-out", Other(fan_out::run)),
+    ("transfer", Other(scale::transfer)),
+    ("server-memory", Other(scale::server_memory)),
+    ("rloc-change", Other(router::rloc_change)),
+    ("idle-router", Other(router::idle)),
 ];
 
 fn main() -> Result {
-    let plan = Plan::parse();
+    let arguments = Arguments::parse();
     let matches = |name: &str, filter: &String| name.contains(filter.as_str());
     let is_known = |filter: &&String| ROWS.iter().any(|(name, ..)| matches(name, filter));
-    if let Some(unknown) = plan.rows.iter().find(|filter| !is_known(filter)) {
+    if let Some(unknown) = arguments.rows.iter().find(|filter| !is_known(filter)) {
         let names: Vec<_> = ROWS.iter().map(|(name, ..)| *name).collect();
         return Err(Error::new(format!(
             "no row has {unknown:?} in its name; they are {}",
@@ -67,16 +84,24 @@ fn main() -> Result {
     println!("{}", machine()?);
     println!(
         "Medians of {} rounds, then the lowest and the highest.",
-        plan.rounds
+        arguments.rounds
     );
+    println!("\n{}", report::HEADING);
     let (start, mut failed) = (Instant::now(), Vec::new());
-    for (name, description, measure) in ROWS {
-        if plan.rows.is_empty() || plan.rows.iter().any(|filter| matches(name, filter)) {
-            println!("\n{name}: {description}");
-            if let Err(error) = measure(&plan) {
-                println!("  FAILED: {error}");
-                failed.push(*name);
+    for (name, work) in ROWS {
+        if !arguments.rows.is_empty() && !arguments.rows.iter().any(|filter| matches(name, filter))
+        {
+            continue;
+        }
+        let outcome = match *work {
+            AgainstVxlan(underlay, family, load) => {
+                forwarding::against_vxlan(&arguments, name, underlay, family, load)
             }
+            Other(measure) => measure(&arguments, name),
+        };
+        if let Err(error) = outcome {
+            eprintln!("{name} FAILED: {error}");
+            failed.push(*name);
         }
     }
     println!("\nTook {} s.", start.elapsed().as_secs());

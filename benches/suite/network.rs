@@ -1,95 +1,141 @@
 //! Host, router, bridge, router, host, with each way of joining the two routers.
 
-use waypost_testbed::{Family, Options, Process, Result, Site, TwoSites};
+use std::path::Path;
 
+use waypost_testbed::{Family, Options, Process, Result, Site, TwoSites, wait_until};
+
+use crate::arguments::Arguments;
 use crate::bare::{self, Bare};
 use crate::oor;
-use crate::plan::Plan;
 
 /// Leaves room for every tunnel's headers, so that all contenders carry 1500-byte packets.
 const UNDERLAY_MTU: u32 = 1600;
+const NO_SEGMENTATION: &str = "tso off gso off tx-udp-segmentation off \
+                               tx-udp_tnl-segmentation off tx-udp_tnl-csum-segmentation off";
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Carrier {
-    Waypost,
+pub enum Underlay {
+    /// Packets cross the bridge one by one, and each router's interface merges them with GRO.
+    Wire,
+    /// The same without GRO.
+    Segmented,
+    /// A veth as it comes, which carries 64 KB of packets as one.
+    Veth,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Carrier<'a> {
+    Tun,
+    KernelPath,
+    OtherBuild(&'a Path),
     Vxlan,
     Plain,
     Bare,
-    Oor,
+    Oor(&'a Path),
+}
+
+impl Carrier<'_> {
+    pub fn name(self) -> String {
+        match self {
+            Self::Tun => "TUN path",
+            Self::KernelPath => "Kernel path",
+            Self::OtherBuild(program) => return program.display().to_string(),
+            Self::Vxlan => "VXLAN",
+            Self::Plain => "Plain routing",
+            Self::Bare => "Bare TUN and UDP",
+            Self::Oor(_) => "Open Overlay Router",
+        }
+        .into()
+    }
 }
 
 pub struct Network {
     pub sites: TwoSites,
-    carrier: Carrier,
     _routers: Vec<Process>,
     _bare: Vec<Bare>,
 }
 
 impl Network {
     /// EIDs and RLOCs are both of `family`.
-    pub fn new(plan: &Plan, carrier: Carrier, family: Family) -> Result<Self> {
-        Self::with(
-            plan,
-            carrier,
-            Options {
-                eids: family,
-                rlocs: family,
-                ..Options::default()
-            },
-        )
+    pub fn new(
+        arguments: &Arguments,
+        carrier: Carrier,
+        underlay: Underlay,
+        family: Family,
+    ) -> Result<Self> {
+        let routers = match carrier {
+            Carrier::KernelPath => "forwarding.encapsulation = 'vxlan-gpe'",
+            _ => "",
+        };
+        let options = Options {
+            eids: family,
+            rlocs: family,
+            routers,
+            ..Options::default()
+        };
+        Self::with(arguments, carrier, underlay, options)
     }
 
-    pub fn with(plan: &Plan, carrier: Carrier, options: Options) -> Result<Self> {
-        let mut sites = plan.two_sites(options)?;
+    pub fn with(
+        arguments: &Arguments,
+        carrier: Carrier,
+        underlay: Underlay,
+        options: Options,
+    ) -> Result<Self> {
+        let mut sites = match carrier {
+            Carrier::OtherBuild(program) => arguments.two_sites_of(program, options)?,
+            _ => arguments.two_sites(options)?,
+        };
         for site in [&mut sites.a, &mut sites.b] {
             site.router.set_mtu("wan", UNDERLAY_MTU)?;
             sites.core.node.set_mtu(&site.port, UNDERLAY_MTU)?;
-            if carrier != Carrier::Waypost {
+            if underlay != Underlay::Veth {
+                site.router
+                    .exec(&format!("ethtool -K wan {NO_SEGMENTATION}"))?;
+            }
+            if underlay == Underlay::Wire {
+                // A veth does GRO only if its other end has no segmentation offload.
+                sites
+                    .core
+                    .node
+                    .exec(&format!("ethtool -K {} {NO_SEGMENTATION}", site.port))?;
+                site.router.exec("ethtool -K wan gro on")?;
+            }
+            if !matches!(
+                carrier,
+                Carrier::Tun | Carrier::KernelPath | Carrier::OtherBuild(_)
+            ) {
                 site.daemon.stop()?;
             }
         }
         let (mut routers, mut bare) = (Vec::new(), Vec::new());
         for (near, far) in [(&sites.a, &sites.b), (&sites.b, &sites.a)] {
             match carrier {
-                Carrier::Waypost => {}
+                Carrier::Tun | Carrier::OtherBuild(_) => {}
+                Carrier::KernelPath => wait_for_kernel_path(near, far)?,
                 Carrier::Vxlan => add_vxlan(near, far)?,
                 Carrier::Plain => near.router.add_route(far.prefix, far.rloc)?,
                 Carrier::Bare => bare.push(bare::start(near, far)?),
-                Carrier::Oor => routers.extend(
-                    plan.oor
-                        .as_deref()
-                        .map(|path| oor::start(path, near, far))
-                        .transpose()?,
-                ),
+                Carrier::Oor(program) => routers.push(oor::start(program, near, far)?),
             }
         }
         // Resolves neighbours and mappings, and shows that the path is sound.
         sites.a.host.transfer(&sites.b.host, sites.b.eid, 8 << 20)?;
         Ok(Self {
             sites,
-            carrier,
             _routers: routers,
             _bare: bare,
         })
     }
+}
 
-    pub fn name(&self) -> &'static str {
-        match self.carrier {
-            Carrier::Waypost => "Waypost",
-            Carrier::Vxlan => "kernel VXLAN",
-            Carrier::Plain => "plain routing",
-            Carrier::Bare => "bare TUN and UDP",
-            Carrier::Oor => "Open Overlay Router",
-        }
-    }
-
-    /// From here on every packet crosses the bridge by itself, as it would cross a wire.
-    pub fn stop_segmentation_offloads(&self) -> Result {
-        const OFF: &str = "ethtool -K wan tso off gso off tx-udp-segmentation off \
-                           tx-udp_tnl-segmentation off tx-udp_tnl-csum-segmentation off";
-        self.sites.a.router.exec(OFF)?;
-        self.sites.b.router.exec(OFF).map(drop)
-    }
+/// Otherwise a router that fell back to its TUN path would be measured as the kernel path.
+fn wait_for_kernel_path(near: &Site, far: &Site) -> Result {
+    let route = format!("ip route get {} from {} iif lan", far.eid, near.eid);
+    wait_until("the kernel to route into VXLAN-GPE", || {
+        near.ping(far)?;
+        Ok(near.router.exec(&route)?.contains("dev lisp-gpe"))
+    })
 }
 
 fn add_vxlan(near: &Site, far: &Site) -> Result {

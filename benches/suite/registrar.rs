@@ -19,7 +19,8 @@ pub const SERVER_CONFIG: &str = r#"
     subscriber.rlocs = ["192.0.2.0/24", "198.18.0.0/15"]
 "#;
 /// The prefixes are spread over this many RLOCs.
-const SITES: u32 = 1000;
+pub const SITES: u32 = 1000;
+pub const RLOCS: &str = "198.19.0.0/16";
 /// As many as fit in a message of the default size.
 const RECORDS_PER_MESSAGE: usize = 40;
 
@@ -87,7 +88,7 @@ pub fn prefix(number: u32) -> EidPrefix {
     EidPrefix::new(InstanceId(0), net.into())
 }
 
-/// In 198.19.0.0/16, which nothing in the testbed has a route to.
+/// One of [`RLOCS`].
 pub fn rloc(number: u32, version: u32) -> IpAddr {
     Ipv4Addr::from_bits(0xc613_0001 + (number + version) % SITES).into()
 }

@@ -1,6 +1,4 @@
-//! Printing medians with their spread.
-
-use std::fmt;
+//! Medians with their spread, as the rows of a Markdown table.
 
 /// One figure from each round.
 #[derive(Clone, Default)]
@@ -12,6 +10,18 @@ impl Samples {
         sorted.sort_by(f64::total_cmp);
         let index = (sorted.len().saturating_sub(1) as f64 * quantile).round() as usize;
         sorted.get(index).copied().unwrap_or(f64::NAN)
+    }
+
+    pub fn median(&self) -> String {
+        rounded(self.quantile(0.5), self.quantile(0.5))
+    }
+
+    fn with_spread(&self) -> String {
+        let [low, high] = [0.0, 1.0].map(|end| rounded(self.quantile(end), self.quantile(0.5)));
+        match self.0.len() {
+            1 => self.median(),
+            _ => format!("{} ({low}–{high})", self.median()),
+        }
     }
 
     /// Round by round, since neighbouring turns share the most noise.
@@ -26,19 +36,6 @@ impl Samples {
     }
 }
 
-impl fmt::Display for Samples {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [low, median, high] = [0.0, 0.5, 1.0].map(|quantile| self.quantile(quantile));
-        let decimals = [100.0, 10.0]
-            .iter()
-            .filter(|&&limit| median < limit)
-            .count();
-        formatter.pad(&format!(
-            "{median:.decimals$} ({low:.decimals$} to {high:.decimals$})"
-        ))
-    }
-}
-
 /// The figure that is good enough, and the one hoped for.
 #[derive(Clone, Copy)]
 pub enum Target {
@@ -46,26 +43,99 @@ pub enum Target {
     AtMost(f64, f64),
 }
 
-pub fn figures(label: &str, figures: &[(&Samples, &str)]) {
-    let cells = figures
-        .iter()
-        .map(|(samples, unit)| format!("{:<38}", format!("{samples} {unit}")));
-    println!("  {label:<26}{}", cells.collect::<String>().trim_end());
+/// One line of the table.
+pub struct Line<'a> {
+    what: &'a str,
+    ours: (&'a Samples, &'a str),
+    /// Its name, and its figures in the same unit. With a baseline, the target is for the ratio.
+    baseline: Option<(&'a str, &'a Samples)>,
+    target: Option<Target>,
+    beside: String,
 }
 
-pub fn verdict(label: &str, samples: &Samples, unit: &str, target: Target) {
-    let median = samples.quantile(0.5);
-    let (bound, reach, aim, sign) = match target {
-        Target::AtLeast(reach, aim) => ("at least", reach, aim, 1.0),
-        Target::AtMost(reach, aim) => ("at most", reach, aim, -1.0),
-    };
-    let meets = |figure: f64| sign * median >= sign * figure;
-    let outcome = if meets(reach) { "met" } else { "MISSED" };
-    let aim = match (aim == reach, meets(aim)) {
-        (true, _) => String::new(),
-        (false, true) => format!("; aim {aim}: met"),
-        (false, false) => format!("; aim {aim}: not met"),
-    };
-    let figure = format!("{samples} {unit}");
-    println!("  {label:<26}{figure:<38}target {bound} {reach}: {outcome}{aim}");
+pub const HEADING: &str = "\
+| Row | What | Waypost | Baseline | Ratio | Target | Beside it |
+|---|---|---|---|---|---|---|";
+
+impl<'a> Line<'a> {
+    pub fn new(
+        what: &'a str,
+        ours: &'a Samples,
+        unit: &'a str,
+        target: impl Into<Option<Target>>,
+    ) -> Self {
+        Self {
+            what,
+            ours: (ours, unit),
+            baseline: None,
+            target: target.into(),
+            beside: String::new(),
+        }
+    }
+
+    pub fn against(self, name: &'a str, theirs: &'a Samples) -> Self {
+        Self {
+            baseline: Some((name, theirs)),
+            ..self
+        }
+    }
+
+    /// A second figure, with no target.
+    pub fn beside(self, beside: String) -> Self {
+        Self { beside, ..self }
+    }
+
+    pub fn print(self, row: &str) {
+        let Self {
+            what,
+            ours: (ours, unit),
+            beside,
+            ..
+        } = self;
+        let (figure, baseline, ratio, judged) = match self.baseline {
+            Some((name, theirs)) => {
+                let ratio = ours.over(theirs);
+                (
+                    ours.median(),
+                    format!("{name}, {}", theirs.median()),
+                    ratio.with_spread(),
+                    ratio,
+                )
+            }
+            None => (
+                ours.with_spread(),
+                String::new(),
+                String::new(),
+                ours.clone(),
+            ),
+        };
+        let verdict = self
+            .target
+            .map(|target| target.verdict(judged.quantile(0.5)));
+        let verdict = verdict.unwrap_or_default();
+        println!(
+            "| `{row}` | {what} | {figure} {unit} | {baseline} | {ratio} | {verdict} | {beside} |"
+        );
+    }
+}
+
+impl Target {
+    fn verdict(self, figure: f64) -> String {
+        let (sign, reach, aim, direction) = match self {
+            Self::AtLeast(reach, aim) => ('≥', reach, aim, 1.0),
+            Self::AtMost(reach, aim) => ('≤', reach, aim, -1.0),
+        };
+        let meets = |bound: f64| direction * figure >= direction * bound;
+        match (meets(reach), aim != reach && meets(aim)) {
+            (false, _) => format!("{sign} {reach}: **missed**"),
+            (true, false) => format!("{sign} {reach}: met"),
+            (true, true) => format!("{sign} {reach}: met, and the aim of {aim}"),
+        }
+    }
+}
+
+/// To three digits or so.
+fn rounded(figure: f64, like: f64) -> String {
+    let decimals = usize::from(like < 100.0) + usize::from(like < 10.0);
+    format!("{figure:.decimals$}")
 }

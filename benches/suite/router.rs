@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use waypost_testbed::{Family, Flows, Options, Result};
 
-use crate::plan::Plan;
-use crate::report::{self, Samples, Target};
+use crate::arguments::Arguments;
+use crate::report::{Line, Samples, Target};
 
 /// Long enough to take in a refresh of each subscription and registration.
 const IDLE_TIME: Duration = Duration::from_secs(65);
 
-pub fn idle(plan: &Plan) -> Result {
-    let sites = plan.two_sites(Options::default())?;
+pub fn idle(arguments: &Arguments, row: &str) -> Result {
+    let sites = arguments.two_sites(Options::default())?;
     sites.a.ping(&sites.b)?;
     let daemons = [
-        ("router", &sites.a.daemon),
+        ("Router", &sites.a.daemon),
         ("Map-Server", &sites.map_server.daemon),
     ];
     let before = daemons.map(|(_, daemon)| daemon.usage());
@@ -25,22 +25,22 @@ pub fn idle(plan: &Plan) -> Result {
         let share = (after.cpu_time - before?.cpu_time).div_duration_f64(IDLE_TIME);
         let [memory, cpu] =
             [after.resident_bytes as f64 / 1e6, share * 100.0].map(|figure| Samples(vec![figure]));
-        report::verdict(name, &memory, "MB resident", Target::AtMost(12.0, 12.0));
-        report::verdict("", &cpu, "% of a core", Target::AtMost(0.1, 0.1));
+        Line::new(name, &memory, "MB resident", Target::AtMost(12.0, 12.0)).print(row);
+        Line::new(name, &cpu, "% of a core", Target::AtMost(0.1, 0.1)).print(row);
     }
     Ok(())
 }
 
 /// The old address goes before the new one comes.
-pub fn rloc_change(plan: &Plan) -> Result {
-    let sites = plan.two_sites(Options::default())?;
+pub fn rloc_change(arguments: &Arguments, row: &str) -> Result {
+    let sites = arguments.two_sites(Options::default())?;
     let (a, b) = (&sites.a, &sites.b);
     let mut rlocs = (2..100).cycle().map(|number| Family::V4.rloc(number));
     let mut current = rlocs.next().expect("the cycle is endless");
-    let samples = plan.take_turns(&mut [()], |()| {
+    let samples = arguments.take_turns(&mut [()], |()| {
         let flows = Flows::start(&[&a.host], &b.host, b.eid, Duration::from_millis(1))?;
         // Changes in quick succession would be damped.
-        thread::sleep(plan.turn);
+        thread::sleep(arguments.turn.max(Duration::from_secs(1)));
         flows.wait_flowing()?;
         b.router.remove_address("wan", current)?;
         current = rlocs.next().expect("the cycle is endless");
@@ -48,11 +48,12 @@ pub fn rloc_change(plan: &Plan) -> Result {
         flows.wait_flowing()?;
         Ok([flows.stop()[0].lost() as f64])
     })?;
-    report::verdict(
-        "Waypost",
+    Line::new(
+        "Lost, at one a millisecond",
         &samples[0][0],
         "packets",
         Target::AtMost(10.0, 10.0),
-    );
+    )
+    .print(row);
     Ok(())
 }

@@ -11,12 +11,14 @@ use prefix_trie::joint::JointPrefixMap;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use waypost_map_cache::{Forwarding, Mapping, Moment, Origin, Publisher, Snapshot, UseFlag};
+use waypost_map_cache::{
+    Forwarding, LOOKUP_BURST, Mapping, Moment, Origin, Publisher, Snapshot, UseFlag,
+};
 use waypost_testbed::{Error, Result};
 use waypost_wire::{Action, Eid, EidPrefix, InstanceId};
 
-use crate::plan::Plan;
-use crate::report::{self, Target};
+use crate::arguments::Arguments;
+use crate::report::{Line, Target};
 
 const LARGE: usize = 1_000_000;
 const SMALL: usize = 10_000;
@@ -90,7 +92,7 @@ fn mapping() -> Arc<Mapping> {
     })
 }
 
-pub fn lookups(plan: &Plan, shape: Shape) -> Result {
+pub fn lookups(arguments: &Arguments, row: &str, shape: Shape) -> Result {
     let table = Table::new(shape, LARGE);
     let ours = &table.snapshot.mappings;
     let entry = |prefix: &EidPrefix| Some((prefix.net(), Arc::clone(ours.get(*prefix)?)));
@@ -99,50 +101,50 @@ pub fn lookups(plan: &Plan, shape: Shape) -> Result {
     let sample = table.sample(LOOKUPS, &mut StdRng::seed_from_u64(2));
     let eids: Vec<Eid> = sample.iter().map(|prefix| prefix.last()).collect();
 
-    let ours = || time_lookups(&eids, |eid| ours.lookup(eid));
-    let theirs = || time_lookups(&eids, |eid| Some(theirs.get_lpm(&eid.address.into())?.1));
-    let mut contenders: [&dyn Fn() -> (f64, usize); 2] = [&ours, &theirs];
+    let in_bursts = || {
+        let bursts = black_box(&eids).chunks(LOOKUP_BURST);
+        time_lookups(bursts.flat_map(|burst| ours.lookup_burst(burst.iter().copied())))
+    };
+    let singly = || time_lookups(black_box(&eids).iter().map(|eid| ours.lookup(*eid)));
+    let lookup_theirs = |eid: &Eid| Some(theirs.get_lpm(&eid.address.into())?.1);
+    let theirs = || time_lookups(black_box(&eids).iter().map(lookup_theirs));
+    let mut contenders: [&dyn Fn() -> (f64, usize); 3] = [&in_bursts, &singly, &theirs];
     let mut first_digest = None;
-    let samples = plan.take_turns(&mut contenders, |contender| {
+    let samples = arguments.take_turns(&mut contenders, |contender| {
         let (rate, digest) = contender();
         if *first_digest.get_or_insert(digest) != digest {
-            return Err(Error::new("the two tables gave different answers"));
+            return Err(Error::new("the tables gave different answers"));
         }
         Ok([rate])
     })?;
-    let ([ours], [theirs]) = (&samples[0], &samples[1]);
-    report::figures("Waypost", &[(ours, "million/s")]);
-    report::figures("prefix-trie", &[(theirs, "million/s")]);
-    report::verdict(
-        "Waypost / prefix-trie",
-        &ours.over(theirs),
-        "×",
-        Target::AtLeast(1.0, 3.0),
-    );
+    for (what, [ours], target) in [
+        ("In bursts", &samples[0], Target::AtLeast(3.0, 5.0)),
+        ("One by one", &samples[1], Target::AtLeast(1.0, 3.0)),
+    ] {
+        Line::new(what, ours, "million/s", target)
+            .against("prefix-trie", &samples[2][0])
+            .print(row);
+    }
     Ok(())
 }
 
 /// Millions of lookups a second, and a digest of which mappings they found.
-fn time_lookups<'a>(
-    eids: &[Eid],
-    lookup: impl Fn(Eid) -> Option<&'a Arc<Mapping>>,
-) -> (f64, usize) {
+fn time_lookups<'a>(lookups: impl Iterator<Item = Option<&'a Arc<Mapping>>>) -> (f64, usize) {
     let start = cpu_time();
-    let found = black_box(eids).iter().filter_map(|&eid| lookup(eid));
-    let digest = found.fold(0, |digest, mapping| {
-        Arc::as_ptr(mapping).addr().wrapping_add(digest)
+    let digest = lookups.flatten().fold(0usize, |digest, mapping| {
+        digest.rotate_left(1) ^ Arc::as_ptr(mapping).addr()
     });
     (
-        eids.len() as f64 / 1e6 / (cpu_time() - start).as_secs_f64(),
+        LOOKUPS as f64 / 1e6 / (cpu_time() - start).as_secs_f64(),
         digest,
     )
 }
 
 /// Each update allocates a mapping, copies a path, swaps, and frees the path that it replaced.
-pub fn updates(plan: &Plan, shape: Shape) -> Result {
+pub fn updates(arguments: &Arguments, row: &str, shape: Shape) -> Result {
     let mut tables = [LARGE, SMALL].map(|size| Table::new(shape, size));
     let mut random = StdRng::seed_from_u64(3);
-    let samples = plan.take_turns(&mut tables, |table| {
+    let samples = arguments.take_turns(&mut tables, |table| {
         let prefixes = table.sample(UPDATES, &mut random);
         let start = cpu_time();
         for prefix in prefixes {
@@ -152,14 +154,14 @@ pub fn updates(plan: &Plan, shape: Shape) -> Result {
         Ok([(cpu_time() - start).as_secs_f64() * 1e6 / UPDATES as f64])
     })?;
     let ([large], [small]) = (&samples[0], &samples[1]);
-    report::figures("1,000,000 prefixes", &[(large, "µs")]);
-    report::figures("10,000 prefixes", &[(small, "µs")]);
-    report::verdict(
-        "large / small",
-        &large.over(small),
-        "×",
+    Line::new(
+        "Among 1,000,000 prefixes",
+        large,
+        "µs",
         Target::AtMost(3.0, 1.5),
-    );
+    )
+    .against("Among 10,000", small)
+    .print(row);
     Ok(())
 }
 

@@ -44,7 +44,6 @@ pub fn tcp(sites: &TwoSites, congestion: Option<&str>, turn: Duration) -> Result
 /// send one datagram each in rotation, as fast as the sender can.
 pub fn udp(sites: &TwoSites, flows: usize, turn: Duration) -> Result<[f64; 2]> {
     let sink = sites.b.host.udp(sites.b.eid, 0)?;
-    setsockopt(&sink, RcvBufForce, &(4 << 20))?;
     let target = sink.local_addr()?;
     let open = |_| {
         let source = UdpSocket::bind((sites.a.eid, 0))?;
@@ -54,16 +53,25 @@ pub fn udp(sites: &TwoSites, flows: usize, turn: Duration) -> Result<[f64; 2]> {
         .a
         .host
         .run(|| (0..flows).map(open).collect::<io::Result<_>>())?;
+    let mut turns = (0..flows).cycle();
+    flood(&sink, turn, |payload| {
+        sources[turns.next().unwrap_or(0)].send(payload)
+    })
+}
+
+/// The same figures for what reaches `sink` while `send` is called as often as can be.
+pub fn flood(
+    sink: &UdpSocket,
+    turn: Duration,
+    mut send: impl FnMut(&[u8]) -> io::Result<usize>,
+) -> Result<[f64; 2]> {
+    setsockopt(sink, RcvBufForce, &(4 << 20))?;
     let [per_second, cpu_each] = thread::scope(|scope| {
         let mut buffer = [0; DATAGRAM_BYTES];
         let receiver = scope.spawn(move || count(turn, || sink.recv(&mut buffer).map(|_| 1)));
-        for source in sources
-            .iter()
-            .cycle()
-            .take_while(|_| !receiver.is_finished())
-        {
+        while !receiver.is_finished() {
             // One that the kernel refuses is simply not delivered.
-            let _ = source.send(&[0x5a; DATAGRAM_BYTES]);
+            let _ = send(&[0x5a; DATAGRAM_BYTES]);
         }
         receiver.join().expect("the receiver does not panic")
     })?;

@@ -1,11 +1,11 @@
 //! What to measure, and taking turns.
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use humantime_serde::re::humantime::parse_duration;
-use waypost_testbed::{Options, Result, Testbed, TwoSites};
+use waypost_testbed::{Options, Result, Testbed, TwoSites, merged};
 
 use crate::cpu::Reading;
 use crate::report::Samples;
@@ -17,18 +17,27 @@ const QUIET: f64 = 0.05;
 /// Measures Waypost against its baselines, in network namespaces. Needs root.
 #[derive(clap::Parser)]
 #[command(bin_name = "scripts/bench", args_override_self = true)]
-pub struct Plan {
+pub struct Arguments {
     /// Runs only the rows that have one of these in their name
     pub rows: Vec<String>,
     /// How many turns each contender gets
-    #[arg(long, default_value = "7")]
+    #[arg(long, default_value = "5")]
     pub rounds: NonZeroUsize,
     /// How long a contender carries traffic in one turn
-    #[arg(long, default_value = "1s", value_parser = parse_duration)]
+    #[arg(long, default_value = "600ms", value_parser = parse_duration)]
     pub turn: Duration,
     /// The waypost program to measure
     #[arg(long)]
-    binary: PathBuf,
+    pub binary: PathBuf,
+    /// Another build, whose TUN path takes turns too in the forwarding rows
+    #[arg(long, value_name = "PATH")]
+    pub also: Vec<PathBuf>,
+    /// Leaves the kernel path out of the forwarding rows
+    #[arg(long)]
+    pub tun_only: bool,
+    /// Adds plain routing, and a tunnel that does no work, to the forwarding rows
+    #[arg(long)]
+    pub references: bool,
     /// More configuration for both routers, such as 'forwarding.threads = 2'
     #[arg(long, value_name = "TOML", default_value = "")]
     routers: String,
@@ -37,18 +46,16 @@ pub struct Plan {
     pub oor: Option<PathBuf>,
 }
 
-impl Plan {
-    pub fn testbed(&self) -> Result<Testbed> {
-        Testbed::new(self.binary.canonicalize()?)
+impl Arguments {
+    pub fn two_sites(&self, options: Options) -> Result<TwoSites> {
+        self.two_sites_of(&self.binary, options)
     }
 
-    pub fn two_sites(&self, options: Options) -> Result<TwoSites> {
+    pub fn two_sites_of(&self, binary: &Path, options: Options) -> Result<TwoSites> {
+        let routers = &merged(options.routers, &self.routers)?;
         TwoSites::start(
-            &self.testbed()?,
-            Options {
-                routers: &self.routers,
-                ..options
-            },
+            &Testbed::new(binary.canonicalize()?)?,
+            Options { routers, ..options },
         )
     }
 
@@ -72,7 +79,10 @@ impl Plan {
         }
         let stolen = Reading::now()?.stolen_since(&before);
         if stolen > QUIET {
-            println!("  A hypervisor took {:.0}% of the cores.", stolen * 100.0);
+            eprintln!(
+                "In the next row, a hypervisor took {:.0}% of the cores.",
+                stolen * 100.0
+            );
         }
         Ok(samples)
     }
