@@ -131,11 +131,11 @@ impl RunningDaemon {
         let counters: Counters = self.ask(Request::Counters)?.only_row()?;
         for reason in DropReason::ALL {
             let (name, meaning) = (reason.name(), reason.meaning());
-            // Path MTU discovery works by these.
+            // Path MTU discovery and congestion control work by these.
             let count = counters
                 .drops
                 .get(name)
-                .filter(|_| *reason != DropReason::TooBig);
+                .filter(|_| !matches!(reason, DropReason::TooBig | DropReason::StandingQueue));
             if let Some(&count @ 1..) = count {
                 let packets = counted(count as usize, "packet");
                 findings.warning(
