@@ -55,6 +55,6 @@ fn listen_fix(address: &SocketAddr, cause: &io::Error) -> String {
         io::ErrorKind::PermissionDenied => {
             "choose a port above 1023, or grant CAP_NET_BIND_SERVICE".into()
         }
-        _ => "`listen` must name an address that this host has".into(),
+        _ => "`listen` must name an address of a family that this host has".into(),
     }
 }

@@ -17,6 +17,7 @@ use waypost_linux::{
 use waypost_map_cache::{Change, Mapping, Observation, Snapshot};
 use waypost_wire::EidPrefix;
 
+use super::descriptors;
 use super::error::Error;
 
 /// Past this the forwarding threads drop their reports, and repeat the ones that matter.
@@ -37,13 +38,15 @@ pub struct Forwarder {
     failures: Receiver<waypost_datapath::Error>,
     settings: HostSettings,
     uplinks: Vec<Uplink>,
+    /// The attached prefixes, as the control plane was last told.
+    attached: Vec<EidPrefix>,
     /// `roaming` has yet to read the interfaces again. It does so after a new RLOC is registered.
     links_changed: bool,
 }
 
 pub enum ForwarderEvent {
     Inputs(Vec<Input<'static>>),
-    /// The host's interfaces or routes changed, perhaps with new RLOCs for the control plane.
+    /// The host's interfaces or routes changed, perhaps with an input for the control plane.
     Network(Option<Input<'static>>),
 }
 
@@ -58,7 +61,7 @@ impl Forwarder {
         let (fail, failures) = mpsc::channel(1);
         // This takes the data port, so the routes swept below cannot be a running daemon's.
         let datapath = Datapath::start(
-            config.datapath.clone(),
+            descriptors::fit_threads(config),
             for_datapath(&uplinks),
             move |observation| {
                 let sent = observe.try_send(observation);
@@ -68,7 +71,7 @@ impl Forwarder {
             move |error| drop(fail.try_send(error)),
         )?;
         watcher.refresh().map_err(cannot_follow)?;
-        let routing = Routing::start(&config.host, &watcher)
+        let routing = Routing::start(&config.host, watcher.interfaces())
             .map_err(Error::trying_to("install the routes and rules"))?;
         let mut forwarder = Self {
             datapath,
@@ -80,6 +83,7 @@ impl Forwarder {
             failures,
             settings: config.host.clone(),
             uplinks,
+            attached: Vec::new(),
             links_changed: false,
         };
         forwarder.follow_interfaces();
@@ -98,8 +102,11 @@ impl Forwarder {
             self.datapath.reconfigure(old.datapath.clone())?;
             return Err(error.into());
         }
-        if let Err(error) = self.watcher.refresh() {
-            tracing::warn!(%error, "cannot read the host's interfaces");
+        match self.watcher.refresh() {
+            Ok(changes) => self
+                .routing
+                .host_changed(changes, self.watcher.interfaces()),
+            Err(error) => tracing::warn!(%error, "cannot read the host's interfaces"),
         }
         self.settings.clone_from(&new.host);
         self.follow_interfaces();
@@ -131,7 +138,7 @@ impl Forwarder {
                     observed.into_iter().map(Input::Observed).collect()
                 }
                 event = self.roaming.next() => vec![Input::Host(event)],
-                () = self.routing.attached_changed() => vec![self.attached()],
+                () = self.routing.changed() => return Ok(self.routing_changed()),
                 Some(error) = self.failures.recv() => return Err(error.into()),
                 () = tokio::time::sleep(RECLAIM_AFTER), if unreclaimed => continue,
             };
@@ -179,6 +186,11 @@ impl Forwarder {
         ForwarderEvent::Network(moved.then(|| self.local_rlocs()))
     }
 
+    fn routing_changed(&mut self) -> ForwarderEvent {
+        let changed = self.routing.attached() != self.attached;
+        ForwarderEvent::Network(changed.then(|| self.attached()))
+    }
+
     /// Says whether the uplinks changed.
     fn follow_interfaces(&mut self) -> bool {
         self.links_changed = true;
@@ -199,7 +211,8 @@ impl Forwarder {
     }
 
     fn attached(&mut self) -> Input<'static> {
-        Input::Host(HostEvent::Attached(self.routing.attached()))
+        self.attached = self.routing.attached();
+        Input::Host(HostEvent::Attached(self.attached.clone()))
     }
 
     fn local_rlocs(&self) -> Input<'static> {

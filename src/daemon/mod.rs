@@ -3,6 +3,7 @@
 //! The control task has the main thread. Whatever could keep it waiting has another: the kernel's
 //! routing, the disk, the log, and the operators with their control socket and metrics.
 
+mod descriptors;
 mod driver;
 mod error;
 mod events;
@@ -32,6 +33,7 @@ use self::process::{exit_on_panic, runtime};
 /// Returns after a signal to stop, or an error, with all that it added to the host removed.
 pub fn run(path: &Path) -> Result<(), Error> {
     exit_on_panic();
+    descriptors::raise_limit();
     runtime()?.block_on(async {
         // Caught from the very start, so that an early signal is as clean as a late one.
         let catch = |kind| signal(kind).map_err(Error::trying_to("catch signals"));

@@ -35,8 +35,25 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES).is_err() {
         socket.set_send_buffer_size(BUFFER_BYTES)?;
     }
-    socket.bind(&address.into())?;
+    bind_now_or_later(&socket, address)?;
     UdpSocket::from_std(socket.into())
+}
+
+/// Binds even to an address that the host does not have yet, as at boot or during duplicate
+/// address detection. The socket then works from the moment when it has.
+pub fn bind_now_or_later(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    match socket.bind(&address.into()) {
+        Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {}
+        result => return result,
+    }
+    // This option serves both families.
+    setsockopt(socket, sockopt::IpFreebind, &true)?;
+    socket.bind(&address.into())?;
+    tracing::warn!(
+        "this host does not have the `listen` address {} yet; answering there once it does",
+        address.ip()
+    );
+    Ok(())
 }
 
 pub fn receive<'a>(

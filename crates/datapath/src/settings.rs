@@ -35,6 +35,15 @@ impl Settings {
     pub const MAX_THREADS: usize = 64;
     pub const MAX_SOURCE_PORTS: usize = 256;
 
+    /// By default half the cores, since the kernel's share of each packet needs the others.
+    pub fn thread_count(&self) -> usize {
+        let default =
+            || std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).min(8));
+        self.threads
+            .unwrap_or_else(default)
+            .clamp(1, Self::MAX_THREADS)
+    }
+
     /// Whether this is an RTR that has not been told whom to serve.
     pub fn relays_for_anyone(&self) -> bool {
         self.roles.rtr && self.clients.is_empty()

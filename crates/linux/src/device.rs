@@ -10,33 +10,38 @@ use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::interfaces::Interface;
 use crate::netlink::Netlink;
+use crate::netlink::message::{body_of, put};
 
 /// The interface group of our devices, by which a rule can tell a route into the tunnel.
 pub const GROUP: u32 = 4341;
 /// Linux filters strictly on an interface without an IPv4 address, even when told to be loose.
 /// This one has host scope, so it is never a source.
 const PLACEHOLDER: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 43, 41, 1));
+const IFLA_INET_CONF: u16 = 1;
+const IPV4_DEVCONF_RP_FILTER: u16 = 8;
+const IPV4_DEVCONF_ACCEPT_LOCAL: u16 = 23;
 
 /// HostChanges only what is amiss, since each change causes a notification and so another call.
-pub fn prepare(device: &Interface) -> io::Result<()> {
+pub fn prepare(netlink: &mut Netlink, device: &Interface) -> io::Result<()> {
     // Packets forwarded natively come out of the device with a source that lies elsewhere, or is
     // our own. The kernel takes the higher of `all` and the device's value, and 2 is loose.
-    let strict = sysctl("ipv4", "all", "rp_filter") == Some(1);
-    for (family, key, value) in [
-        ("ipv4", "rp_filter", if strict { 2 } else { 0 }),
-        ("ipv4", "accept_local", 1),
-        ("ipv6", "disable_ipv6", 0),
+    let rp_filter = if sysctl("ipv4", "all", "rp_filter") == Some(1) {
+        2
+    } else {
+        0
+    };
+    for (key, number, value) in [
+        ("rp_filter", IPV4_DEVCONF_RP_FILTER, rp_filter),
+        ("accept_local", IPV4_DEVCONF_ACCEPT_LOCAL, 1),
     ] {
-        let path = sysctl_path(family, &device.name, key);
-        if sysctl(family, &device.name, key).is_some_and(|now| now != value)
-            && let Err(error) = fs::write(&path, value.to_string())
-        {
-            tracing::warn!(%error, "cannot set {path} to {value}; some packets may be dropped");
+        if sysctl("ipv4", &device.name, key) != Some(value) {
+            set_ipv4_option(netlink, device.index, number, value)?;
         }
     }
-
-    // A socket of its own, because the watcher must hear of these changes.
-    let mut netlink = Netlink::open()?;
+    // Netlink cannot set this one. If /proc/sys is read-only, the checks say what to do.
+    if sysctl("ipv6", &device.name, "disable_ipv6") == Some(1) {
+        let _ = fs::write(sysctl_path("ipv6", &device.name, "disable_ipv6"), "0");
+    }
     if !device.enabled || device.group != GROUP {
         let mut link = LinkMessage::default();
         link.header.index = device.index;
@@ -64,6 +69,26 @@ pub fn prepare(device: &Interface) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Works where /proc/sys is read-only, as in a container.
+fn set_ipv4_option(netlink: &mut Netlink, index: u32, option: u16, value: u32) -> io::Result<()> {
+    let nested = |value: Vec<u8>, kind| {
+        let mut attribute = Vec::new();
+        put(&mut attribute, kind, &value);
+        attribute
+    };
+    let path = [
+        option,
+        IFLA_INET_CONF,
+        libc::AF_INET as u16,
+        libc::IFLA_AF_SPEC,
+    ];
+    let mut link = LinkMessage::default();
+    link.header.index = index;
+    let mut body = body_of(&RouteNetlinkMessage::SetLink(link));
+    body.extend(path.into_iter().fold(value.to_ne_bytes().into(), nested));
+    netlink.request_bytes(libc::RTM_SETLINK, 0, &body)
 }
 
 pub fn sysctl(family: &str, interface: &str, key: &str) -> Option<u32> {

@@ -1,25 +1,29 @@
-//! Keeps the kernel's routes and rules as planned, on a thread that may wait for the kernel.
+//! Keeps the kernel's routes and rules as the layout has them, on a thread that may wait.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::mpsc::Receiver;
+use std::io::{self, Read};
+use std::mem;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
-use std::{io, mem, thread};
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tokio::sync::{oneshot, watch};
 use waypost_wire::{Eid, EidPrefix};
 
-use crate::checks::Problem;
+use crate::checks::ProblemLog;
+use crate::device;
+use crate::installed::{InstalledRouting, report};
 use crate::interfaces::Interfaces;
-use crate::layout::{self, Layout, Planner};
+use crate::layout::{self, Planner};
+use crate::main_table::{Interest, MainTable, RoutingChanges};
 use crate::netlink::Netlink;
-use crate::route::{self, RouteKey};
-use crate::rule;
 use crate::settings::HostSettings;
-use crate::{checks, device};
+use crate::watcher::Loss;
 
-/// A comparison that takes longer than this is followed by as long a rest.
-const SLOW: Duration = Duration::from_millis(100);
+/// The wait after the kernel has failed to list or to take something.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// Lists every prefix that has locators. It runs on the thread, since there may be millions.
 pub type Exports = Box<dyn FnOnce() -> Vec<EidPrefix> + Send>;
@@ -27,215 +31,186 @@ pub type Exports = Box<dyn FnOnce() -> Vec<EidPrefix> + Send>;
 /// What the thread has yet to take in. Later changes overwrite earlier ones, which bounds it.
 #[derive(Default)]
 pub struct PendingWork {
-    pub settings: Option<Arc<HostSettings>>,
+    /// The thread has been woken for it.
+    pub announced: bool,
+    pub reload: Option<Reload>,
     pub interfaces: Option<Interfaces>,
-    pub main_changed: bool,
-    pub compare: bool,
+    pub links_changed: bool,
+    pub losses: BTreeSet<Loss>,
     pub hosts: BTreeMap<Eid, bool>,
     pub exports: BTreeMap<EidPrefix, bool>,
-    pub all_exports: Option<Exports>,
-    pub done: Option<oneshot::Sender<()>>,
+}
+
+pub struct Reload {
+    pub settings: Arc<HostSettings>,
+    pub exports: Exports,
+    pub done: oneshot::Sender<()>,
+}
+
+/// What the control task has to know of the layout that is in place.
+#[derive(Default)]
+pub struct RoutingState {
+    pub attached: Vec<EidPrefix>,
+    pub instance_routes: Vec<(EidPrefix, bool)>,
 }
 
 pub struct Installer {
     work: Arc<Mutex<PendingWork>>,
-    netlink: Netlink,
     settings: Arc<HostSettings>,
     interfaces: Interfaces,
-    hosts: BTreeSet<Eid>,
-    exports: BTreeSet<EidPrefix>,
-    problems: Vec<Problem>,
-    attached: watch::Sender<Vec<EidPrefix>>,
+    main: MainTable,
+    installed: InstalledRouting,
+    problems: ProblemLog,
+    retry_at: Option<Instant>,
+    /// Marked as changed after any change of routing.
+    state: watch::Sender<RoutingState>,
 }
 
 impl Installer {
-    pub fn new(
+    /// Returns with the layout in place, and the leftovers of any earlier run removed.
+    /// `control_port` is that of the socket through which the control task adds hosts' routes.
+    pub fn start(
         work: Arc<Mutex<PendingWork>>,
         settings: Arc<HostSettings>,
         interfaces: Interfaces,
-        attached: watch::Sender<Vec<EidPrefix>>,
+        control_port: u32,
+        state: watch::Sender<RoutingState>,
     ) -> io::Result<Self> {
-        Ok(Self {
+        let netlink = Netlink::open()?;
+        let mut installer = Self {
+            main: MainTable::open([netlink.port(), control_port])?,
+            installed: InstalledRouting::new(netlink),
+            problems: ProblemLog::default(),
+            retry_at: None,
             work,
-            netlink: Netlink::open()?,
             settings,
             interfaces,
-            hosts: BTreeSet::new(),
-            exports: BTreeSet::new(),
-            problems: Vec::new(),
-            attached,
-        })
-    }
-
-    pub fn port(&self) -> u32 {
-        self.netlink.port()
-    }
-
-    pub fn run(mut self, woken: &Receiver<()>) {
-        while woken.recv().is_ok() {
-            let work = mem::take(&mut *lock(&self.work));
-            self.apply(work);
-        }
-    }
-
-    fn apply(&mut self, work: PendingWork) {
-        if let Some(settings) = work.settings {
-            self.settings = settings;
-        }
-        if let Some(interfaces) = work.interfaces {
-            self.interfaces = interfaces;
-        }
-        if let Some(exports) = work.all_exports {
-            let exported = |prefix: &EidPrefix| self.settings.exports(prefix.instance());
-            self.exports = exports().into_iter().filter(exported).collect();
-        }
-        let planner = Planner {
-            settings: &self.settings,
-            interfaces: &self.interfaces,
+            state,
         };
+        installer
+            .main
+            .set_interest(Interest::new(&installer.settings, &installer.interfaces));
+        installer.main.catch_up(&mut RoutingChanges::default())?;
+        installer.install(true)?;
+        installer.problems.check_when_due(
+            &installer.settings,
+            &installer.interfaces,
+            installer.main.routes(),
+        );
+        Ok(installer)
+    }
+
+    /// Works whenever a byte arrives on `woken`, until its other end is closed.
+    pub fn run(mut self, mut woken: UnixStream) {
+        loop {
+            let deadlines = [
+                self.main.deadline(),
+                self.problems.deadline(),
+                self.retry_at,
+            ];
+            let wait = deadlines.into_iter().flatten().min().map(|deadline| {
+                let left = deadline.saturating_duration_since(Instant::now());
+                left.as_micros().div_ceil(1000).min(u16::MAX.into()) as u16
+            });
+            let mut ready =
+                [woken.as_fd(), self.main.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            let _ = poll(&mut ready, PollTimeout::from(wait));
+            if ready[0].any() == Some(true)
+                && woken.read(&mut [0; 16]).is_ok_and(|length| length == 0)
+            {
+                return;
+            }
+            if let Err(error) = self.turn() {
+                report(Err(error), "the routes and rules");
+                self.retry_at = Some(Instant::now() + RETRY_AFTER);
+            }
+            self.problems
+                .check_when_due(&self.settings, &self.interfaces, self.main.routes());
+        }
+    }
+
+    fn turn(&mut self) -> io::Result<()> {
+        let work = mem::take(&mut *lock(&self.work));
+        let mut repair = work.links_changed || !work.losses.is_empty();
+        repair |= self.retry_at.take_if(|at| *at <= Instant::now()).is_some();
+        let interfaces_changed = work.interfaces.map(|new| self.interfaces = new).is_some();
+        // Dropping this lets the reload go on, so it is kept until the routes are in place.
+        let reload_done = work.reload.map(|reload| {
+            self.settings = reload.settings;
+            let exported = |prefix: &EidPrefix| self.settings.exports(prefix.instance());
+            self.installed
+                .replace_exports((reload.exports)().into_iter().filter(exported).collect());
+            reload.done
+        });
+        let planner = Planner::new(&self.settings, &self.interfaces);
         for (host, here) in work.hosts {
-            if here {
-                self.hosts.insert(host);
-                for (key, target) in planner.host_routes(host) {
-                    report(route::set(&mut self.netlink, key, target), key.destination);
-                }
-                continue;
-            }
-            self.hosts.remove(&host);
-            if let Some(instance) = self.settings.instance(host.instance) {
-                for key in planner.host_route_keys(instance, host.address) {
-                    report(route::remove(&mut self.netlink, key), key.destination);
-                }
-            }
+            self.installed.set_host(planner, host, here);
         }
         for (prefix, wanted) in work.exports {
-            let changed = if wanted {
-                self.exports.insert(prefix)
-            } else {
-                self.exports.remove(&prefix)
-            };
-            match planner.export_route(prefix).filter(|_| changed) {
-                Some((key, target)) if wanted => {
-                    report(route::set(&mut self.netlink, key, target), prefix)
-                }
-                Some((key, _)) => report(route::remove(&mut self.netlink, key), prefix),
-                None => {}
-            }
+            self.installed.set_export(planner, prefix, wanted);
         }
-        if work.compare || (work.main_changed && planner.follows_every_route()) {
-            let began = Instant::now();
-            report(self.compare(), "the routing rules");
-            if let Some(done) = work.done {
-                let _ = done.send(());
-            }
-            if began.elapsed() > SLOW && !work.compare {
-                thread::sleep(began.elapsed());
-            }
-        }
-    }
 
-    /// Reads back what is installed, because the kernel drops some routes without a word.
-    pub fn compare(&mut self) -> io::Result<()> {
-        for instance in &self.settings.instances {
-            if let Some(device) = self.interfaces.by_name(&instance.device) {
-                report(device::prepare(device), &device.name);
-            }
+        work.losses
+            .into_iter()
+            .for_each(|loss| self.main.note_loss(loss));
+        if interfaces_changed || reload_done.is_some() {
+            self.main
+                .set_interest(Interest::new(&self.settings, &self.interfaces));
         }
-        let planner = Planner {
-            settings: &self.settings,
-            interfaces: &self.interfaces,
+        let mut changes = RoutingChanges::default();
+        // If this fails, the rest still works from the routes as they were.
+        let read = match reload_done {
+            Some(_) => self.main.catch_up(&mut changes),
+            None => self.main.read(&mut changes),
         };
-        let main = if planner.needs_main_table() {
-            route::main_table(&mut self.netlink)?
-        } else {
-            Vec::new()
-        };
-        let mut layout = layout::compute(planner, &main);
-        layout.routes.extend(
-            self.hosts
-                .iter()
-                .flat_map(|host| planner.host_routes(*host)),
-        );
-        layout.routes.extend(
-            self.exports
-                .iter()
-                .filter_map(|prefix| planner.export_route(*prefix)),
-        );
-        let attached = mem::take(&mut layout.attached);
-        let installed = install(&mut self.netlink, layout, || {
-            let arrived = lock(&self.work)
-                .hosts
-                .clone()
-                .into_iter()
-                .filter(|(_, here)| *here);
-            arrived
-                .flat_map(|(host, _)| planner.host_routes(host))
-                .map(|(key, _)| key)
-                .collect()
-        });
-        self.attached
-            .send_if_modified(|known| mem::replace(known, attached) != *known);
-
-        let problems = checks::problems(&self.settings, &self.interfaces);
-        for problem in problems
+        repair |= reload_done.is_some() || changes.needs_repair;
+        repair |= changes
+            .disturbed_tables
             .iter()
-            .filter(|problem| !self.problems.contains(problem))
-        {
-            tracing::warn!("{problem}");
+            .any(|table| self.installed.uses_table(*table));
+        if repair || interfaces_changed || changes.main {
+            self.install(repair)?;
+        } else if changes.any {
+            self.state.send_modify(|_| ());
         }
-        self.problems = problems;
-        installed
-    }
-}
-
-impl Drop for Installer {
-    fn drop(&mut self) {
-        report(
-            install(&mut self.netlink, Layout::default(), BTreeSet::new),
-            "the routing rules",
-        );
-    }
-}
-
-/// Adds before it removes, so that packets find a way throughout.
-fn install(
-    netlink: &mut Netlink,
-    mut layout: Layout,
-    added_since: impl FnOnce() -> BTreeSet<RouteKey>,
-) -> io::Result<()> {
-    let mut stale_routes = Vec::new();
-    route::ours(netlink, |key, target| match layout.routes.get(&key) {
-        Some(wanted) if *wanted == target => _ = layout.routes.remove(&key),
-        Some(_) => {}
-        None => stale_routes.push(key),
-    })?;
-    for (key, target) in layout.routes {
-        report(route::set(netlink, key, target), key.destination);
-    }
-    let mut stale_rules = rule::ours(netlink)?;
-    for rule in &layout.rules {
-        match stale_rules.iter().position(|listed| rule.is(listed)) {
-            Some(at) => _ = stale_rules.remove(at),
-            None => rule::add(netlink, rule)?,
+        if changes.policy {
+            self.problems.schedule();
         }
+        read
     }
-    for rule in stale_rules.into_iter().rev() {
-        report(rule::remove(netlink, rule), "a routing rule");
-    }
-    let added = added_since();
-    for key in stale_routes.into_iter().filter(|key| !added.contains(key)) {
-        report(route::remove(netlink, key), key.destination);
-    }
-    Ok(())
-}
 
-fn report(result: io::Result<()>, subject: impl std::fmt::Display) {
-    let Err(error) = result else {
-        return;
-    };
-    // An interface went while we worked, and the news of that will bring another pass.
-    if !matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENODEV)) {
-        tracing::warn!(%subject, %error, "the kernel refused a change to its routing");
+    /// With `repair`, trusts nothing that was installed before, and reads it back.
+    fn install(&mut self, repair: bool) -> io::Result<()> {
+        self.problems.schedule();
+        let planner = Planner::new(&self.settings, &self.interfaces);
+        let devices = self.settings.instances.iter().filter(|_| repair);
+        for device in devices.filter_map(|instance| self.interfaces.by_name(&instance.device)) {
+            report(
+                device::prepare(self.installed.netlink(), device),
+                &device.name,
+            );
+        }
+        let mut layout = layout::compute(planner, self.main.routes());
+        let state = RoutingState {
+            attached: mem::take(&mut layout.attached),
+            instance_routes: planner.instance_routes(&layout),
+        };
+        let result = if repair {
+            // The control task adds a host's routes itself, before this thread hears of the host.
+            let arrived = || {
+                lock(&self.work)
+                    .hosts
+                    .iter()
+                    .filter(|(_, here)| **here)
+                    .map(|(host, _)| *host)
+                    .collect()
+            };
+            self.installed.repair(planner, layout, arrived)
+        } else {
+            self.installed.update(layout)
+        };
+        self.state.send_replace(state);
+        result
     }
 }
 

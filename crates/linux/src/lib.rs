@@ -4,10 +4,12 @@
 //! | Module | Its job |
 //! |---|---|
 //! | [`netlink`] | The project's one rtnetlink client |
-//! | `interfaces`, `route`, `rule`, `neighbour`, `device` | The kernel's objects, read and written |
-//! | `watcher` | Follows the kernel's notifications, on the control task |
+//! | `interfaces`, `route`, `nexthop`, `rule`, `neighbour`, `device` | The kernel's objects, read and written |
+//! | `watcher` | Follows the interfaces, on the control task |
+//! | `main_table` | Follows the few routes of the main table that the layout depends on |
+//! | `uplink_finder` | Asks the kernel which uplink leads to a locator |
 //! | `layout` | Computes the routes and rules that the settings call for. It makes no system call |
-//! | `installer` | A thread that brings the kernel into line with the layout, and keeps it so |
+//! | `installer`, `installed` | A thread that brings the kernel into line with the layout, and keeps it so |
 //! | `routing` | The control task's handle on that thread |
 //! | `checks` | What about the host would lose packets, for the log and for `doctor` |
 //! | [`roaming`] | ARP and ND for dynamic EIDs |
@@ -17,21 +19,28 @@
 
 mod checks;
 mod device;
+mod installed;
 mod installer;
 mod interfaces;
 mod layout;
+mod main_table;
 mod neighbour;
 pub mod netlink;
+mod nexthop;
 pub mod roaming;
 mod route;
 mod routing;
 mod rule;
 mod settings;
+mod uplink_finder;
 mod watcher;
 
-pub use checks::{Problem, missing_privileges, problems};
+pub use checks::{
+    Problem, firewall_problems, foreign_rules, missing_privileges, problems, shell_word,
+};
 pub use interfaces::{Interface, InterfaceAddress, Interfaces, Uplink};
 pub use neighbour::NeighbourCache;
 pub use routing::{Installed, Routing};
 pub use settings::{HostSettings, Instance, PRIORITIES, Rloc, RlocSource, TABLES, Tenant};
+pub use uplink_finder::UplinkFinder;
 pub use watcher::{HostChanges, Watcher};

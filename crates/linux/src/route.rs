@@ -1,199 +1,101 @@
-//! Kernel routes, as far as the daemon reads and writes them.
+//! Kernel routes, read and written with all that decides where a packet goes.
 
 use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
-use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteScope, RouteType, RouteVia,
-};
+use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_REPLACE};
 
+use crate::netlink::message::{address, attributes, messages, number, put, put_address};
 use crate::netlink::{Family, Netlink, PROTOCOL};
+use crate::nexthop::{self, NextHop};
 
 pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 /// Unusual, so that replacing one of our routes never replaces anybody else's.
 pub const METRIC: u32 = 4341;
 /// Keeps exported routes apart from the others, should they share a table.
 pub const EXPORT_METRIC: u32 = METRIC + 1;
-/// The most gateway routes read from the main table, default routes aside.
-const MAX_FOREIGN_ROUTES: usize = 4096;
 
-/// What identifies a route to the kernel.
+/// The size of `struct rtmsg`.
+const HEADER_BYTES: usize = 12;
+pub const RTPROT_RA: u8 = 9;
+const RTA_PREF: u16 = 20;
+const RTA_NH_ID: u16 = 30;
+
+/// What identifies a route to the kernel. Routes that were appended to one another share a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RouteKey {
     pub table: u32,
     pub destination: IpNet,
+    /// IPv6: the sources that the route is for, as in `default from 2001:db8::/48`.
+    pub from: Option<IpNet>,
+    pub tos: u8,
     pub metric: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RouteAction {
-    Link {
-        interface: u32,
-        gateway: Option<IpAddr>,
-        source: Option<IpAddr>,
-    },
-    /// Carry on with the next rule.
-    Throw,
-    Unreachable,
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Route {
+    /// One of the kernel's `RTN_` types. Only a unicast route has next hops.
+    pub kind: u8,
+    pub hops: Vec<NextHop>,
+    /// The source address of this host's own packets.
+    pub source: Option<IpAddr>,
+    /// IPv6: the router preference, in the bits of RFC 4191 §2.1.
+    pub preference: u8,
+    /// The MTU, the MSS and the like, as the kernel encodes them.
+    pub metrics: Vec<u8>,
 }
 
-/// One next hop of a route that somebody else put into the main table.
-#[derive(Clone, Copy, Debug)]
-pub struct MainRoute {
-    pub destination: IpNet,
-    pub interface: u32,
-    pub gateway: Option<IpAddr>,
+/// A route as the kernel reports it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ListedRoute {
+    pub key: RouteKey,
+    pub protocol: u8,
+    pub nexthop_object: Option<u32>,
+    pub route: Route,
 }
 
-impl RouteAction {
+impl Route {
     pub fn link(interface: u32) -> Self {
-        Self::Link {
+        let hop = NextHop {
             interface,
-            gateway: None,
-            source: None,
-        }
-    }
-}
-
-impl MainRoute {
-    pub fn is_default(&self, family: Family) -> bool {
-        self.destination.prefix_len() == 0 && Family::of(self.destination.addr()) == family
-    }
-
-    pub fn target(&self) -> RouteAction {
-        RouteAction::Link {
-            interface: self.interface,
-            gateway: self.gateway,
-            source: None,
-        }
-    }
-}
-
-/// None has link scope: the kernel looks among such routes for the gateway of a new one, and
-/// must not find it in the tunnel.
-pub fn set(netlink: &mut Netlink, key: RouteKey, target: RouteAction) -> io::Result<()> {
-    let mut message = key.message();
-    let attributes = &mut message.attributes;
-    message.header.kind = match target {
-        RouteAction::Throw => RouteType::Throw,
-        RouteAction::Unreachable => RouteType::Unreachable,
-        RouteAction::Link {
-            interface,
-            gateway,
-            source,
-        } => {
-            attributes.push(RouteAttribute::Oif(interface));
-            attributes.extend(source.map(|source| RouteAttribute::PrefSource(source.into())));
-            if let Some(gateway) = gateway {
-                // It is a copy of a route that works, whatever this table can reach.
-                message.header.flags = RouteFlags::Onlink;
-                attributes.push(match (key.destination, gateway) {
-                    (IpNet::V4(_), IpAddr::V6(via)) => RouteAttribute::Via(RouteVia::Inet6(via)),
-                    _ => RouteAttribute::Gateway(gateway.into()),
-                });
-            }
-            RouteType::Unicast
-        }
-    };
-    netlink.request(
-        RouteNetlinkMessage::NewRoute(message),
-        NLM_F_CREATE | NLM_F_REPLACE,
-    )
-}
-
-pub fn remove(netlink: &mut Netlink, key: RouteKey) -> io::Result<()> {
-    let mut message = key.message();
-    message.header.scope = RouteScope::NoWhere;
-    match netlink.request(RouteNetlinkMessage::DelRoute(message), 0) {
-        Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
-        result => result,
-    }
-}
-
-pub fn ours(netlink: &mut Netlink, mut each: impl FnMut(RouteKey, RouteAction)) -> io::Result<()> {
-    let mut filter = RouteMessage::default();
-    filter.header.protocol = PROTOCOL.into();
-    routes(netlink, &filter, |route| {
-        let Some(key) = RouteKey::of(route).filter(|_| is_ours(route)) else {
-            return;
+            ..NextHop::default()
         };
-        each(
-            key,
-            match route.header.kind {
-                RouteType::Throw => RouteAction::Throw,
-                RouteType::Unicast => {
-                    let (interface, gateway, source) = next_hop(&route.attributes);
-                    RouteAction::Link {
-                        interface,
-                        gateway,
-                        source,
-                    }
-                }
-                _ => RouteAction::Unreachable,
-            },
-        );
-    })
-}
-
-/// Of routes to one destination, the kernel's favourite comes first.
-pub fn main_table(netlink: &mut Netlink) -> io::Result<Vec<MainRoute>> {
-    let mut filter = RouteMessage::default();
-    filter.header.table = libc::RT_TABLE_MAIN;
-    let (mut found, mut skipped) = (Vec::new(), 0);
-    routes(netlink, &filter, |route| {
-        let wanted = !is_ours(route) && route.header.kind == RouteType::Unicast;
-        let Some(key) = RouteKey::of(route).filter(|p| wanted && p.table == MAIN_TABLE) else {
-            return;
-        };
-        let destination = key.destination;
-        for (interface, gateway) in next_hops(route) {
-            let essential = gateway.is_none() || destination.prefix_len() == 0;
-            if essential || found.len() < MAX_FOREIGN_ROUTES {
-                found.push(MainRoute {
-                    destination,
-                    interface,
-                    gateway,
-                });
-            } else {
-                skipped += 1;
-            }
+        Self {
+            hops: vec![hop],
+            ..Self::of_kind(libc::RTN_UNICAST)
         }
-    })?;
-    if skipped > 0 {
-        tracing::warn!(
-            skipped,
-            "the main table has too many routes to copy for uplinks and tenants"
-        );
     }
-    Ok(found)
-}
 
-fn routes(
-    netlink: &mut Netlink,
-    filter: &RouteMessage,
-    mut each: impl FnMut(&RouteMessage),
-) -> io::Result<()> {
-    for family in Family::BOTH {
-        let mut request = filter.clone();
-        request.header.address_family = family.to_kernel();
-        netlink.dump(
-            RouteNetlinkMessage::GetRoute(request),
-            |message| match message {
-                // A kernel without IPv6 answers with the other families instead.
-                RouteNetlinkMessage::NewRoute(route)
-                    if route.header.address_family == family.to_kernel()
-                        && !route.header.flags.contains(RouteFlags::Cloned) =>
-                {
-                    each(&route)
-                }
-                _ => {}
-            },
-        )?;
+    /// Ends the lookup in this table, so that the next rule applies.
+    pub fn throw() -> Self {
+        Self::of_kind(libc::RTN_THROW)
     }
-    Ok(())
+
+    pub fn unreachable() -> Self {
+        Self::of_kind(libc::RTN_UNREACHABLE)
+    }
+
+    fn of_kind(kind: u8) -> Self {
+        Self {
+            kind,
+            ..Self::default()
+        }
+    }
+
+    pub fn uses(&self, wanted: impl Fn(u32) -> bool) -> bool {
+        self.hops.iter().any(|hop| wanted(hop.interface))
+    }
+
+    /// The same route with only the next hops on the wanted interfaces, if it has any.
+    pub fn through(&self, wanted: impl Fn(u32) -> bool) -> Option<Self> {
+        let mut route = self.uses(&wanted).then(|| self.clone())?;
+        route.hops.retain(|hop| wanted(hop.interface));
+        if let [only] = &mut route.hops[..] {
+            only.weight = 0;
+        }
+        Some(route)
+    }
 }
 
 impl RouteKey {
@@ -201,79 +103,189 @@ impl RouteKey {
         Self {
             table,
             destination: destination.trunc(),
+            from: None,
+            tos: 0,
             metric: METRIC,
         }
     }
 
-    fn of(route: &RouteMessage) -> Option<Self> {
-        let mut address = Family::from_kernel(route.header.address_family)?.unspecified();
-        let (mut table, mut metric) = (route.header.table.into(), 0);
-        for attribute in &route.attributes {
-            match attribute {
-                RouteAttribute::Destination(destination) => address = ip(destination)?,
-                RouteAttribute::Table(value) => table = *value,
-                RouteAttribute::Priority(value) => metric = *value,
+    /// None of our routes has link scope: the kernel looks among such routes for the gateway of a
+    /// new one, and must not find it in the tunnel.
+    fn body(self, scope: u8, kind: u8, flags: u8) -> Vec<u8> {
+        let family = Family::of(self.destination.addr()).to_kernel().into();
+        let (to, from) = (
+            self.destination.prefix_len(),
+            self.from.map_or(0, |net| net.prefix_len()),
+        );
+        let mut body = vec![family, to, from, self.tos, 0, PROTOCOL, scope, kind];
+        body.extend(u32::from(flags).to_ne_bytes());
+        put_address(&mut body, libc::RTA_DST, self.destination.addr());
+        if let Some(from) = self.from {
+            put_address(&mut body, libc::RTA_SRC, from.addr());
+        }
+        put(&mut body, libc::RTA_TABLE, &self.table.to_ne_bytes());
+        put(&mut body, libc::RTA_PRIORITY, &self.metric.to_ne_bytes());
+        body
+    }
+}
+
+impl ListedRoute {
+    /// `None` for another family's route, and for what the kernel has cached about one address.
+    pub fn parse(body: &[u8]) -> Option<Self> {
+        let (header, rest) = body.split_first_chunk::<HEADER_BYTES>()?;
+        let [
+            family,
+            to_length,
+            from_length,
+            tos,
+            table,
+            protocol,
+            _,
+            kind,
+            ..,
+        ] = *header;
+        let mut to = Family::from_kernel(family.into())?.unspecified();
+        let (mut table, mut metric, mut from, mut nexthop_object) = (table.into(), 0, None, None);
+        let (mut route, mut hop) = (Route::of_kind(kind), NextHop::default());
+        for (kind, value) in attributes(rest) {
+            match kind {
+                libc::RTA_DST => to = address(value)?,
+                libc::RTA_SRC => from = IpNet::new(address(value)?, from_length).ok(),
+                libc::RTA_TABLE => table = number(value)?,
+                libc::RTA_PRIORITY => metric = number(value)?,
+                libc::RTA_PREFSRC => route.source = address(value),
+                libc::RTA_METRICS => route.metrics = value.into(),
+                libc::RTA_MULTIPATH => route.hops = nexthop::parse_multipath(value),
+                RTA_PREF => route.preference = *value.first()?,
+                RTA_NH_ID => nexthop_object = number(value),
+                _ => hop.take(kind, value),
+            }
+        }
+        if kind != libc::RTN_UNICAST {
+            route.hops.clear();
+        } else if route.hops.is_empty() {
+            route.hops = vec![hop];
+        }
+        let destination = IpNet::new(to, to_length).ok()?;
+        let key = RouteKey {
+            table,
+            destination,
+            from,
+            tos,
+            metric,
+        };
+        let cached = number(&header[8..])? & libc::RTM_F_CLONED != 0;
+        (!cached).then_some(Self {
+            key,
+            protocol,
+            nexthop_object,
+            route,
+        })
+    }
+}
+
+pub fn protocol_of(body: &[u8]) -> Option<u8> {
+    body.get(5).copied()
+}
+
+/// Replaces the first route with this key, or adds one.
+pub fn set(netlink: &mut Netlink, key: RouteKey, route: &Route) -> io::Result<()> {
+    write(netlink, key, route, NLM_F_REPLACE)
+}
+
+/// Adds a route after the others with this key.
+pub fn append(netlink: &mut Netlink, key: RouteKey, route: &Route) -> io::Result<()> {
+    write(netlink, key, route, NLM_F_APPEND)
+}
+
+fn write(netlink: &mut Netlink, key: RouteKey, route: &Route, flags: u16) -> io::Result<()> {
+    let header = |flags| key.body(libc::RT_SCOPE_UNIVERSE, route.kind, flags);
+    let mut body = header(0);
+    match &route.hops[..] {
+        [] => {}
+        [hop] => {
+            body = header(hop.flags());
+            put(&mut body, libc::RTA_OIF, &hop.interface.to_ne_bytes());
+            body.extend(&hop.attributes);
+        }
+        hops => put(&mut body, libc::RTA_MULTIPATH, &nexthop::multipath(hops)),
+    }
+    if let Some(source) = route.source {
+        put_address(&mut body, libc::RTA_PREFSRC, source);
+    }
+    if route.preference != 0 {
+        put(&mut body, RTA_PREF, &[route.preference]);
+    }
+    if !route.metrics.is_empty() {
+        put(&mut body, libc::RTA_METRICS, &route.metrics);
+    }
+    netlink.request_bytes(libc::RTM_NEWROUTE, NLM_F_CREATE | flags, &body)
+}
+
+/// Removes the first of our routes with this key, if there is one.
+pub fn remove(netlink: &mut Netlink, key: RouteKey) -> io::Result<()> {
+    let body = key.body(libc::RT_SCOPE_NOWHERE, libc::RTN_UNSPEC, 0);
+    match netlink.request_bytes(libc::RTM_DELROUTE, 0, &body) {
+        Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
+        result => result,
+    }
+}
+
+/// Lists routes. Naming the table spares the kernel a walk through the main one, which may be huge.
+pub fn list(
+    netlink: &mut Netlink,
+    table: Option<u32>,
+    protocol: Option<u8>,
+    mut each: impl FnMut(ListedRoute),
+) -> io::Result<()> {
+    for family in Family::BOTH {
+        let dump =
+            match netlink.dump_bytes(libc::RTM_GETROUTE, &dump_request(family, table, protocol)) {
+                // The table has never had a route of this family.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                result => result?,
+            };
+        // A kernel without IPv6 answers with the other families, and an old one does not filter.
+        let wanted = |listed: &ListedRoute| {
+            Family::of(listed.key.destination.addr()) == family
+                && table.is_none_or(|table| listed.key.table == table)
+                && protocol.is_none_or(|protocol| listed.protocol == protocol)
+        };
+        let routes = messages(&dump).filter_map(|entry| ListedRoute::parse(entry.body()));
+        routes.filter(wanted).for_each(&mut each);
+    }
+    Ok(())
+}
+
+pub fn dump_request(family: Family, table: Option<u32>, protocol: Option<u8>) -> Vec<u8> {
+    let mut body = vec![0; HEADER_BYTES];
+    (body[0], body[5]) = (family.to_kernel().into(), protocol.unwrap_or(0));
+    if let Some(table) = table {
+        put(&mut body, libc::RTA_TABLE, &table.to_ne_bytes());
+    }
+    body
+}
+
+/// Asks the kernel how it would route a packet of this host's that has this firewall mark.
+/// Returns the interface and the source address.
+pub fn lookup(
+    netlink: &mut Netlink,
+    destination: IpAddr,
+    mark: u32,
+) -> io::Result<(u32, Option<IpAddr>)> {
+    let mut body = dump_request(Family::of(destination), None, None);
+    body[1] = IpNet::from(destination).prefix_len();
+    put_address(&mut body, libc::RTA_DST, destination);
+    put(&mut body, libc::RTA_MARK, &mark.to_ne_bytes());
+    let (mut interface, mut source) = (0, None);
+    netlink.exchange_bytes(libc::RTM_GETROUTE, NLM_F_ACK, &body, |answer| {
+        for (kind, value) in attributes(answer.body().get(HEADER_BYTES..).unwrap_or_default()) {
+            match kind {
+                libc::RTA_OIF => interface = number(value).unwrap_or(0),
+                libc::RTA_PREFSRC => source = address(value),
                 _ => {}
             }
         }
-        let destination = IpNet::new(address, route.header.destination_prefix_length).ok()?;
-        Some(Self {
-            table,
-            destination,
-            metric,
-        })
-    }
-
-    fn message(self) -> RouteMessage {
-        let mut message = RouteMessage::default();
-        message.header.address_family = Family::of(self.destination.addr()).to_kernel();
-        message.header.destination_prefix_length = self.destination.prefix_len();
-        message.header.protocol = PROTOCOL.into();
-        message.attributes = vec![
-            RouteAttribute::Destination(self.destination.addr().into()),
-            RouteAttribute::Table(self.table),
-            RouteAttribute::Priority(self.metric),
-        ];
-        message
-    }
-}
-
-fn is_ours(route: &RouteMessage) -> bool {
-    u8::from(route.header.protocol) == PROTOCOL
-}
-
-fn next_hops(route: &RouteMessage) -> Vec<(u32, Option<IpAddr>)> {
-    for attribute in &route.attributes {
-        if let RouteAttribute::MultiPath(hops) = attribute {
-            return hops
-                .iter()
-                .map(|hop| (hop.interface_index, next_hop(&hop.attributes).1))
-                .collect();
-        }
-    }
-    let (interface, gateway, _) = next_hop(&route.attributes);
-    vec![(interface, gateway)]
-}
-
-/// The interface, the gateway and the preferred source.
-fn next_hop(attributes: &[RouteAttribute]) -> (u32, Option<IpAddr>, Option<IpAddr>) {
-    let (mut interface, mut gateway, mut source) = (0, None, None);
-    for attribute in attributes {
-        match attribute {
-            RouteAttribute::Oif(index) => interface = *index,
-            RouteAttribute::Gateway(address) => gateway = ip(address),
-            RouteAttribute::Via(RouteVia::Inet6(address)) => gateway = Some((*address).into()),
-            RouteAttribute::PrefSource(address) => source = ip(address),
-            _ => {}
-        }
-    }
-    (interface, gateway, source)
-}
-
-fn ip(address: &RouteAddress) -> Option<IpAddr> {
-    match address {
-        RouteAddress::Inet(address) => Some((*address).into()),
-        RouteAddress::Inet6(address) => Some((*address).into()),
-        _ => None,
-    }
+    })?;
+    Ok((interface, source))
 }

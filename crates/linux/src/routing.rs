@@ -1,20 +1,23 @@
 //! The control task's handle on the installer's thread. It hands over work, and does not wait.
 
-use std::io;
-use std::sync::mpsc::{self, SyncSender};
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use tokio::sync::{oneshot, watch};
 use waypost_wire::{Eid, EidPrefix};
 
-use crate::installer::{Exports, Installer, PendingWork, lock};
+use crate::installer::{Exports, Installer, PendingWork, Reload, RoutingState, lock};
 use crate::interfaces::Interfaces;
 use crate::layout::Planner;
 use crate::netlink::Netlink;
 use crate::route;
 use crate::settings::HostSettings;
-use crate::watcher::{HostChanges, Watcher};
+use crate::watcher::{HostChanges, Loss};
+
+/// Past this many, the thread is only told that something was lost.
+const MAX_LOSSES: usize = 1024;
 
 /// Resolves when the kernel has the routes and rules of the new settings.
 pub type Installed = oneshot::Receiver<()>;
@@ -23,34 +26,37 @@ pub type Installed = oneshot::Receiver<()>;
 pub struct Routing {
     settings: Arc<HostSettings>,
     work: Arc<Mutex<PendingWork>>,
-    wake: Option<SyncSender<()>>,
+    wake: Option<UnixStream>,
     thread: Option<JoinHandle<()>>,
-    attached: watch::Receiver<Vec<EidPrefix>>,
+    state: watch::Receiver<RoutingState>,
     /// For the routes that cannot wait for the thread.
     netlink: Netlink,
 }
 
 impl Routing {
     /// Returns with the routes in key, and those of any earlier run swept away.
-    pub fn start(settings: &HostSettings, watcher: &Watcher) -> io::Result<Self> {
+    pub fn start(settings: &HostSettings, interfaces: &Interfaces) -> io::Result<Self> {
         let settings = Arc::new(settings.clone());
         let work = Arc::<Mutex<PendingWork>>::default();
-        let (sender, attached) = watch::channel(Vec::new());
-        let interfaces = watcher.interfaces().clone();
-        let mut installer =
-            Installer::new(Arc::clone(&work), Arc::clone(&settings), interfaces, sender)?;
+        let (sender, state) = watch::channel(RoutingState::default());
         let netlink = Netlink::open()?;
-        watcher.ignore([installer.port(), netlink.port()])?;
-        installer.compare()?;
-        let (wake, woken) = mpsc::sync_channel(1);
+        let installer = Installer::start(
+            Arc::clone(&work),
+            Arc::clone(&settings),
+            interfaces.clone(),
+            netlink.port(),
+            sender,
+        )?;
+        let (wake, woken) = UnixStream::pair()?;
+        wake.set_nonblocking(true)?;
         let thread = thread::Builder::new().name("routing".into());
-        let thread = Some(thread.spawn(move || installer.run(&woken))?);
+        let thread = Some(thread.spawn(move || installer.run(woken))?);
         Ok(Self {
             settings,
             work,
             wake: Some(wake),
             thread,
-            attached,
+            state,
             netlink,
         })
     }
@@ -64,39 +70,41 @@ impl Routing {
         let (done, installed) = oneshot::channel();
         self.settings = Arc::new(settings.clone());
         self.give(|work| {
-            work.settings = Some(Arc::clone(&self.settings));
+            let settings = Arc::clone(&self.settings);
+            work.reload = Some(Reload {
+                settings,
+                exports,
+                done,
+            });
             work.interfaces = Some(interfaces.clone());
             work.exports.clear();
-            work.all_exports = Some(exports);
-            work.compare = true;
-            work.done = Some(done);
         });
         installed
     }
 
     pub fn host_changed(&self, changes: HostChanges, interfaces: &Interfaces) {
+        if !changes.interfaces {
+            return;
+        }
         self.give(|work| {
-            if changes.interfaces {
-                work.interfaces = Some(interfaces.clone());
+            work.interfaces = Some(interfaces.clone());
+            work.links_changed |= changes.links;
+            work.losses.extend(changes.losses);
+            if work.losses.len() > MAX_LOSSES {
+                work.losses = [Loss::Unknown].into();
             }
-            work.compare |= changes.interfaces || changes.ours;
-            work.main_changed |= changes.routes;
         });
     }
 
     /// On return the host's route is in the kernel, ready for the traffic that registering draws.
     pub fn host_arrived(&mut self, host: Eid, interfaces: &Interfaces) {
-        // Noted first, or a comparison under way could take the route for a leftover.
+        // Noted first, or a repair under way could take the route for a leftover.
         lock(&self.work).hosts.insert(host, true);
-        let planner = Planner {
-            settings: &self.settings,
-            interfaces,
-        };
-        for (key, target) in planner.host_routes(host) {
+        for (key, route) in Planner::new(&self.settings, interfaces).host_routes(host) {
             // The thread sets it too, in order with removals, and reports a failure.
-            let _ = route::set(&mut self.netlink, key, target);
+            let _ = route::set(&mut self.netlink, key, &route);
         }
-        self.wake();
+        self.give(|_| ());
     }
 
     pub fn host_left(&self, host: Eid) {
@@ -110,25 +118,30 @@ impl Routing {
     }
 
     /// The database prefixes that follow an interface and are on it now.
-    pub fn attached(&mut self) -> Vec<EidPrefix> {
-        self.attached.borrow_and_update().clone()
+    pub fn attached(&self) -> Vec<EidPrefix> {
+        self.state.borrow().attached.clone()
     }
 
-    /// Cancel-safe.
-    pub async fn attached_changed(&mut self) {
-        if self.attached.changed().await.is_err() {
+    /// Each destination of each instance's table but the dynamic hosts, and whether it leads into
+    /// the TUN device.
+    pub fn instance_routes(&self) -> Vec<(EidPrefix, bool)> {
+        self.state.borrow().instance_routes.clone()
+    }
+
+    /// Waits until the kernel's routing has changed, and ours has followed. Cancel-safe.
+    pub async fn changed(&mut self) {
+        if self.state.changed().await.is_err() {
             std::future::pending().await
         }
     }
 
     fn give(&self, change: impl FnOnce(&mut PendingWork)) {
-        change(&mut lock(&self.work));
-        self.wake();
-    }
-
-    fn wake(&self) {
-        if let Some(wake) = &self.wake {
-            let _ = wake.try_send(());
+        let mut work = lock(&self.work);
+        change(&mut work);
+        let announced = std::mem::replace(&mut work.announced, true);
+        drop(work);
+        if let Some(mut wake) = self.wake.as_ref().filter(|_| !announced) {
+            let _ = wake.write(&[0]);
         }
     }
 }

@@ -1,29 +1,47 @@
 //! Routing policy rules.
 
+use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
-use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
 
 use crate::device::GROUP;
+use crate::netlink::message::{address, attributes, body_of, messages, number, put};
 use crate::netlink::{Family, Netlink, PROTOCOL};
 
-#[derive(Clone, Debug, PartialEq)]
+/// The size of `struct fib_rule_hdr`.
+const HEADER_BYTES: usize = 12;
+const FRA_DST: u16 = 1;
+const FRA_SRC: u16 = 2;
+pub const FRA_IIFNAME: u16 = 3;
+pub const FRA_GOTO: u16 = 4;
+const FRA_PRIORITY: u16 = 6;
+pub const FRA_FWMARK: u16 = 10;
+const FRA_TUN_ID: u16 = 12;
+pub const FRA_SUPPRESS_PREFIXLEN: u16 = 14;
+pub const FRA_TABLE: u16 = 15;
+pub const FRA_OIFNAME: u16 = 17;
+const FRA_PROTOCOL: u16 = 21;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rule {
     pub family: Family,
     pub priority: u32,
     pub selector: Selector,
+    /// The packet must also come from this prefix.
+    pub from: Option<IpNet>,
+    /// The packet must also have come out of a kernel tunnel under this ID.
+    pub tunnel_id: Option<u32>,
     pub verdict: Verdict,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Selector {
     All,
     Mark(u32),
-    From(IpAddr),
     ArrivedOn(String),
     /// From a local socket that is bound to this interface.
     BoundTo(String),
@@ -31,7 +49,7 @@ pub enum Selector {
     LocalTo(IpNet),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
     Lookup(u32),
     /// As `Lookup`, but a route into one of our TUN devices does not count.
@@ -45,21 +63,9 @@ pub enum Verdict {
 }
 
 impl Rule {
-    /// Whether a rule that the kernel listed is this one.
-    pub fn is(&self, listed: &RuleMessage) -> bool {
-        let ours = self.message();
-        let matters = |attribute: &&RuleAttribute| {
-            // The kernel lists defaults for what we left unsaid.
-            use RuleAttribute::{Other, SuppressPrefixLen, Table};
-            !matches!(attribute, Table(0) | SuppressPrefixLen(u32::MAX) | Other(_))
-        };
-        let shape = |m: &RuleMessage| (m.header.family, m.header.action, m.header.dst_len);
-        shape(&ours) == shape(listed)
-            && listed.attributes.iter().filter(matters).count() == ours.attributes.len()
-            && ours
-                .attributes
-                .iter()
-                .all(|attribute| listed.attributes.contains(attribute))
+    /// The rule as the kernel would list it.
+    pub fn listed(&self) -> Option<ListedRule> {
+        ListedRule::parse(&body_of(&RouteNetlinkMessage::NewRule(self.message())))
     }
 
     fn message(&self) -> RuleMessage {
@@ -73,14 +79,20 @@ impl Rule {
             Attribute::Priority(self.priority),
             Attribute::Protocol(PROTOCOL.into()),
         ]);
+        if let Some(from) = self.from {
+            header.src_len = from.prefix_len();
+            attributes.push(Attribute::Source(from.addr()));
+        }
+        attributes.extend(self.tunnel_id.map(|id| {
+            Attribute::Other(DefaultNla::new(
+                FRA_TUN_ID,
+                u64::from(id).to_be_bytes().into(),
+            ))
+        }));
         match &self.selector {
             Selector::All => {}
             Selector::Mark(mark) => {
                 attributes.extend([Attribute::FwMark(*mark), Attribute::FwMask(u32::MAX)]);
-            }
-            Selector::From(address) => {
-                header.src_len = IpNet::from(*address).prefix_len();
-                attributes.push(Attribute::Source(*address));
             }
             Selector::ArrivedOn(name) => attributes.push(Attribute::Iifname(name.clone())),
             Selector::BoundTo(name) => attributes.push(Attribute::Oifname(name.clone())),
@@ -112,6 +124,63 @@ impl Rule {
     }
 }
 
+/// A rule as the kernel reports it, which may be anybody's.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ListedRule {
+    pub family: Family,
+    pub action: u8,
+    /// The selectors are negated, as by `ip rule add not`.
+    pub inverted: bool,
+    /// The lengths of the destination and the source, and the TOS.
+    lengths_and_tos: [u8; 3],
+    /// Without those that the kernel lists for what was left unsaid.
+    attributes: BTreeMap<u16, Vec<u8>>,
+}
+
+impl ListedRule {
+    fn parse(body: &[u8]) -> Option<Self> {
+        let (header, rest) = body.split_first_chunk::<HEADER_BYTES>()?;
+        let is_default = |&(kind, value): &(u16, &[u8])| {
+            matches!(
+                (kind, number(value)),
+                (FRA_TABLE, Some(0)) | (FRA_SUPPRESS_PREFIXLEN, Some(u32::MAX))
+            )
+        };
+        let said = attributes(rest).filter(|attribute| !is_default(attribute));
+        Some(Self {
+            family: Family::from_kernel(header[0].into())?,
+            action: header[7],
+            inverted: number(&header[8..])? & RuleFlags::Invert.bits() != 0,
+            lengths_and_tos: [header[1], header[2], header[3]],
+            attributes: said.map(|(kind, value)| (kind, value.into())).collect(),
+        })
+    }
+
+    pub fn is_ours(&self) -> bool {
+        self.get(FRA_PROTOCOL) == Some(&[PROTOCOL])
+    }
+
+    pub fn priority(&self) -> u32 {
+        self.number(FRA_PRIORITY).unwrap_or(0)
+    }
+
+    pub fn destination(&self) -> Option<IpNet> {
+        IpNet::new(address(self.get(FRA_DST)?)?, self.lengths_and_tos[0]).ok()
+    }
+
+    pub fn source(&self) -> Option<IpNet> {
+        IpNet::new(address(self.get(FRA_SRC)?)?, self.lengths_and_tos[1]).ok()
+    }
+
+    pub fn number(&self, kind: u16) -> Option<u32> {
+        number(self.get(kind)?)
+    }
+
+    pub fn get(&self, kind: u16) -> Option<&[u8]> {
+        self.attributes.get(&kind).map(Vec::as_slice)
+    }
+}
+
 pub fn add(netlink: &mut Netlink, rule: &Rule) -> io::Result<()> {
     match netlink.request(
         RouteNetlinkMessage::NewRule(rule.message()),
@@ -123,22 +192,20 @@ pub fn add(netlink: &mut Netlink, rule: &Rule) -> io::Result<()> {
     }
 }
 
-pub fn remove(netlink: &mut Netlink, mut listed: RuleMessage) -> io::Result<()> {
-    listed.header.flags = RuleFlags::empty();
-    netlink.request(RouteNetlinkMessage::DelRule(listed), 0)
+pub fn remove(netlink: &mut Netlink, rule: &ListedRule) -> io::Result<()> {
+    let mut body = vec![0; HEADER_BYTES];
+    (body[0], body[7]) = (rule.family.to_kernel().into(), rule.action);
+    [body[1], body[2], body[3]] = rule.lengths_and_tos;
+    for (kind, value) in &rule.attributes {
+        put(&mut body, *kind, value);
+    }
+    netlink.request_bytes(libc::RTM_DELRULE, 0, &body)
 }
 
-pub fn ours(netlink: &mut Netlink) -> io::Result<Vec<RuleMessage>> {
-    let mut found = Vec::new();
-    let ours = RuleAttribute::Protocol(PROTOCOL.into());
-    netlink.dump(
-        RouteNetlinkMessage::GetRule(RuleMessage::default()),
-        |message| match message {
-            RouteNetlinkMessage::NewRule(rule) if rule.attributes.contains(&ours) => {
-                found.push(rule)
-            }
-            _ => {}
-        },
-    )?;
-    Ok(found)
+/// Everybody's rules, each family's in the order that a packet meets them.
+pub fn list(netlink: &mut Netlink) -> io::Result<Vec<ListedRule>> {
+    let dump = netlink.dump_bytes(libc::RTM_GETRULE, &[0; HEADER_BYTES])?;
+    Ok(messages(&dump)
+        .filter_map(|entry| ListedRule::parse(entry.body()))
+        .collect())
 }

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use waypost_wire::{EidPrefix, InstanceId};
 
+use crate::netlink::Family;
+
 /// How many routing tables the daemon may use, counting from `table`.
 pub const TABLES: u32 = 64;
 /// How many rule priorities it may use, counting from `priority`.
@@ -39,7 +41,7 @@ impl Default for HostSettings {
             dynamic: Vec::new(),
             servers: Vec::new(),
             table: 4341,
-            // After the rules that VPNs add, so that theirs win.
+            // Late, so that a rule to which the operator gave a priority comes first.
             priority: 32_000,
         }
     }
@@ -82,6 +84,30 @@ pub struct Tenant {
 impl HostSettings {
     pub fn instance(&self, id: InstanceId) -> Option<&Instance> {
         self.instances.iter().find(|instance| instance.id == id)
+    }
+
+    /// The instance that shares the host's own routing.
+    pub fn shared_instance(&self) -> Option<&Instance> {
+        self.instances
+            .iter()
+            .find(|instance| instance.tenant.is_none())
+    }
+
+    /// The database prefixes and the dynamic ranges.
+    pub fn own_prefixes(&self) -> impl Iterator<Item = IpNet> {
+        let database = self.database.iter().map(|(prefix, _)| prefix.net());
+        database.chain(self.dynamic.iter().map(|(range, _)| range.net()))
+    }
+
+    /// Whether any EID that this router handles is of this family.
+    pub fn carries(&self, family: Family) -> bool {
+        let spaces = self
+            .instances
+            .iter()
+            .flat_map(|instance| instance.eid_space.iter().copied());
+        spaces
+            .chain(self.own_prefixes())
+            .any(|net| Family::of(net.addr()) == family)
     }
 
     pub fn exports(&self, id: InstanceId) -> bool {

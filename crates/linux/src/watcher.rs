@@ -1,64 +1,63 @@
-//! Follows the kernel's notifications on the control task, so that a move costs no thread hop.
+//! Follows the interfaces and their addresses on the control task, so that a move costs no thread hop.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::AsFd;
+use std::time::Duration;
 
-use rtnetlink::packet_core::{NLM_F_REPLACE, NetlinkPayload};
-use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
-use socket2::{SockFilter, SockRef};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
+use tokio::time::{Instant, sleep_until};
 
-use crate::interfaces::Interfaces;
-use crate::netlink::{self, DATAGRAM_BYTES, HEADER_BYTES, PROTOCOL};
+use crate::interfaces::{InterfaceChange, Interfaces};
+use crate::netlink::message::messages;
+use crate::netlink::{Received, Subscription};
 
-const GROUPS: [u32; 9] = [
+const GROUPS: [u32; 3] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV6_IFADDR,
-    libc::RTNLGRP_IPV4_ROUTE,
-    libc::RTNLGRP_IPV6_ROUTE,
-    libc::RTNLGRP_IPV4_RULE,
-    libc::RTNLGRP_IPV6_RULE,
-    libc::RTNLGRP_IPV4_NETCONF,
-    libc::RTNLGRP_IPV6_NETCONF,
 ];
-/// Notifications read in one turn, so that a routing daemon's full table starves nothing.
+/// Notifications read in one turn, so that a storm of them starves nothing.
 const BATCH: usize = 256;
-const BUFFER_BYTES: usize = 2 << 20;
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Watcher {
-    socket: Socket,
+    socket: Subscription,
     /// The same socket: this is how tokio waits on any descriptor without `unsafe`.
     polled: UdpSocket,
-    buffer: Vec<u8>,
     interfaces: Interfaces,
+    /// When to read the interfaces again, after notifications were lost.
+    reread_at: Option<Instant>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct HostChanges {
     pub interfaces: bool,
-    /// Somebody else's routes.
-    pub routes: bool,
-    /// What the daemon installed, or a default route or kernel setting that it depends on.
-    pub ours: bool,
+    /// A link changed, and not only an address.
+    pub(crate) links: bool,
+    pub(crate) losses: BTreeSet<Loss>,
+}
+
+/// What has gone, and may have taken routes with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Loss {
+    Link(u32),
+    Address(u32, IpAddr),
+    /// Notifications were lost.
+    Unknown,
 }
 
 impl Watcher {
     pub fn new() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        socket.set_non_blocking(true)?;
-        SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES)?;
-        for group in GROUPS {
-            socket.add_membership(group)?;
-        }
+        let socket = Subscription::open(&GROUPS)?;
         Ok(Self {
             polled: UdpSocket::from_std(socket.as_fd().try_clone_to_owned()?.into())?,
             socket,
-            buffer: Vec::with_capacity(DATAGRAM_BYTES),
             // Read after joining the groups, so that no change falls between the two.
             interfaces: Interfaces::read()?,
+            reread_at: None,
         })
     }
 
@@ -66,26 +65,17 @@ impl Watcher {
         &self.interfaces
     }
 
-    /// Has the kernel drop the echoes of our own requests: a border makes a million of them.
-    pub(super) fn ignore(&self, ports: [u32; 2]) -> io::Result<()> {
-        const PORT_OFFSET: u32 = 12;
-        let op = |code: u32, skip, k| SockFilter::new(code as u16, skip, 0, k);
-        let equals = libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K;
-        SockRef::from(&self.socket).attach_filter(&[
-            op(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, PORT_OFFSET),
-            op(equals, 2, ports[0].to_be()),
-            op(equals, 1, ports[1].to_be()),
-            op(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
-            op(libc::BPF_RET | libc::BPF_K, 0, 0),
-        ])
-    }
-
     /// Cancel-safe.
     pub async fn changed(&mut self) -> io::Result<HostChanges> {
+        let mut changes = HostChanges::default();
+        if let Some(at) = self.reread_at {
+            sleep_until(at).await;
+            self.reread(&mut changes);
+            return Ok(changes);
+        }
         // An overrun is reported as an error on the socket, which also makes it readable.
         self.polled.readable().await?;
-        let (changes, drained) = read(&self.socket, &mut self.buffer, &mut self.interfaces)?;
-        if drained {
+        if self.read(BATCH, &mut changes)? {
             let _ = self.polled.try_io(Interest::READABLE, || {
                 Err::<(), _>(io::ErrorKind::WouldBlock.into())
             });
@@ -94,71 +84,50 @@ impl Watcher {
     }
 
     /// Catches up at once, for a caller that has just changed the interfaces itself.
-    pub fn refresh(&mut self) -> io::Result<()> {
-        self.interfaces = reread(&self.socket, &mut self.buffer)?;
-        Ok(())
+    pub fn refresh(&mut self) -> io::Result<HostChanges> {
+        let mut changes = HostChanges::default();
+        self.read(usize::MAX, &mut changes).map(|_| changes)
     }
-}
 
-/// Also says whether nothing is left to read.
-fn read(
-    socket: &Socket,
-    buffer: &mut Vec<u8>,
-    interfaces: &mut Interfaces,
-) -> io::Result<(HostChanges, bool)> {
-    let mut changes = HostChanges::default();
-    for _ in 0..BATCH {
-        buffer.clear();
-        match socket.recv(buffer, 0) {
-            Ok(_) => {
-                netlink::messages(buffer).for_each(|message| changes.note(message, interfaces))
+    /// Returns whether nothing is left to read.
+    fn read(&mut self, most: usize, changes: &mut HostChanges) -> io::Result<bool> {
+        for _ in 0..most {
+            match self.socket.receive()? {
+                Received::Datagram(datagram) => messages(datagram)
+                    .filter_map(|message| self.interfaces.apply(message))
+                    .for_each(|change| changes.note(change)),
+                Received::Nothing => return Ok(true),
+                Received::Overrun => self.reread(changes),
             }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok((changes, true)),
-            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
-                *interfaces = reread(socket, buffer)?;
-                changes = HostChanges {
-                    interfaces: true,
-                    routes: true,
-                    ours: true,
-                };
-            }
-            Err(error) => return Err(error),
         }
+        Ok(false)
     }
-    Ok((changes, false))
-}
 
-/// Discards what is queued first: it is older than the dump, and would undo it.
-fn reread(socket: &Socket, buffer: &mut Vec<u8>) -> io::Result<Interfaces> {
-    loop {
-        buffer.clear();
-        match socket.recv(buffer, 0) {
-            Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => return Interfaces::read(),
-            _ => {}
+    fn reread(&mut self, changes: &mut HostChanges) {
+        // What is queued is older than the dump, and would undo it.
+        while let Ok(Received::Datagram(_) | Received::Overrun) = self.socket.receive() {}
+        match Interfaces::read() {
+            Ok(interfaces) => {
+                (self.interfaces, self.reread_at) = (interfaces, None);
+                changes.note(InterfaceChange::Link);
+                changes.losses.insert(Loss::Unknown);
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot read the host's interfaces; trying again");
+                self.reread_at = Some(Instant::now() + RETRY_AFTER);
+            }
         }
     }
 }
 
 impl HostChanges {
-    /// Routes are judged by their header alone, since there may be very many.
-    fn note(&mut self, message: &[u8], interfaces: &mut Interfaces) {
-        let field = |at: usize| u16::from_ne_bytes([message[at], message[at + 1]]);
-        let (kind, flags) = (field(4), field(6));
-        match (kind, &message[HEADER_BYTES..]) {
-            (libc::RTM_NEWROUTE | libc::RTM_DELROUTE, &[_, length, _, _, table, protocol, ..]) => {
-                let may_replace_ours = flags & NLM_F_REPLACE != 0 && table != libc::RT_TABLE_MAIN;
-                self.routes = true;
-                self.ours |= protocol == PROTOCOL || may_replace_ours || length == 0;
-            }
-            (libc::RTM_NEWRULE, _) => self.routes = true,
-            (libc::RTM_DELRULE | libc::RTM_NEWNETCONF, _) => self.ours = true,
-            (libc::RTM_NEWLINK | libc::RTM_DELLINK | libc::RTM_NEWADDR | libc::RTM_DELADDR, _) => {
-                let payload = netlink::parse(message).map(|message| message.payload);
-                if let Some(NetlinkPayload::InnerMessage(message)) = payload {
-                    self.interfaces |= interfaces.apply(&message);
-                }
-            }
-            _ => {}
-        }
+    fn note(&mut self, change: InterfaceChange) {
+        self.interfaces = true;
+        self.links |= matches!(change, InterfaceChange::Link | InterfaceChange::LinkLost(_));
+        self.losses.extend(match change {
+            InterfaceChange::LinkLost(index) => Some(Loss::Link(index)),
+            InterfaceChange::AddressLost(index, address) => Some(Loss::Address(index, address)),
+            InterfaceChange::Link | InterfaceChange::Address => None,
+        });
     }
 }

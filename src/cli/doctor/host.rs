@@ -3,11 +3,15 @@
 use std::fs::File;
 use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::process::Command;
 
 use nix::sys::socket::{setsockopt, sockopt};
 use nix::unistd::{AccessFlags, access};
 use waypost_config::Config;
-use waypost_linux::{Interfaces, Problem, missing_privileges, problems};
+use waypost_linux::netlink::Family;
+use waypost_linux::{
+    Interfaces, Problem, firewall_problems, foreign_rules, missing_privileges, problems,
+};
 use waypost_wire::{CONTROL_PORT, DATA_PORT};
 
 use super::findings::Findings;
@@ -28,8 +32,13 @@ pub fn check_start(config: &Config, findings: &mut Findings) {
             fix: "run `modprobe tun`, and let this user or container open the device".into(),
         });
     }
-    let address = config.daemon.listen.first().copied();
-    found.extend(port_problem(address, CONTROL_PORT));
+    let addresses = config.daemon.listen.iter().copied().map(Some);
+    let everywhere = config.daemon.listen.is_empty().then_some(None);
+    found.extend(
+        addresses
+            .chain(everywhere)
+            .filter_map(|address| port_problem(address, CONTROL_PORT)),
+    );
     found.extend(forwards.then(|| port_problem(None, DATA_PORT)).flatten());
 
     let state = config
@@ -57,6 +66,7 @@ pub fn check(
     findings: &mut Findings,
 ) {
     let settings = &config.host;
+    listen_addresses(config, findings);
     if settings.instances.is_empty() {
         return;
     }
@@ -72,8 +82,48 @@ pub fn check(
             );
         }
     }
+    for rule in foreign_rules(settings, interfaces).unwrap_or_default() {
+        findings.warning(rule.what, rule.fix);
+    }
+    firewall(config, findings);
     mtu(config, interfaces, findings);
     offloads(config, status, findings);
+}
+
+fn listen_addresses(config: &Config, findings: &mut Findings) {
+    let metrics = config.daemon.metrics.map(|address| address.ip());
+    for address in config.daemon.listen.iter().copied().chain(metrics) {
+        if UdpSocket::bind((address, 0))
+            .is_err_and(|cause| cause.kind() == ErrorKind::AddrNotAvailable)
+        {
+            findings.problem(
+                format_args!("this host does not have the `listen` address {address}, or is still checking it"),
+                "add the address to an interface, or correct `listen`",
+            );
+        }
+    }
+}
+
+/// Says nothing on a host without `nft`, or to a user who may not list the rules.
+fn firewall(config: &Config, findings: &mut Findings) {
+    let list = |nft| {
+        Command::new(nft)
+            .args(["--handle", "--stateless", "--terse", "list", "ruleset"])
+            .output()
+    };
+    let Ok(listed) = list("nft").or_else(|_| list("/usr/sbin/nft")) else {
+        return;
+    };
+    let forwards_natively = config
+        .control
+        .itr
+        .as_ref()
+        .is_some_and(|itr| itr.petrs.is_empty());
+    let ruleset = String::from_utf8_lossy(&listed.stdout);
+    findings.each(
+        firewall_problems(&config.host, forwards_natively, &ruleset),
+        None,
+    );
 }
 
 fn port_problem(address: Option<IpAddr>, port: u16) -> Option<Problem> {
@@ -87,21 +137,16 @@ fn port_problem(address: Option<IpAddr>, port: u16) -> Option<Problem> {
                  give its control socket with --socket"
             ),
         },
+        ErrorKind::AddrNotAvailable => return None,
         _ => Problem {
             what: format!("cannot listen on {address}: {cause}"),
-            fix: "add the address to an interface, or correct `listen`".into(),
+            fix: "correct `listen`".into(),
         },
     })
 }
 
 fn mtu(config: &Config, interfaces: &Interfaces, findings: &mut Findings) {
-    let spaces = config
-        .host
-        .instances
-        .iter()
-        .flat_map(|instance| instance.eid_space.clone());
-    let own = config.host.database.iter().map(|(prefix, _)| prefix.net());
-    let carries_ipv6 = spaces.chain(own).any(|net| net.addr().is_ipv6());
+    let carries_ipv6 = config.host.carries(Family::V6);
     for uplink in interfaces.uplinks(&config.host.rlocs) {
         // The outer IP header, then 8 bytes each of UDP and LISP.
         let overhead = if uplink.address.is_ipv4() { 36 } else { 56 };

@@ -4,8 +4,10 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use nix::unistd::User;
 use waypost_config::Config;
 use waypost_control::Settings;
+use waypost_linux::shell_word;
 use waypost_toml_file::Source;
 use waypost_wire::Key;
 
@@ -24,12 +26,26 @@ pub fn check(path: &Path, config: &Config, findings: &mut Findings) {
             "put in a random one, such as from `openssl rand -hex 32`, here and at the other end",
         );
     }
-    let is_public = fs::metadata(path).is_ok_and(|file| file.mode() & libc::S_IROTH != 0);
-    if is_public && Source::read(path).is_ok_and(|source| source.has_key("secret")) {
-        let name = path.display();
+    let public = fs::metadata(path)
+        .ok()
+        .filter(|file| file.mode() & libc::S_IROTH != 0);
+    if let Some(file) = public
+        && Source::read(path).is_ok_and(|source| source.has_key("secret"))
+    {
+        let word = shell_word(&Path::new(".").join(path).to_string_lossy());
+        // The packaged daemon runs as this user, and may be reading the file as one of "the others".
+        let daemon = User::from_name("waypost")
+            .ok()
+            .flatten()
+            .filter(|user| user.uid.as_raw() != file.uid());
+        let keep_access =
+            daemon.map(|user| format!("chgrp {} {word} && chmod g+r {word} && ", user.gid));
         findings.warning(
-            format_args!("{name} holds secrets, and every user may read it"),
-            format_args!("run: chmod o-r {name}"),
+            format_args!(
+                "{} holds secrets, and every user may read it",
+                path.display()
+            ),
+            format_args!("run: {}chmod o-r {word}", keep_access.unwrap_or_default()),
         );
     }
 }

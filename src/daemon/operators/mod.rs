@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
+use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::signal::unix::Signal;
 use tokio::sync::{Semaphore, mpsc};
@@ -20,10 +21,12 @@ use super::driver::Job;
 use super::error::Error;
 use super::paths;
 use super::process::runtime;
+use super::udp::bind_now_or_later;
 use crate::ipc::{Listener, SocketFile};
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_SCRAPES: usize = 16;
+const BACKLOG: i32 = 128;
 /// The rest after a failed `accept`, as when descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -110,9 +113,16 @@ async fn next<T, Accept: Future<Output = io::Result<T>>>(accept: impl Fn() -> Ac
 }
 
 fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
-    let listener = std::net::TcpListener::bind(address).and_then(|listener| {
-        listener.set_nonblocking(true)?;
-        TcpListener::from_std(listener)
+    let socket = Socket::new(
+        Domain::for_address(address),
+        Type::STREAM.nonblocking(),
+        None,
+    );
+    let listener = socket.and_then(|socket| {
+        socket.set_reuse_address(true)?;
+        bind_now_or_later(&socket, address)?;
+        socket.listen(BACKLOG)?;
+        TcpListener::from_std(socket.into())
     });
     listener.map_err(|cause| Error::Listen {
         protocol: "TCP",

@@ -41,11 +41,6 @@ fn a_port_or_a_name_in_use_stops_the_start_and_leaves_nothing_behind() -> Result
         &merged(&config, "device = 'lo'")?,
         &["\"lo\" already exists"],
     );
-    assert_refused(
-        &node,
-        &format!("listen = '203.0.113.9'\n{MAP_SERVER}"),
-        &["203.0.113.9", "`listen`"],
-    );
     assert_eq!(node.exec("ip rule")?, rules);
     assert!(node.index("lisp0").is_err());
     Ok(())

@@ -7,12 +7,12 @@ use ipnet::IpNet;
 use super::planner::{Layout, Planner, RuleSlot};
 use crate::interfaces::{Interface, Uplink};
 use crate::netlink::Family;
-use crate::route::RouteAction;
+use crate::route::Route;
 use crate::rule::{Selector, Verdict};
 use crate::settings::Instance;
 
 /// The instance that shares the host's routing: its table diverts `eid-space`, and throws
-/// back to the main table whatever in there is near at hand.
+/// back to the main table the subnets, RLOCs, servers and site prefixes that lie inside it.
 pub fn shared_instance(
     planner: Planner,
     instance: &Instance,
@@ -21,10 +21,7 @@ pub fn shared_instance(
 ) {
     let table = planner.settings.table;
     let ranges = || planner.ranges(instance);
-    let subnets = planner
-        .shared_links()
-        .flat_map(Interface::nets)
-        .map(|net| net.trunc());
+    let subnets = planner.shared_links().flat_map(Interface::subnets);
     // A subnet as wide as `eid-space` is an overlay's, not a reason to bypass it.
     let subnets = subnets.filter(|net| {
         !instance.eid_space.contains(net) && !ranges().any(|range| range.contains(net))
@@ -44,8 +41,10 @@ pub fn shared_instance(
             .chain(ranges())
             .any(|space| space.contains(net))
     });
-    let throws = near.map(|net| (net, RouteAction::Throw)).collect();
-    planner.fill_table(instance, throws, layout);
+    let tunnelled = planner.route_into_tunnel(instance, layout);
+    for net in near.filter(|net| !tunnelled.contains(net)) {
+        layout.set_route(table, net, Route::throw());
+    }
 
     for family in Family::BOTH {
         if layout.has_routes(table, family) {
@@ -60,26 +59,26 @@ pub fn shared_instance(
     }
 }
 
+/// Lets our own packets, and those that come out of the tunnel, skip the rule for `eid-space`.
 pub fn bypass(planner: Planner, uplinks: &[Uplink], layout: &mut Layout) {
     let mut selectors = vec![Selector::Mark(planner.settings.table)];
-    let shared = planner
-        .settings
-        .instances
-        .iter()
-        .find(|instance| instance.tenant.is_none());
+    let shared = planner.settings.shared_instance();
     selectors.extend(shared.map(|instance| Selector::ArrivedOn(instance.device.clone())));
     // Where `eid-space` takes in the underlay, this keeps the router reachable at its RLOCs.
     let in_eid_space = |address: &IpAddr| {
         shared.is_some_and(|instance| instance.eid_space.iter().any(|net| net.contains(address)))
     };
-    let beyond = Verdict::Goto(planner.settings.priority + RuleSlot::Beyond as u32);
+    let beyond = Verdict::Goto(planner.priority(RuleSlot::Beyond));
     for family in Family::BOTH {
         if layout.rules.iter().all(|rule| rule.family != family) {
             continue;
         }
         let rlocs = uplinks.iter().map(|uplink| uplink.address);
         let rlocs = rlocs.filter(|address| Family::of(*address) == family && in_eid_space(address));
-        for selector in selectors.iter().cloned().chain(rlocs.map(Selector::From)) {
+        for rloc in rlocs {
+            planner.rule_from(layout, rloc, RuleSlot::Bypass, Selector::All, beyond);
+        }
+        for selector in selectors.iter().cloned() {
             planner.rule(layout, family, RuleSlot::Bypass, selector, beyond);
         }
         planner.rule(
@@ -90,7 +89,4 @@ pub fn bypass(planner: Planner, uplinks: &[Uplink], layout: &mut Layout) {
             Verdict::Label,
         );
     }
-    // Added in this order, no rule ever diverts a packet that a missing one should have saved.
-    let diverts = planner.settings.priority + RuleSlot::EidSpace as u32;
-    layout.rules.sort_by_key(|rule| rule.priority == diverts);
 }

@@ -1,10 +1,13 @@
 //! Refuses packets for the site's unused addresses, which the default route would take back to a
-//! PITR, and so round and round.
+//! PITR, and so into a loop.
+
+use ipnet::IpNet;
 
 use super::planner::{Layout, Planner, RuleSlot, SITE_TABLE};
 use crate::interfaces::{Interface, Uplink};
+use crate::main_table::MainRoutes;
 use crate::netlink::Family;
-use crate::route::{MAIN_TABLE, MainRoute, RouteAction, RouteKey};
+use crate::route::{MAIN_TABLE, Route};
 use crate::rule::{Selector, Verdict};
 use crate::settings::Instance;
 
@@ -12,7 +15,7 @@ pub fn refuse_unused(
     planner: Planner,
     instance: &Instance,
     uplinks: &[Uplink],
-    main: &[MainRoute],
+    main: &MainRoutes,
     layout: &mut Layout,
 ) {
     let is_uplink = |index| uplinks.iter().any(|uplink| uplink.interface == index);
@@ -25,16 +28,18 @@ pub fn refuse_unused(
     let table = planner.settings.table + SITE_TABLE;
     let site = planner.site_prefixes(instance, layout);
     for family in Family::BOTH {
-        let default = main.iter().find(|route| route.is_default(family));
-        if !default.is_some_and(|route| is_uplink(route.interface)) {
+        let everywhere = IpNet::new_assert(family.unspecified(), 0);
+        if !main
+            .to(everywhere)
+            .next()
+            .is_some_and(|default| default.route.uses(is_uplink))
+        {
             continue;
         }
         let own = site
             .iter()
             .filter(|net| Family::of(net.addr()) == family && net.prefix_len() > 0);
-        layout
-            .routes
-            .extend(own.map(|net| (RouteKey::new(table, *net), RouteAction::Unreachable)));
+        own.for_each(|net| layout.set_route(table, *net, Route::unreachable()));
         if layout.has_routes(table, family) {
             let from_tunnel = || Selector::ArrivedOn(instance.device.clone());
             planner.rule(
