@@ -71,6 +71,7 @@ fn messages(table: &Table, roles: &Roles, settings: &mut Settings) -> Result<()>
         &mut settings.message_size,
         number(512..=65_000),
     )?;
+    table.set("rfc-timers", &mut settings.rfc_timers)?;
     roles.require_for(table, &["reply-rate"], &[Role::Etr, Role::MapServer])?;
     let etr = settings.etr.as_mut().map(|etr| &mut etr.reply_rate);
     let server = settings

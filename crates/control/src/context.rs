@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 use serde::Serialize;
 use waypost_map_cache::{Change, LocatorPool};
-use waypost_time::Moment;
+use waypost_time::{Moment, RoundTrip};
 use waypost_wire::{Auth, Eid, Identity, Key, MapRequest};
 
 use crate::stored::Table;
@@ -21,6 +22,8 @@ pub(crate) struct Context {
     pub locators: LocatorPool,
     /// The most UDP payload that a control message may have.
     pub message_size: usize,
+    /// See [`Settings::rfc_timers`](crate::Settings::rfc_timers).
+    pub rfc_timers: bool,
     pub reachability: ReachabilitySettings,
     /// Forwarding needs a new snapshot. [`Context::change`] sets it; so must whoever edits a
     /// table of the snapshot without changing where packets go.
@@ -85,6 +88,11 @@ impl Context {
         let mut usable = addresses.filter(|address| address.is_ipv4() == remote.is_ipv4());
         let count = usable.clone().count();
         usable.nth(attempt.checked_rem(count)?)
+    }
+
+    /// [`RoundTrip::early_wait`], unless the operator has chosen the RFCs' timers.
+    pub fn early_wait(&self, round_trip: &RoundTrip, sent: u32) -> Option<Duration> {
+        round_trip.early_wait(sent).filter(|_| !self.rfc_timers)
     }
 
     pub fn is_own(&self, address: IpAddr) -> bool {

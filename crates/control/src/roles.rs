@@ -101,6 +101,7 @@ impl Roles {
 
     pub fn reconfigure(&mut self, settings: Settings, cx: &mut Context) {
         cx.message_size = settings.message_size;
+        cx.rfc_timers = settings.rfc_timers;
         if let (Some(server), Some(settings)) = (&mut self.map_server, settings.map_server) {
             server.reconfigure(settings, cx);
         }

@@ -43,6 +43,7 @@ impl Router {
             rlocs: Vec::new(),
             locators: LocatorPool::default(),
             message_size: settings.message_size,
+            rfc_timers: settings.rfc_timers,
             reachability: settings.reachability.clone(),
             snapshot_changed: true,
             outdated: Vec::new(),

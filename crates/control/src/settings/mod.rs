@@ -19,6 +19,8 @@ pub struct Settings {
     pub reachability: ReachabilitySettings,
     /// The most UDP payload in a control message, at least 512. The default fits any IPv6 path.
     pub message_size: usize,
+    /// Only the RFCs' fixed timers: no early retransmissions, keepalives or restart notices.
+    pub rfc_timers: bool,
 }
 
 impl Default for Settings {
@@ -29,6 +31,7 @@ impl Default for Settings {
             map_server: None,
             reachability: ReachabilitySettings::default(),
             message_size: 1232,
+            rfc_timers: false,
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The server answers a Map-Register with a Map-Notify. It also sends one, a move notice, when
 //! another site registers our prefix: that has the nonce of our last Map-Register, and lists none
-//! of our locators.
+//! of our locators. After a restart it sends a restart notice, to have everything registered again.
 
 mod prefix;
 mod sender;
@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use waypost_map_cache::PrefixTrie;
-use waypost_time::{Moment, Timers};
+use waypost_time::{Moment, RoundTrip, Timers};
 use waypost_wire::{Auth, EidPrefix, Locator, MapNotify, Nonce, Record};
 
 pub(super) use self::prefix::Status;
@@ -20,7 +20,7 @@ use self::sender::RegisterSender;
 use super::database::RecordFields;
 use super::nonces::Nonces;
 use crate::context::{Context, Received};
-use crate::{Counter, Event, Registrar};
+use crate::{Counter, Event, Registrar, pubsub};
 
 /// Registrations of one prefix that go without delay, each second.
 const CHANGES_PER_SECOND: u32 = 10;
@@ -45,11 +45,22 @@ pub(super) enum Outcome {
     },
 }
 
+/// The answer to the latest Map-Register that has had one.
+#[derive(Clone, Copy)]
+struct Answer {
+    nonce: Nonce,
+    sent_at: Moment,
+    received_at: Moment,
+}
+
 pub(super) struct Registration {
     settings: Registrar,
     prefixes: BTreeMap<EidPrefix, PrefixRegistration>,
     due: Timers<EidPrefix>,
     sender: RegisterSender,
+    round_trip: RoundTrip,
+    last_answer: Option<Answer>,
+    last_restart_notice: Option<Nonce>,
     /// All prefixes are refreshed at this time, so that they share Map-Registers.
     refresh_at: Moment,
     paused_until: Moment,
@@ -62,6 +73,9 @@ impl Registration {
             prefixes: BTreeMap::new(),
             due: Timers::default(),
             sender: RegisterSender::default(),
+            round_trip: RoundTrip::default(),
+            last_answer: None,
+            last_restart_notice: None,
             refresh_at: now,
             paused_until: now,
         };
@@ -75,11 +89,7 @@ impl Registration {
         if settings != self.settings {
             self.sender.uses_every_key |= settings.keys != self.settings.keys;
             self.settings = settings;
-            self.refresh_at = now;
-            for (&prefix, entry) in &mut self.prefixes {
-                entry.attempts = 0;
-                self.due.set(prefix, &mut entry.alarm, now);
-            }
+            self.refresh_all(now);
         }
         self
     }
@@ -128,6 +138,7 @@ impl Registration {
             entry.fields.is_some() && entry.attempts == 0 && entry.since.is_some()
         };
         if let Some(entry) = self.prefixes.get_mut(&prefix).filter(|entry| idle(entry)) {
+            entry.make_urgent();
             self.due.set(prefix, &mut entry.alarm, now);
         }
     }
@@ -173,7 +184,8 @@ impl Registration {
         if due.len() == SLICE_RECORDS {
             self.paused_until = cx.now + SLICE_PAUSE;
         }
-        let (mut first, mut records, mut silence) = (Vec::new(), Vec::new(), false);
+        let (mut first, mut records) = (Vec::new(), Vec::new());
+        let (mut silence, mut early) = (false, false);
         for prefix in due {
             let Some(entry) = self.prefixes.get_mut(&prefix) else {
                 continue;
@@ -184,8 +196,23 @@ impl Registration {
                 self.prefixes.remove(&prefix);
                 continue;
             }
-            if entry.status != Status::Refused {
-                silence |= entry.attempts > 0;
+            // If the server has answered no later Map-Register, this one may just be in its queue.
+            let earlier_answer = self
+                .last_answer
+                .filter(|answer| answer.sent_at <= entry.sent_at());
+            if entry.is_early(cx.now) {
+                let due = earlier_answer
+                    .map(|answer| entry.next_try(answer.received_at, &self.round_trip, cx));
+                if let Some(due) = due.filter(|&due| due > cx.now) {
+                    self.due.set(prefix, &mut entry.alarm, due);
+                    continue;
+                }
+                early = true;
+            } else if entry.status != Status::Refused && entry.attempts > 0 {
+                silence = true;
+                if earlier_answer.is_some() {
+                    self.round_trip.unanswered();
+                }
                 if entry.fields.is_some() && entry.attempts >= ATTEMPTS_BEFORE_REPORT {
                     entry.fail(Status::Unanswered, prefix, self.settings.address, cx);
                 }
@@ -199,15 +226,15 @@ impl Registration {
                     .unwrap_or(RecordFields::WITHDRAWAL)
                     .record(prefix, locators),
             );
-            entry.last_sent_registered = entry.fields.is_some();
-            entry.attempts = entry.attempts.saturating_add(1);
-            let retry_at = cx.now + entry.retry_interval(self.settings.register_interval);
+            let retry_at = entry.sent(&self.round_trip, self.settings.register_interval, cx);
             self.due.set(prefix, &mut entry.alarm, retry_at);
         }
-        if silence {
+        if silence || early {
             cx.counters.count(Counter::Retransmissions);
-            self.sender.try_another_way();
+            self.sender.uplink = self.sender.uplink.wrapping_add(1);
         }
+        // The fault may lie with the uplink, or after a longer silence with the key.
+        self.sender.uses_every_key |= silence;
         self.sender.send(&self.settings, first, nonces, cx);
         for (nonce, prefix) in self.sender.send(&self.settings, records, nonces, cx) {
             self.prefixes
@@ -227,6 +254,10 @@ impl Registration {
         let Some(key) = from.signed_by(auth, &self.settings.keys).cloned() else {
             return Vec::new();
         };
+        if is_restart_notice(notify) {
+            self.server_restarted(notify.nonce, cx);
+            return Vec::new();
+        }
         let answered = self.sender.unanswered.get(&notify.nonce);
         let sent_from = answered.and_then(|sent| sent.locator);
         let as_of = answered.map_or(cx.now, |sent| sent.at);
@@ -254,10 +285,46 @@ impl Registration {
             .collect()
     }
 
+    /// The notice has the nonce of the last Map-Register that the server accepted. Once a later
+    /// one has been answered, the notice is a replay.
+    fn server_restarted(&mut self, nonce: Nonce, cx: &Context) {
+        let outdated = self
+            .last_answer
+            .is_some_and(|answer| answer.nonce.is_after(nonce))
+            || self
+                .last_restart_notice
+                .is_some_and(|last| !nonce.is_after(last));
+        if !outdated && !cx.rfc_timers {
+            self.last_restart_notice = Some(nonce);
+            self.round_trip.answered_untimed();
+            self.refresh_all(cx.now);
+        }
+    }
+
+    fn refresh_all(&mut self, now: Moment) {
+        self.refresh_at = now;
+        for (&prefix, entry) in &mut self.prefixes {
+            entry.make_urgent();
+            self.due.set(prefix, &mut entry.alarm, now);
+        }
+    }
+
     fn confirm(&mut self, notify: &MapNotify, cx: &mut Context) -> Vec<Outcome> {
         let Some(sent) = self.sender.unanswered.remove(&notify.nonce) else {
             return Vec::new();
         };
+        // Each retransmission has a nonce of its own, so every answer can be timed.
+        self.round_trip.sample(cx.now.since(sent.at));
+        if self
+            .last_answer
+            .is_none_or(|last| notify.nonce.is_after(last.nonce))
+        {
+            self.last_answer = Some(Answer {
+                nonce: notify.nonce,
+                sent_at: sent.at,
+                received_at: cx.now,
+            });
+        }
         if self.refresh_at <= cx.now {
             self.refresh_at = cx.now + self.settings.register_interval;
         }
@@ -276,6 +343,7 @@ impl Registration {
             else {
                 continue;
             };
+            let retry_at = entry.answered();
             if entry.fields.is_none() {
                 (entry.status, entry.withdraw_first) = (Status::Confirmed, false);
                 self.due.set(prefix, &mut entry.alarm, cx.now + FIRST_RETRY);
@@ -295,6 +363,7 @@ impl Registration {
                 self.due.set(prefix, &mut entry.alarm, self.refresh_at);
             } else {
                 entry.fail(Status::Refused, prefix, map_server, cx);
+                self.due.set(prefix, &mut entry.alarm, retry_at);
                 continue;
             }
             entry.attempts = 0;
@@ -324,6 +393,12 @@ impl Registration {
             as_of,
         })
     }
+}
+
+/// One Send-Map-Request record for `0.0.0.0/0`, which no answer to a Map-Register has.
+fn is_restart_notice(notify: &MapNotify) -> bool {
+    matches!(&notify.records[..], [record]
+        if pubsub::is_send_map_request(record) && record.prefix.eid_prefix() == Some(pubsub::everything()))
 }
 
 /// A change that is due now gets the earliest time, so that it goes ahead of queued refreshes.

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use waypost_time::Alarm;
+use waypost_time::{Alarm, Moment, RoundTrip};
 use waypost_wire::{EidPrefix, Locator, Nonce};
 
 use crate::Event;
@@ -69,8 +69,13 @@ pub(super) struct PrefixRegistration {
     /// The nonce of the first Map-Register that carried the record as it is now. Answers to
     /// earlier ones are ignored.
     pub since: Option<Nonce>,
-    /// Map-Registers since the last confirmation.
+    /// Map-Registers since the last confirmation, not counting early retransmissions.
     pub attempts: u32,
+    /// Early retransmissions so far. `None` for a periodic refresh, which is not urgent.
+    early: Option<u32>,
+    sent_at: Moment,
+    /// When RFC 9301's timer calls for the next attempt.
+    retry_at: Moment,
     /// The last record sent was not a withdrawal.
     pub last_sent_registered: bool,
     /// The server may still hold our superseded registration. It would take a new Map-Register
@@ -85,7 +90,52 @@ pub(super) struct PrefixRegistration {
 impl PrefixRegistration {
     /// Starts afresh, because the record has changed.
     pub fn restart(&mut self) {
-        (self.status, self.since, self.attempts) = (Status::Pending, None, 0);
+        (self.status, self.since) = (Status::Pending, None);
+        self.make_urgent();
+    }
+
+    /// Makes the next Map-Register a first attempt that is retransmitted early.
+    pub fn make_urgent(&mut self) {
+        (self.attempts, self.early) = (0, Some(0));
+    }
+
+    /// Ends the early retransmissions, and returns when the next attempt is due.
+    pub fn answered(&mut self) -> Moment {
+        self.early = None;
+        self.retry_at
+    }
+
+    /// Whether a Map-Register sent now would be an early retransmission.
+    pub fn is_early(&self, now: Moment) -> bool {
+        self.attempts > 0 && now < self.retry_at
+    }
+
+    pub fn sent_at(&self) -> Moment {
+        self.sent_at
+    }
+
+    /// Notes a Map-Register, and returns when to send the next if it goes unanswered.
+    pub fn sent(
+        &mut self,
+        round_trip: &RoundTrip,
+        register_interval: Duration,
+        cx: &Context,
+    ) -> Moment {
+        if self.is_early(cx.now) {
+            self.early = self.early.map(|sent| sent + 1);
+        } else {
+            self.early = self.early.filter(|_| self.attempts == 0);
+            self.attempts = self.attempts.saturating_add(1);
+            self.retry_at = cx.now + self.retry_interval(register_interval);
+        }
+        (self.sent_at, self.last_sent_registered) = (cx.now, self.fields.is_some());
+        self.next_try(cx.now, round_trip, cx)
+    }
+
+    /// When to retransmit, if the wait for an answer is counted from `start`.
+    pub fn next_try(&self, start: Moment, round_trip: &RoundTrip, cx: &Context) -> Moment {
+        let wait = self.early.and_then(|sent| cx.early_wait(round_trip, sent));
+        wait.map_or(self.retry_at, |wait| self.retry_at.min(start + wait))
     }
 
     /// Tells the operator once for each new reason.
@@ -118,7 +168,7 @@ impl PrefixRegistration {
     }
 
     /// How long to wait for an answer to the latest attempt.
-    pub fn retry_interval(&self, register_interval: Duration) -> Duration {
+    fn retry_interval(&self, register_interval: Duration) -> Duration {
         let doubled = FIRST_RETRY * (1 << self.attempts.saturating_sub(1).min(6));
         doubled
             .min(LONGEST_RETRY)

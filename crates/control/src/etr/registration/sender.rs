@@ -31,12 +31,6 @@ pub(super) struct RegisterSender {
 }
 
 impl RegisterSender {
-    /// The server is silent. The fault may lie with the uplink or with the key.
-    pub fn try_another_way(&mut self) {
-        self.uplink = self.uplink.wrapping_add(1);
-        self.uses_every_key = true;
-    }
-
     /// Sends the records in as few messages as fit, and returns each prefix with its nonce.
     pub fn send(
         &mut self,

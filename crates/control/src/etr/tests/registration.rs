@@ -138,7 +138,7 @@ fn a_late_confirmation_of_a_former_rloc_is_neither_a_move_nor_a_confirmation() {
 fn a_retry_leaves_by_the_next_uplink() {
     let mut bench = Bench::registered(site());
     bench.set_rlocs(&[RLOC, underlay(10)]);
-    bench.wait(1000);
+    bench.wait(10);
     let sources: Vec<_> = bench.sent.iter().map(|datagram| datagram.local).collect();
     assert_eq!(sources, [Some(RLOC), Some(underlay(10))]);
 }
@@ -250,4 +250,50 @@ fn without_an_rloc_no_map_server_is_said_to_be_awaited() {
         Some("this router has no usable RLOC")
     );
     assert!(row.map_servers.is_empty());
+}
+
+#[test]
+fn a_change_is_retransmitted_early_and_then_at_the_times_of_the_rfc() {
+    let times = |rfc_timers| {
+        let mut bench = Bench::start(
+            Settings {
+                rfc_timers,
+                ..only(site())
+            },
+            BTreeMap::new(),
+        );
+        bench.wait(20);
+        bench.confirm_all();
+        bench.set_rlocs(&[underlay(10)]);
+        let sent = |_: &u64| {
+            let sent = !bench.registers().is_empty();
+            bench.wait(1);
+            sent
+        };
+        (0..8000).filter(sent).collect::<Vec<u64>>()
+    };
+    assert_eq!(times(false), [0, 60, 180, 420, 900, 1000, 3000, 7000]);
+    assert_eq!(times(true), [0, 1000, 3000, 7000]);
+}
+
+#[test]
+fn a_restart_notice_has_everything_registered_again_and_its_replay_does_nothing() {
+    let mut bench = Bench::new(site());
+    let nonce = bench.confirm_all()[0].nonce;
+    let notice = || {
+        vec![Record::negative(
+            prefix("0.0.0.0/0"),
+            Action::SendMapRequest,
+            1,
+        )]
+    };
+    bench.notify(nonce, notice(), &key(1));
+    assert!(bench.registers().is_empty(), "the key is wrong");
+    (0..2).for_each(|_| bench.notify(nonce, notice(), &key(0)));
+    assert_eq!(
+        listed(&bench.confirm_all()),
+        [(prefix("10.0.1.0/24"), true)]
+    );
+    bench.notify(nonce, notice(), &key(0));
+    assert!(bench.registers().is_empty());
 }
