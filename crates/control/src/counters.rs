@@ -37,6 +37,10 @@ named! {
         Evictions = "evictions",
         ProbesSent = "probes-sent",
         SmrsSent = "smrs-sent",
+        /// Map-Requests that only test whether a Map-Resolver is alive.
+        KeepalivesSent = "keepalives-sent",
+        /// Map-Requests and Map-Registers that a full table let go while they could still be answered.
+        RequestsForgotten = "requests-forgotten",
         /// Old nonces and one-time keys dropped from a full table. A replay of one would now pass.
         NoncesForgotten = "nonces-forgotten",
         /// Map-Notifies outside any subscription, such as move notices, that are sent only once

@@ -174,7 +174,10 @@ impl Etr {
         }) else {
             return false;
         };
-        for outcome in server.notify(from, notify, auth, cx) {
+        let outcomes = server.notify(from, notify, auth, cx);
+        self.smr_sender
+            .set_repeat_wait(cx.early_wait(server.round_trip(), 0));
+        for outcome in outcomes {
             self.follow(outcome, cx);
         }
         self.sync(cx);

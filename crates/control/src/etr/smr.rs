@@ -2,8 +2,12 @@
 //!
 //! The rate limit is per RLOC and prefix. Per RLOC alone, as the RFC recommends, a site with ten
 //! prefixes would need half a minute to announce a new locator.
+//!
+//! Nothing acknowledges an SMR, so the first one after a change is repeated early in any case. The
+//! repeat has the same nonce, by which our ITR knows that it need not ask twice.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -27,8 +31,17 @@ struct Solicitation {
     theirs: Eid,
     /// SMRs still to send. At 0 the entry is kept only to enforce the interval between SMRs.
     remaining: u8,
+    /// The next SMR is the first after a change.
+    is_first: bool,
     ready_at: Moment,
     alarm: Alarm,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Smr {
+    from: IpAddr,
+    to: IpAddr,
+    bytes: Vec<u8>,
 }
 
 #[derive(Default)]
@@ -41,6 +54,9 @@ pub(super) struct SmrSender {
     solicitations: BTreeMap<(EidPrefix, IpAddr), Solicitation>,
     timers: Timers<(EidPrefix, IpAddr)>,
     bucket: TokenBucket,
+    repeat_wait: Option<Duration>,
+    /// Each waits less than a second, so the bucket bounds their number.
+    repeats: BinaryHeap<Reverse<(Moment, Smr)>>,
 }
 
 impl SmrSender {
@@ -49,6 +65,11 @@ impl SmrSender {
             *self = Self::default();
         }
         (self.enabled, self.interval) = (enabled, interval);
+    }
+
+    /// The ETR measures no round trip to ITRs, so that to its Map-Server spaces the early repeats.
+    pub fn set_repeat_wait(&mut self, wait: Option<Duration>) {
+        self.repeat_wait = wait;
     }
 
     /// `theirs`, behind `rloc`, sends to `ours`.
@@ -69,10 +90,10 @@ impl SmrSender {
         peers: &[(IpAddr, Eid)],
         cx: &mut Context,
     ) {
-        for ours in prefixes
-            .map(|prefix| prefix.first())
-            .take(MAX_ENTRIES / peers.len().max(1))
-        {
+        for (index, ours) in prefixes.map(|prefix| prefix.first()).enumerate() {
+            if index * peers.len() >= MAX_ENTRIES {
+                return cx.counters.reject(Reject::CorrespondentsFull);
+            }
             for &(rloc, theirs) in peers {
                 if theirs.instance == ours.instance
                     && theirs.address.is_ipv4() == ours.address.is_ipv4()
@@ -109,7 +130,7 @@ impl SmrSender {
             .get(&(prefix, rloc))
             .is_none_or(|last| last.ready_at <= cx.now)
         {
-            self.queue((prefix, rloc), ours, theirs, 1, cx);
+            self.queue((prefix, rloc), (ours, theirs), 1, false, cx);
             self.timeout(cx);
         }
     }
@@ -129,7 +150,16 @@ impl SmrSender {
                     .set(key, &mut solicitation.alarm, cx.now + SHORTEST_REPEAT);
                 continue;
             }
-            send(prefix, to, solicitation, cx);
+            if let Some(smr) = Smr::new(to, solicitation, cx) {
+                cx.event(Event::SmrSent { prefix, to });
+                if let Some(wait) = self
+                    .repeat_wait
+                    .filter(|_| std::mem::take(&mut solicitation.is_first))
+                {
+                    self.repeats.push(Reverse((cx.now + wait, smr.clone())));
+                }
+                smr.send(cx);
+            }
             solicitation.remaining -= 1;
             solicitation.ready_at = cx.now + self.interval;
             self.timers.set(
@@ -137,6 +167,14 @@ impl SmrSender {
                 &mut solicitation.alarm,
                 cx.now + self.interval.max(SHORTEST_REPEAT),
             );
+        }
+        while self.next_repeat().is_some_and(|at| at <= cx.now)
+            && let Some(Reverse((_, smr))) = self.repeats.pop()
+        {
+            if cx.is_own(smr.from) {
+                cx.counters.count(Counter::Retransmissions);
+                smr.send(cx);
+            }
         }
         if self.sweep_at.is_some_and(|at| at <= cx.now) {
             self.correspondents
@@ -147,7 +185,12 @@ impl SmrSender {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.timers.next().into_iter().chain(self.sweep_at).min()
+        let deadlines = [self.timers.next(), self.next_repeat(), self.sweep_at];
+        deadlines.into_iter().flatten().min()
+    }
+
+    fn next_repeat(&self) -> Option<Moment> {
+        self.repeats.peek().map(|Reverse((at, _))| *at)
     }
 
     fn solicit_all(
@@ -170,7 +213,7 @@ impl SmrSender {
             .map(|(&(ours, rloc), &(theirs, _))| (rloc, ours, theirs))
             .collect();
         for (rloc, ours, theirs) in senders {
-            self.queue((prefix, rloc), ours, theirs, times, cx);
+            self.queue((prefix, rloc), (ours, theirs), times, true, cx);
         }
         self.timeout(cx);
     }
@@ -178,9 +221,9 @@ impl SmrSender {
     fn queue(
         &mut self,
         key: (EidPrefix, IpAddr),
-        ours: Eid,
-        theirs: Eid,
+        (ours, theirs): (Eid, Eid),
         remaining: u8,
+        is_first: bool,
         cx: &mut Context,
     ) {
         if !self.solicitations.contains_key(&key) && self.solicitations.len() >= MAX_ENTRIES {
@@ -195,6 +238,7 @@ impl SmrSender {
                 ours,
                 theirs,
                 remaining,
+                is_first,
                 ready_at,
                 alarm,
             };
@@ -203,29 +247,36 @@ impl SmrSender {
     }
 }
 
-/// The source EID names what has changed. The record is the receiver's own EID, without which
-/// Open Overlay Router drops the message.
-fn send(prefix: EidPrefix, to: IpAddr, solicitation: &Solicitation, cx: &mut Context) {
-    let Some(source) = cx.source_for(to, 0) else {
-        return;
-    };
-    let smr = MapRequest {
-        smr: true,
-        dont_reply: true,
-        nonce: Nonce(cx.rng.random()),
-        source_eid: solicitation.ours.into(),
-        itr_rlocs: vec![source.into()],
-        records: vec![RequestRecord {
-            prefix: EidPrefix::host(solicitation.theirs).into(),
-            notify: false,
-        }],
-        ..MapRequest::default()
-    };
-    cx.counters.count(Counter::SmrsSent);
-    cx.send(
-        Some(source),
-        SocketAddr::new(to, CONTROL_PORT),
-        smr.encode(),
-    );
-    cx.event(Event::SmrSent { prefix, to });
+impl Smr {
+    /// The source EID names what has changed. The record is the receiver's own EID, without which
+    /// Open Overlay Router drops the message.
+    fn new(to: IpAddr, solicitation: &Solicitation, cx: &mut Context) -> Option<Self> {
+        let from = cx.source_for(to, 0)?;
+        let smr = MapRequest {
+            smr: true,
+            dont_reply: true,
+            nonce: Nonce(cx.rng.random()),
+            source_eid: solicitation.ours.into(),
+            itr_rlocs: vec![from.into()],
+            records: vec![RequestRecord {
+                prefix: EidPrefix::host(solicitation.theirs).into(),
+                notify: false,
+            }],
+            ..MapRequest::default()
+        };
+        Some(Self {
+            from,
+            to,
+            bytes: smr.encode(),
+        })
+    }
+
+    fn send(self, cx: &mut Context) {
+        cx.counters.count(Counter::SmrsSent);
+        cx.send(
+            Some(self.from),
+            SocketAddr::new(self.to, CONTROL_PORT),
+            self.bytes,
+        );
+    }
 }

@@ -55,7 +55,7 @@ impl NotifyMatcher {
         let is_subscribed = |prefix| scopes.serving(prefix).is_some();
         match request.kind {
             _ if message.is_removal() => false,
-            Kind::Plain => false,
+            Kind::Plain | Kind::Keepalive => false,
             Kind::Reset => true,
             _ if !message.concerns(asked) => false,
             // The answer to an unsubscription is acknowledged but not applied. A publication that

@@ -1,6 +1,7 @@
 //! When Map-Requests are sent. A query is the ITR's question about one prefix. It is repeated until
 //! it is answered, within the limits of RFC 9301 §5.3 and §6.1.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::ops::Deref;
 use std::sync::Arc;
@@ -60,6 +61,10 @@ pub(super) struct Query {
     failed_authentication: bool,
     last: Option<LastRequest>,
     last_smr_invoked_at: Option<Moment>,
+    /// The nonce of the last SMR, which tells its repeat from a new one.
+    last_smr: Option<Nonce>,
+    /// It waits to learn whether its Map-Resolver is alive.
+    postponed_until: Moment,
     not_before: Moment,
     alarm: Alarm,
 }
@@ -105,6 +110,8 @@ pub(super) struct Queries {
     by_prefix: PrefixMap<Query>,
     timers: Timers<EidPrefix>,
     smrs: TokenBucket,
+    /// The postponed queries, with the Map-Resolver that each waits for.
+    postponed: BTreeSet<(IpAddr, EidPrefix)>,
 }
 
 impl Deref for Queries {
@@ -143,21 +150,50 @@ impl Queries {
         }
     }
 
+    /// Whether an SMR is the repeat of one that has been honoured. Some ETRs always send nonce 0.
+    pub fn is_repeated_smr(&self, prefix: EidPrefix, nonce: Nonce) -> bool {
+        nonce != Nonce(0)
+            && self
+                .get(&prefix)
+                .is_some_and(|query| query.last_smr == Some(nonce))
+    }
+
     /// Marks the next query about `prefix` as invoked by an SMR, if the limits allow one more.
     pub fn admit_smr(
         &mut self,
         prefix: EidPrefix,
         own_eid: Option<Eid>,
+        nonce: Nonce,
         now: Moment,
     ) -> Result<(), Reject> {
         if self.len() >= MAX_QUERIES / 2 || !self.smrs.admit(now, SMRS_PER_SECOND) {
             return Err(Reject::RateLimited);
         }
         let query = self.by_prefix.get_or_default(prefix);
+        query.last_smr = Some(nonce);
         if query.kind.is_none() {
             (query.smr_invoked, query.source) = (true, own_eid);
         }
         Ok(())
+    }
+
+    /// Holds back the requests about `prefix` until `resolver` is heard, or `until` at the latest.
+    pub fn postpone(&mut self, prefix: EidPrefix, resolver: IpAddr, until: Moment) {
+        self.by_prefix.get_or_default(prefix).postponed_until = until;
+        self.postponed.insert((resolver, prefix));
+    }
+
+    /// Makes the queries that wait for `resolver` due.
+    pub fn resume(&mut self, resolver: IpAddr, now: Moment) {
+        self.postponed.retain(|&(awaited, prefix)| {
+            if awaited == resolver
+                && let Some(query) = self.by_prefix.get_mut(&prefix)
+            {
+                query.postponed_until = now;
+                self.timers.wake_by(prefix, &mut query.alarm, now);
+            }
+            awaited != resolver
+        });
     }
 
     /// Holds back the next query about `prefix`.
@@ -172,7 +208,7 @@ impl Queries {
     /// query's timer, or drops a query that has run its course.
     pub fn poll(&mut self, prefix: EidPrefix, cache: &MapCache, now: Moment) -> Option<DueRequest> {
         let query = self.by_prefix.get_mut(&prefix)?;
-        let mut due = query.not_before;
+        let mut due = query.not_before.max(query.postponed_until);
         if let Some(at) = query.last_smr_invoked_at
             && (query.kind.is_none() || (query.smr_invoked && query.tries == 0))
         {

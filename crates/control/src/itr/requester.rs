@@ -26,6 +26,9 @@ use crate::{Event, ItrSettings, Reject, RestoreError};
 /// being published at that moment, and the refresh would cross the publication.
 const WAIT_FOR_PUBLICATION: Duration = Duration::from_millis(200);
 
+/// The time between the resyncs that move subscriptions from a dead Map-Resolver to another.
+const MOVE_SPACING: Duration = Duration::from_micros(200);
+
 pub(super) struct Requester {
     settings: Arc<ItrSettings>,
     queries: Queries,
@@ -61,7 +64,8 @@ impl Requester {
     }
 
     pub fn timeout(&mut self, cache: &mut MapCache, cx: &mut Context) {
-        self.sender.send_due_resets(cx);
+        self.sender.timeout(cx);
+        self.leave_dead_resolvers(cache, cx);
         self.run_tasks(cache, cx);
         for prefix in self.queries.take_due(cx.now) {
             self.send_if_due(prefix, cache, cx);
@@ -95,7 +99,8 @@ impl Requester {
 
     /// Map-Servers publish to the ITR-RLOCs of the last request, so each must hear the new ones.
     pub fn rlocs_changed(&mut self, cache: &mut MapCache, cx: &mut Context) {
-        self.sender.send_due_resets(cx);
+        self.sender.resolvers_mut().restart_keepalives(cx.now);
+        self.sender.timeout(cx);
         // That requests from the old RLOCs went unanswered says nothing about the new ones.
         for prefix in self.queries.restart(cx.now) {
             self.send_if_due(prefix, cache, cx);
@@ -141,12 +146,13 @@ impl Requester {
             return;
         };
         if self.queries.is_full() {
-            return;
+            return cx.counters.reject(Reject::RequestsFull);
         }
         if cache.scopes().subscription(prefix).is_some() {
             self.queries
                 .delay_next(prefix, cx.now + WAIT_FOR_PUBLICATION);
         }
+        self.check_resolver(prefix, cache, cx);
         self.renew(prefix, None, cache, cx);
     }
 
@@ -170,7 +176,11 @@ impl Requester {
             .into_iter()
             .find_map(|(changed, own)| Some((cache.scopes().prefix_to_verify(changed?)?, own)))
             .ok_or(Reject::Unsolicited)?;
-        self.queries.admit_smr(prefix, own_eid, cx.now)?;
+        if self.queries.is_repeated_smr(prefix, smr.nonce) {
+            return Ok(());
+        }
+        self.queries.admit_smr(prefix, own_eid, smr.nonce, cx.now)?;
+        self.check_resolver(prefix, cache, cx);
         let from = from.remote.ip();
         cx.event(Event::Solicited { prefix, from });
         self.renew(prefix, None, cache, cx);
@@ -202,6 +212,16 @@ impl Requester {
         match request.kind {
             Kind::Refresh if forgeable => self.ask(prefix, Kind::Resync, cache, cx),
             _ if forgeable => {}
+            Kind::Keepalive => {
+                self.sender.mark_answered(reply.nonce);
+                self.sender.resolvers_mut().keepalive_answered(
+                    request.resolver,
+                    request.sent_at,
+                    cx.now,
+                );
+                self.queries.resume(request.resolver, cx.now);
+                self.leave_dead_resolvers(cache, cx);
+            }
             Kind::Reset => self.sender.resolvers_mut().finish_reset(request.resolver),
             Kind::Plain => {
                 let failure = self.queries.get(&prefix).and_then(Query::failure);
@@ -311,6 +331,36 @@ impl Requester {
         }
         self.queries.start(prefix, kind, None);
         self.send_if_due(prefix, cache, cx);
+    }
+
+    /// The mapping of `prefix` has changed, and no publication may come because its Map-Server is
+    /// dead. Only one request a second is allowed, so it waits until a keepalive has shown where to
+    /// send it.
+    fn check_resolver(&mut self, prefix: EidPrefix, cache: &MapCache, cx: &mut Context) {
+        let resolvers = self.sender.resolvers_mut();
+        let own = cache
+            .scopes()
+            .subscription(prefix)
+            .map(Subscription::resolver);
+        if let Some(resolver) = own.or(resolvers.current(cx))
+            && let Some(known_by) = resolvers.check(resolver, cx.now)
+        {
+            self.queries.postpone(prefix, resolver, known_by);
+            self.sender.timeout(cx);
+        }
+    }
+
+    fn leave_dead_resolvers(&mut self, cache: &mut MapCache, cx: &mut Context) {
+        while let Some(dead) = self.sender.resolvers_mut().take_dead(cx) {
+            self.queries.resume(dead, cx.now);
+            let scopes = cache
+                .scopes()
+                .subscribed_where(|own| own.resolver() == dead);
+            for (turn, scope) in (0..).zip(scopes) {
+                self.queries.delay_next(scope, cx.now + MOVE_SPACING * turn);
+                self.ask(scope, Kind::Resync, cache, cx);
+            }
+        }
     }
 
     fn miss(&mut self, source: Eid, destination: Eid, cache: &mut MapCache, cx: &mut Context) {

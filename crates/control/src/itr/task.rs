@@ -18,6 +18,8 @@ pub(super) enum Kind {
     Unsubscribe,
     /// Drops the subscriptions that a Map-Server has from this xTR's earlier runs.
     Reset,
+    /// A plain request that only tests whether a Map-Resolver is alive.
+    Keepalive,
 }
 
 /// The map-cache queues these while it changes, and the ITR then carries them out in order.

@@ -98,6 +98,10 @@ impl Registration {
         &self.settings
     }
 
+    pub fn round_trip(&self) -> &RoundTrip {
+        &self.round_trip
+    }
+
     pub fn status(&self, prefix: EidPrefix) -> Option<&Status> {
         self.prefixes.get(&prefix).map(|entry| &entry.status)
     }
@@ -374,7 +378,7 @@ impl Registration {
         outcomes
     }
 
-    fn supersede(&mut self, record: &Record, notice: Nonce, as_of: Moment) -> Option<Outcome> {
+    pub fn supersede(&mut self, record: &Record, notice: Nonce, as_of: Moment) -> Option<Outcome> {
         let prefix = record.prefix.eid_prefix()?;
         let known = self.superseded_by(prefix) == Some(&record.locators);
         // A notice with an older nonce is from before the prefix came back here. If it has moved

@@ -13,7 +13,7 @@ use crate::etr::database::RecordFields;
 
 /// RFC 9301 §5.7: a second, doubling up to a minute.
 pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(60);
+pub(super) const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::etr) enum Status {

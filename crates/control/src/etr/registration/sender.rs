@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use waypost_time::Moment;
 use waypost_wire::{CONTROL_PORT, EidPrefix, MAX_RECORDS, MapRegister, Nonce, Record};
 
+use super::prefix::LONGEST_RETRY;
 use crate::context::Context;
 use crate::etr::nonces::Nonces;
 use crate::{Counter, Registrar};
@@ -73,15 +74,18 @@ impl RegisterSender {
         carried
     }
 
-    fn remember(&mut self, nonce: Nonce, prefixes: Vec<EidPrefix>, cx: &Context) {
+    fn remember(&mut self, nonce: Nonce, prefixes: Vec<EidPrefix>, cx: &mut Context) {
         let sent = SentRegister {
             prefixes,
             locator: cx.rlocs.first().map(|rloc| rloc.address),
             at: cx.now,
         };
         self.unanswered.insert(nonce, sent);
-        if self.unanswered.len() > MAX_UNANSWERED {
-            self.unanswered.pop_first();
+        if self.unanswered.len() > MAX_UNANSWERED
+            && let Some((_, oldest)) = self.unanswered.pop_first()
+            && cx.now.since(oldest.at) < LONGEST_RETRY
+        {
+            cx.counters.count(Counter::RequestsForgotten);
         }
     }
 }

@@ -138,7 +138,7 @@ fn a_late_confirmation_of_a_former_rloc_is_neither_a_move_nor_a_confirmation() {
 fn a_retry_leaves_by_the_next_uplink() {
     let mut bench = Bench::registered(site());
     bench.set_rlocs(&[RLOC, underlay(10)]);
-    bench.wait(10);
+    bench.wait(11);
     let sources: Vec<_> = bench.sent.iter().map(|datagram| datagram.local).collect();
     assert_eq!(sources, [Some(RLOC), Some(underlay(10))]);
 }

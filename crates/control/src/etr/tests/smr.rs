@@ -20,6 +20,8 @@ fn a_new_rloc_is_solicited_once_the_map_server_has_it() {
     assert!(smr.smr && to.ip() == PEER);
     assert_eq!(smr.source_eid.eid(), Some(eid("10.0.1.2")));
     assert_eq!(smr.itr_rlocs, [underlay(10).into()]);
+    bench.wait(11);
+    assert_eq!(bench.requests()[0].1, smr, "the early repeat");
     bench.wait(30_000);
     assert_eq!(bench.requests().len(), 1, "one repeat");
 }
@@ -60,6 +62,8 @@ fn data_for_an_away_host_is_solicited_within_the_rate_limit() {
         "known senders are told with the notice"
     );
     bench.confirm_all();
+    bench.wait(11);
+    assert_eq!(bench.requests().len(), 1, "the early repeat");
     for _ in 0..50 {
         bench.wait(100);
         bench.observe(Observation::Away {

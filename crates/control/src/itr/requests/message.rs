@@ -45,7 +45,7 @@ impl Request {
         settings: &ItrSettings,
         cx: &Context,
     ) -> Vec<u8> {
-        let notify = self.kind != Kind::Plain;
+        let notify = !matches!(self.kind, Kind::Plain | Kind::Keepalive);
         // A packet's source is left out if the Map-Server would read it as a statement of `Cached`.
         let packet_source =
             (self.source).filter(|&eid| Cached::read(Some(eid), self.prefix) == Cached::Nothing);

@@ -1,5 +1,6 @@
 //! Sending Map-Requests: to which Map-Resolver, and with which nonce.
 
+mod keepalive;
 mod message;
 mod nonces;
 mod resolvers;
@@ -104,8 +105,13 @@ impl RequestSender {
         )
     }
 
-    pub fn send_due_resets(&mut self, cx: &mut Context) {
-        for request in self.resolvers.take_due_resets(cx) {
+    /// Sends the resets and keepalives that are due.
+    pub fn timeout(&mut self, cx: &mut Context) {
+        let resets = self.resolvers.take_due_resets(cx);
+        for request in resets
+            .into_iter()
+            .chain(self.resolvers.take_due_keepalives(cx))
+        {
             self.transmit(request, cx);
         }
     }
@@ -209,7 +215,10 @@ impl RequestSender {
             let security =
                 (otk.as_ref().zip(key)).map(|(otk, key)| EcmSecurity::request(otk, nonce, key));
             let bytes = request.encode(local, security, &self.settings, cx);
-            cx.counters.count(Counter::RequestsSent);
+            cx.counters.count(match kind {
+                Kind::Keepalive => Counter::KeepalivesSent,
+                _ => Counter::RequestsSent,
+            });
             cx.send(Some(local), SocketAddr::new(resolver, CONTROL_PORT), bytes);
 
             let shared = self.shares_sequence();
@@ -227,7 +236,7 @@ impl RequestSender {
                 sent_at: cx.now,
                 answered: false,
             };
-            self.sent.insert(nonce, sent);
+            self.sent.insert(nonce, sent, &mut cx.counters);
         }
         LastRequest {
             at: cx.now,

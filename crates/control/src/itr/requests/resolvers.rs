@@ -1,11 +1,13 @@
-//! The Map-Resolvers: which one to ask, and the reset that each is sent at start.
+//! The Map-Resolvers: which one to ask, and the resets and keepalives that each is sent.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
+use rand::Rng;
 use waypost_time::Moment;
-use waypost_wire::Nonce;
+use waypost_wire::{EidPrefix, InstanceId, Nonce};
 
+use super::keepalive::Keepalive;
 use super::message::Request;
 use super::nonces::Nonces;
 use crate::context::Context;
@@ -24,6 +26,18 @@ struct Peer {
     silent: bool,
     plain_until: Moment,
     reset: Option<Reset>,
+    /// Absent if there is no other Map-Resolver to turn to, and under the RFC's timers.
+    keepalive: Option<Keepalive>,
+    /// It is dead, and its subscriptions have been moved.
+    abandoned: bool,
+}
+
+impl Peer {
+    fn is_suspect(&self, now: Moment) -> bool {
+        self.keepalive
+            .as_ref()
+            .is_some_and(|keepalive| keepalive.is_suspect(now))
+    }
 }
 
 struct Reset {
@@ -39,6 +53,8 @@ struct Reset {
 pub(in crate::itr) struct Resolvers {
     peers: Vec<Peer>,
     current: usize,
+    /// Numbers the address that the next keepalive asks for.
+    keepalives_sent: u16,
 }
 
 impl Resolvers {
@@ -69,7 +85,14 @@ impl Resolvers {
                 silent: false,
                 plain_until: Moment::default(),
                 reset,
+                keepalive: None,
+                abandoned: false,
             });
+        }
+        let keeps_alive = self.peers.len() > 1 && !cx.rfc_timers;
+        for peer in &mut self.peers {
+            let keepalive = peer.keepalive.take().unwrap_or(Keepalive::new(cx.now));
+            peer.keepalive = keeps_alive.then_some(keepalive);
         }
         self.current = current.and_then(|address| self.index(address)).unwrap_or(0);
         // Each retry of a reset adds one to its nonce. This leaves room for them.
@@ -85,7 +108,10 @@ impl Resolvers {
         let index = self
             .index(address)
             .filter(|_| cx.source_for(address, 0).is_some());
-        index.is_some_and(|index| !self.peers[index].silent || self.current(cx) == Some(address))
+        index.is_some_and(|index| {
+            let peer = &self.peers[index];
+            !(peer.silent || peer.is_suspect(cx.now)) || self.current(cx) == Some(address)
+        })
     }
 
     /// The Map-Resolver to try after one that has not answered a request sent at `since`.
@@ -115,10 +141,80 @@ impl Resolvers {
         let Some(index) = self.index(address) else {
             return;
         };
-        (self.peers[index].heard_at, self.peers[index].silent) = (Some(now), false);
+        let peer = &mut self.peers[index];
+        (peer.heard_at, peer.silent, peer.abandoned) = (Some(now), false, false);
+        if let Some(keepalive) = &mut peer.keepalive {
+            keepalive.heard(now);
+        }
         if self.peers[self.current].silent {
             self.current = index;
         }
+    }
+
+    pub fn keepalive_answered(&mut self, address: IpAddr, sent_at: Moment, now: Moment) {
+        if let Some(keepalive) = self.keepalive(address) {
+            keepalive.answered(now.since(sent_at), now);
+        }
+    }
+
+    /// Tests whether a Map-Resolver is alive. Returns by when that will be known, unless it is known
+    /// already or cannot be tested.
+    pub fn check(&mut self, address: IpAddr, now: Moment) -> Option<Moment> {
+        self.keepalive(address)?.check(now)
+    }
+
+    pub fn restart_keepalives(&mut self, now: Moment) {
+        let keepalives = self
+            .peers
+            .iter_mut()
+            .filter_map(|peer| peer.keepalive.as_mut());
+        keepalives.for_each(|keepalive| keepalive.restart(now));
+    }
+
+    /// Returns, once, a dead Map-Resolver whose subscriptions should move. That takes another which
+    /// has been heard since, for otherwise the fault may lie with the ITR's own uplink.
+    pub fn take_dead(&mut self, cx: &mut Context) -> Option<IpAddr> {
+        let (index, since) = self.peers.iter().enumerate().find_map(|(index, peer)| {
+            let since = peer
+                .keepalive
+                .as_ref()?
+                .dead_since()
+                .filter(|_| !peer.abandoned)?;
+            let is_alive = |other: &Peer| other.heard_at > Some(since) && !other.is_suspect(cx.now);
+            self.peers.iter().any(is_alive).then_some((index, since))
+        })?;
+        let address = self.peers[index].address;
+        self.peers[index].abandoned = true;
+        self.fail_over(address, since, cx);
+        Some(address)
+    }
+
+    /// Each asks for another address in `0.0.0.0/16`, to stay within the rate limit for a prefix.
+    pub(super) fn take_due_keepalives(&mut self, cx: &mut Context) -> Vec<Request> {
+        let mut requests = Vec::new();
+        for peer in &mut self.peers {
+            if peer
+                .keepalive
+                .as_mut()
+                .is_some_and(|keepalive| keepalive.poll(cx.now))
+            {
+                self.keepalives_sent = self.keepalives_sent.checked_add(1).unwrap_or(1);
+                let address = IpAddr::from(Ipv4Addr::from_bits(self.keepalives_sent.into()));
+                let prefix = EidPrefix::new(InstanceId(0), address.into());
+                let request = Request::new(
+                    prefix,
+                    Kind::Keepalive,
+                    peer.address,
+                    Nonce(cx.rng.random()),
+                );
+                let tries = peer
+                    .keepalive
+                    .as_ref()
+                    .map_or(0, Keepalive::retransmissions);
+                requests.push(Request { tries, ..request });
+            }
+        }
+        requests
     }
 
     pub fn is_unauthenticated(&self, address: IpAddr, now: Moment) -> bool {
@@ -142,10 +238,12 @@ impl Resolvers {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.peers
+        let resets = self
+            .peers
             .iter()
-            .filter_map(|peer| peer.reset.as_ref()?.next)
-            .min()
+            .filter_map(|peer| peer.reset.as_ref()?.next);
+        let keepalives = self.peers.iter().filter_map(|peer| peer.keepalive.as_ref());
+        resets.chain(keepalives.map(Keepalive::next_deadline)).min()
     }
 
     /// No other request waits for a reset, since a Map-Server without PubSub never answers one.
@@ -191,8 +289,16 @@ impl Resolvers {
         self.peers.iter().position(|peer| peer.address == address)
     }
 
+    fn keepalive(&mut self, address: IpAddr) -> Option<&mut Keepalive> {
+        let index = self.index(address)?;
+        self.peers[index].keepalive.as_mut()
+    }
+
+    /// The first that an RLOC's family can reach. One that is suspected dead is the last choice.
     fn reachable_from(&self, start: usize, cx: &Context) -> Option<usize> {
-        let mut indexes = (0..self.peers.len()).map(|step| (start + step) % self.peers.len());
-        indexes.find(|&index| cx.source_for(self.peers[index].address, 0).is_some())
+        let indexes = (0..self.peers.len()).map(|step| (start + step) % self.peers.len());
+        indexes
+            .filter(|&index| cx.source_for(self.peers[index].address, 0).is_some())
+            .min_by_key(|&index| self.peers[index].is_suspect(cx.now))
     }
 }

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use waypost_time::Moment;
 use waypost_wire::{EidPrefix, Nonce, Otk};
 
-use crate::Event;
 use crate::itr::task::Kind;
 use crate::pubsub::{Cached, REQUEST_LIFETIME};
+use crate::{Counter, Counters, Event};
 
 const MAX_REQUESTS: usize = 1 << 16;
 
@@ -64,13 +64,20 @@ impl SentRequests {
         }
     }
 
-    pub fn insert(&mut self, nonce: Nonce, request: SentRequest) {
+    pub fn insert(&mut self, nonce: Nonce, request: SentRequest, counters: &mut Counters) {
         while let Some(&(sent_at, oldest)) = self.by_age.front()
             && (request.sent_at.since(sent_at) >= REQUEST_LIFETIME
                 || self.by_age.len() >= MAX_REQUESTS)
         {
             self.by_age.pop_front();
-            self.by_nonce.remove(&oldest);
+            if self
+                .by_nonce
+                .remove(&oldest)
+                .is_some_and(|oldest| !oldest.answered)
+                && request.sent_at.since(sent_at) < REQUEST_LIFETIME
+            {
+                counters.count(Counter::RequestsForgotten);
+            }
         }
         self.by_age.push_back((request.sent_at, nonce));
         self.by_nonce.insert(nonce, request);
