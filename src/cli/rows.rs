@@ -140,7 +140,15 @@ impl Row for LocatorRow {
 }
 
 impl Row for DynamicEidRow {
-    const HEADINGS: &[&str] = &["EID", "IID", "INTERFACE", "STATE", "UPTIME", "LAST-HEARD"];
+    const HEADINGS: &[&str] = &[
+        "EID",
+        "IID",
+        "INTERFACE",
+        "STATE",
+        "UPTIME",
+        "LAST-HEARD",
+        "ALSO-AT",
+    ];
 
     fn lines(&self) -> Lines {
         vec![cells![
@@ -150,6 +158,7 @@ impl Row for DynamicEidRow {
             self.state,
             clock(self.uptime_seconds),
             time(self.last_heard_seconds),
+            joined(&self.also_at),
         ]]
     }
 }

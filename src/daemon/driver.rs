@@ -298,7 +298,7 @@ impl Daemon {
         if let Some(forwarder) = &mut self.forwarder
             && let Some(snapshot) = self.router.take_snapshot()
         {
-            forwarder.datapath.publish(snapshot);
+            forwarder.publish(snapshot);
         }
         self.events.begin_turn(woken.elapsed());
         self.store.write(changes);

@@ -179,6 +179,13 @@ fn log(event: &Event) {
         Event::MovedAway { prefix, locators } => {
             info!(%prefix, ?locators, "moved away")
         }
+        Event::DuplicateAddress {
+            prefix,
+            here,
+            also_at,
+        } => {
+            warn!(%prefix, ?here, ?also_at, "duplicate address: two sites have this host")
+        }
         Event::LocatorDown { address } => warn!(%address, "locator down"),
         Event::LocatorUp { address } => info!(%address, "locator up"),
         Event::SmrSent { prefix, to } => debug!(%prefix, %to, "soliciting"),

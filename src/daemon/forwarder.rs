@@ -155,6 +155,15 @@ impl Forwarder {
         self.observations_dropped.load(Relaxed)
     }
 
+    pub fn roaming_counters(&self) -> [(&'static str, u64); 4] {
+        self.roaming.counters()
+    }
+
+    pub fn publish(&mut self, snapshot: Snapshot) {
+        self.roaming.set_mappings(&snapshot.mappings);
+        self.datapath.publish(snapshot);
+    }
+
     pub fn uplinks(&self) -> &[Uplink] {
         &self.uplinks
     }

@@ -82,10 +82,14 @@ impl DaemonView<'_> {
             ("connections-refused", self.connections_refused),
             ("log-lines-suppressed", self.log.suppressed()),
         ];
+        let roaming = self
+            .forwarder
+            .into_iter()
+            .flat_map(Forwarder::roaming_counters);
         Counters {
             traffic: by_name(data.traffic()),
             drops: by_name(data.drops()),
-            control: by_name(messages.chain(own)),
+            control: by_name(messages.chain(own).chain(roaming)),
             rejected: by_name(
                 Reject::ALL
                     .iter()

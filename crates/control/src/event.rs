@@ -74,6 +74,12 @@ pub enum Event {
         prefix: EidPrefix,
         locators: Vec<IpAddr>,
     },
+    /// ETR: a host stays on our link while another site registers the same address.
+    DuplicateAddress {
+        prefix: EidPrefix,
+        here: Vec<IpAddr>,
+        also_at: Vec<IpAddr>,
+    },
     /// ETR: a sender was told to look the prefix up again.
     SmrSent { prefix: EidPrefix, to: IpAddr },
     /// A remote locator was taken out of use.

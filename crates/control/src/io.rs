@@ -39,10 +39,19 @@ pub struct LocalRloc {
 /// News from the site's links.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HostEvent {
-    /// A host was heard on the link of its dynamic range.
-    Seen { host: Eid, evidence: Evidence },
+    /// Hosts that were heard at about the same time, and so share Map-Registers.
+    Seen(Vec<Sighting>),
     /// Of the database prefixes that name an interface, all that are on it now.
     Attached(Vec<EidPrefix>),
+}
+
+/// A host was heard on the link of its dynamic range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sighting {
+    pub host: Eid,
+    pub evidence: Evidence,
+    /// Another site has registered it, and yet it was never absent from the link.
+    pub stayed: bool,
 }
 
 /// How a host made itself known.
@@ -54,6 +63,8 @@ pub enum Evidence {
     Packet,
     /// Its answer to a probe.
     Answer,
+    /// It is no host after all: a router on the link has the address.
+    Router,
 }
 
 /// What an operator can ask of the ITR.

@@ -178,11 +178,14 @@ pub struct DynamicEidRow {
     pub address: IpAddr,
     pub instance_id: u32,
     pub interface: String,
-    /// `present`, `probing` or `static`.
+    /// `present`, `probing`, `static`, or `duplicate` if another site has it too and is used.
     pub state: String,
     pub uptime_seconds: u64,
     /// Absent for a static host that has not been heard.
     pub last_heard_seconds: Option<u64>,
+    /// The RLOCs of another site that has the same address, or lately had.
+    #[serde(default)]
+    pub also_at: Vec<IpAddr>,
 }
 
 /// A host or a prefix that has moved to another site.

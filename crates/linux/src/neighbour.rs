@@ -16,8 +16,15 @@ impl NeighbourCache {
         Netlink::open().map(Self)
     }
 
-    /// Enters a MAC as usable but unconfirmed, unless the operator has set one.
-    pub fn learn(&mut self, interface: u32, address: IpAddr, mac: [u8; 6]) -> io::Result<()> {
+    /// Enters a MAC as usable but unconfirmed, unless the operator has set one. If the kernel has
+    /// no entry for the address, one is made only if `may_create` agrees.
+    pub fn learn(
+        &mut self,
+        interface: u32,
+        address: IpAddr,
+        mac: [u8; 6],
+        may_create: impl FnOnce() -> bool,
+    ) -> io::Result<()> {
         let mut entry = NeighbourMessage::default();
         entry.header.family = Family::of(address).to_kernel();
         entry.header.ifindex = interface;
@@ -25,10 +32,10 @@ impl NeighbourCache {
 
         let mut permanent = false;
         // This fails if there is no entry.
-        let _ = self.0.exchange(GetNeighbour(entry.clone()), NLM_F_ACK, |reply| {
+        let lookup = self.0.exchange(GetNeighbour(entry.clone()), NLM_F_ACK, |reply| {
             permanent = matches!(reply, NewNeighbour(known) if known.header.state == NeighbourState::Permanent);
         });
-        if permanent {
+        if permanent || lookup.is_err() && !may_create() {
             return Ok(());
         }
         entry.header.state = NeighbourState::Stale;

@@ -158,6 +158,10 @@ impl RunningDaemon {
 }
 
 fn registration(row: DatabaseRow) -> Vec<Problem> {
+    // Such a host has a duplicate address, which the check of roaming hosts explains.
+    if row.origin == "dynamic" && row.state == "superseded" {
+        return Vec::new();
+    }
     let prefix = EidPrefix::new(InstanceId(row.instance_id), row.prefix);
     let unconfirmed = row
         .map_servers

@@ -4,6 +4,7 @@ mod daemon;
 mod destination;
 mod findings;
 mod host;
+mod roaming;
 mod secrets;
 mod servers;
 
@@ -79,6 +80,7 @@ pub fn run(arguments: &DoctorArguments) -> Result<ExitCode> {
     if let Some(running) = &running {
         running.check(&mut findings)?;
     }
+    roaming::check(&config, running.as_ref(), &mut findings)?;
     if let Some(destination) = destination {
         let eid = destination.first();
         block_on(destination::check(

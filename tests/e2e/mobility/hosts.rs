@@ -49,17 +49,7 @@ fn a_host_that_still_sends_to_the_macs_of_its_old_link_is_found_and_corrected() 
         let bed = testbed!();
         let campus = Campus::with_range(&bed, over(family), "")?;
         let host = campus.settled_host(5, &campus.a)?;
-        // Left to itself, the host would not ask for any MAC again.
-        for version in ["ipv4", "ipv6"] {
-            host.node.sysctl(
-                &format!("net.{version}.neigh.eth0.delay_first_probe_time"),
-                600,
-            )?;
-            host.node.sysctl(
-                &format!("net.{version}.neigh.eth0.base_reachable_time_ms"),
-                600_000,
-            )?;
-        }
+        host.keep_neighbours()?;
         let neighbours = [
             campus.settled_host(6, &campus.a)?,
             campus.settled_host(7, &campus.a)?,

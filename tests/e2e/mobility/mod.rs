@@ -1,9 +1,14 @@
 //! Hosts, prefixes and routers that move.
 
+mod conflicts;
+mod crowds;
 mod detection;
+mod frames;
+mod guests;
 mod hosts;
 mod locators;
 mod prefixes;
+mod programs;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -11,6 +16,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde_json::Value;
 
+use self::frames::LinkTap;
 use crate::support::*;
 
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
@@ -161,6 +167,11 @@ impl Campus {
 }
 
 impl Cell {
+    fn mac(&self) -> Result<[u8; 6]> {
+        let link = self.router.run(|| frames::link_address("lan"))?;
+        Ok(link.addr().expect("an Ethernet address"))
+    }
+
     fn wait_registered(&self, prefix: IpNet) -> Result<Value> {
         self.daemon.wait_for_row("database", |row| {
             row["prefix"] == prefix.to_string() && row["state"] == "registered"
@@ -197,6 +208,16 @@ impl Roamer {
         self.node.exec(&command).map(drop)
     }
 
+    /// From now on the host does not ask again for a MAC that it has.
+    fn keep_neighbours(&self) -> Result {
+        for version in ["ipv4", "ipv6"] {
+            let key = |name| format!("net.{version}.neigh.eth0.{name}");
+            self.node.sysctl(&key("delay_first_probe_time"), 600)?;
+            self.node.sysctl(&key("base_reachable_time_ms"), 600_000)?;
+        }
+        Ok(())
+    }
+
     /// One datagram, which nobody listens for.
     fn send_to(&self, address: IpAddr) -> Result {
         self.node
@@ -204,6 +225,10 @@ impl Roamer {
             .send_to(b"hello", (address, 9))?;
         Ok(())
     }
+}
+
+fn doctor(node: &Node) -> Result<std::process::Output> {
+    node.output(beside(node, &["doctor"]))
 }
 
 fn over(family: Family) -> Options<'static> {

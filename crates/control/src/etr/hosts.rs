@@ -8,9 +8,10 @@ use waypost_map_cache::{Change, LocatorSet, PrefixTrie, Presence};
 use waypost_time::{Alarm, Moment, Timers, TokenBucket};
 use waypost_wire::{Eid, EidPrefix, Locator};
 
+use super::conflict::{self, Conflict};
 use crate::context::Context;
 use crate::stored::{Stored, Table, Tag};
-use crate::{DynamicEidRange, Event, Evidence, HostAction, Output, Reject, RestoreError};
+use crate::{DynamicEidRange, Event, Evidence, HostAction, Output, Reject, RestoreError, Sighting};
 
 /// The hosts that are here, with their interface, so that a restart finds the silent ones again.
 const PRESENT: Table<Eid, String> = Table::new(Tag::DynamicHost);
@@ -29,8 +30,6 @@ const SEARCH_RATE: u32 = 200;
 
 pub(super) enum HostState {
     Here {
-        /// It was away, and the only sign of its return is that it answers our probes.
-        only_answers: bool,
         /// When it last announced itself, not counting its arrival.
         announced: Option<Moment>,
     },
@@ -45,12 +44,46 @@ pub(super) struct Host {
     pub heard: Option<Moment>,
     /// Probes in a row that it has not answered.
     pub probes: u32,
+    pub conflict: Option<Box<Conflict>>,
     alarm: Alarm,
 }
 
 impl Host {
     pub fn is_here(&self) -> bool {
         matches!(self.state, HostState::Here { .. })
+    }
+
+    /// The silence after which a host that is here is probed, and the time between probes.
+    fn probe_timing(&self, range: &DynamicEidRange) -> (Duration, Duration) {
+        let (interval, spacing) = match &self.conflict {
+            Some(it) if it.is_reported() => (conflict::PROBE_INTERVAL, conflict::PROBE_SPACING),
+            _ => (range.probe_interval, PROBE_SPACING),
+        };
+        (
+            interval.min(range.probe_interval),
+            spacing.min(range.probe_interval),
+        )
+    }
+
+    /// A host that was not here has been heard. If it never left, two sites have its address.
+    fn note_return(&mut self, sighting: Sighting, cx: &mut Context) {
+        // A host that answers too slowly for the link's check still answers our first probe.
+        let answers = sighting.evidence == Evidence::Answer
+            && self.probes == 1
+            && cx.now.since(self.since) >= PROBE_DELAY_AFTER_MOVE;
+        let (HostState::Away(site), true) = (&self.state, sighting.stayed || answers) else {
+            self.conflict = None;
+            return;
+        };
+        let new = || Box::new(Conflict::new(self.since, site.clone()));
+        let conflict = self.conflict.get_or_insert_with(new);
+        if conflict.reclaim(cx.now) {
+            cx.event(Event::DuplicateAddress {
+                prefix: EidPrefix::host(sighting.host),
+                here: cx.rlocs.iter().map(|rloc| rloc.address).collect(),
+                also_at: conflict.also_at(),
+            });
+        }
     }
 }
 
@@ -117,7 +150,7 @@ impl Hosts {
             self.changed.push(prefix);
             for &eid in &range.static_hosts {
                 if !self.hosts.contains_key(&eid) {
-                    self.arrive(eid, false, range, cx);
+                    self.arrive(eid, range, cx);
                 }
             }
         }
@@ -141,82 +174,77 @@ impl Hosts {
         Ok(())
     }
 
-    /// Returns whether a host that was thought to be here has announced itself again. It may
-    /// have been at another site meanwhile, and the move notice lost.
-    pub fn seen(&mut self, eid: Eid, evidence: Evidence, cx: &mut Context) -> bool {
+    /// Returns whether to ask the Map-Servers whose the host is. One that announces itself again
+    /// may have been at another site meanwhile, and the move notice lost.
+    pub fn seen(&mut self, sighting: Sighting, cx: &mut Context) -> bool {
+        let Sighting {
+            host: eid,
+            evidence,
+            ..
+        } = sighting;
         let Some(range) = self.ranges.lookup(eid).cloned() else {
             return false;
         };
-        let mut rejoined = false;
+        let is_full =
+            || (self.counts.get(&range.prefix)).is_some_and(|&count| count >= range.limit);
+        let mut recheck = false;
         match self.hosts.get_mut(&eid) {
+            _ if evidence == Evidence::Router => self.forget(eid, cx),
             Some(Host {
-                state:
-                    HostState::Here {
-                        only_answers,
-                        announced,
-                    },
+                state: HostState::Here { announced },
+                conflict,
                 ..
             }) => {
-                *only_answers &= evidence == Evidence::Answer;
                 if evidence == Evidence::Announcement {
                     let last = announced.replace(cx.now);
-                    rejoined = last.is_none_or(|at| cx.now.since(at) >= RETURN_WINDOW);
+                    recheck = last.is_none_or(|at| cx.now.since(at) >= RETURN_WINDOW);
                 }
+                conflict.take_if(|conflict| conflict.has_lapsed(cx.now));
+                // The refresh of a superseded registration shows the Map-Server the conflict.
+                recheck |= conflict.as_mut().is_some_and(|conflict| conflict.heard());
             }
             Some(host) => {
-                let was_away = matches!(host.state, HostState::Away(_));
-                let only_answers = was_away && host.probes > 0 && evidence == Evidence::Answer;
-                self.arrive(eid, only_answers, &range, cx);
+                host.note_return(sighting, cx);
+                self.arrive(eid, &range, cx);
             }
-            None if self
-                .counts
-                .get(&range.prefix)
-                .is_some_and(|&count| count >= range.limit) =>
-            {
-                cx.reject(eid.address, Reject::DynamicEidsFull);
-            }
-            None => self.arrive(eid, false, &range, cx),
+            None if is_full() => cx.reject(eid.address, Reject::DynamicEidsFull),
+            None => self.arrive(eid, &range, cx),
         }
         if let Some(host) = self.hosts.get_mut(&eid) {
             (host.heard, host.probes) = (Some(cx.now), 0);
-            self.timers
-                .set(eid, &mut host.alarm, cx.now + range.probe_interval);
+            let (interval, _) = host.probe_timing(&range);
+            self.timers.set(eid, &mut host.alarm, cx.now + interval);
         }
-        rejoined
+        recheck
     }
 
     /// A Map-Server says that the host was behind `locators` at `as_of`.
     pub fn moved(&mut self, eid: Eid, locators: &[Locator], as_of: Moment, cx: &mut Context) {
-        let Some((
-            &Host {
-                state:
-                    HostState::Here {
-                        only_answers,
-                        announced,
-                    },
-                ..
-            },
-            range,
-        )) = self.get(eid)
+        let Some(Host {
+            state: HostState::Here { announced },
+            conflict,
+            ..
+        }) = self.hosts.get_mut(&eid)
         else {
             return;
         };
-        let first_probe = match announced {
+        let site = cx.locators.set(locators);
+        conflict.take_if(|conflict| conflict.has_lapsed(cx.now));
+        if (conflict.as_mut()).is_some_and(|conflict| conflict.notice(site.clone(), cx.now)) {
+            return self.probe_at(eid, cx.now);
+        }
+        let first_probe = match *announced {
             Some(at) if as_of < at + RETURN_WINDOW => Duration::ZERO,
-            // It answers on both links. Probing late keeps the two sites from taking turns to
-            // register it, and leaves it with the one that it joined last.
-            _ if only_answers => range.probe_interval.max(2 * PROBE_DELAY_AFTER_MOVE),
             _ => PROBE_DELAY_AFTER_MOVE,
         };
-        self.put(
-            eid,
-            range.prefix,
-            HostState::Away(cx.locators.set(locators)),
-            cx.now,
-        );
-        self.probe_at(eid, cx.now + first_probe);
-        cx.unstore(PRESENT, &eid);
-        leave_link(eid, true, cx);
+        self.leave_for(eid, site, first_probe, cx);
+    }
+
+    /// Ends a conflict in which this site gave way, unless its registration `is_superseded` still.
+    pub fn review_conflict(&mut self, eid: Eid, is_superseded: impl FnOnce() -> bool) {
+        if let Some(host) = self.hosts.get_mut(&eid) {
+            (host.conflict).take_if(|conflict| conflict.is_superseded() && !is_superseded());
+        }
     }
 
     /// There is a packet for `eid`, which may be a host on our link that has never spoken.
@@ -231,27 +259,34 @@ impl Hosts {
     }
 
     pub fn timeout(&mut self, cx: &mut Context) {
-        while let Some(eid) = self.timers.pop_due(cx.now) {
+        for eid in self.timers.due(cx.now) {
             let (Some(host), Some(range)) = (self.hosts.get_mut(&eid), self.ranges.lookup(eid))
             else {
                 continue;
             };
             let is_static = range.static_hosts.contains(&eid);
+            let superseded = (host.conflict.as_ref()).filter(|conflict| conflict.is_superseded());
+            let other_site = superseded.map(|conflict| conflict.other_site().clone());
             let backoff = PROBE_SPACING * (1 << host.probes.min(8));
             let wait = match (host.is_here(), is_static) {
-                (true, true) => continue,
-                (true, false) => (host.probes < PROBES_BEFORE_AGEING)
-                    .then(|| PROBE_SPACING.min(range.probe_interval)),
+                (true, true) if other_site.is_none() => continue,
+                (true, _) => {
+                    (host.probes < PROBES_BEFORE_AGEING).then(|| host.probe_timing(range).1)
+                }
                 (false, true) => Some(backoff.min(range.probe_interval)),
                 (false, false) => (cx.now.since(host.since) < AWAY_LIFETIME).then_some(backoff),
             };
-            match wait {
-                Some(wait) => {
+            match (wait, other_site) {
+                (Some(wait), _) => {
                     host.probes = host.probes.saturating_add(1);
                     self.timers.set(eid, &mut host.alarm, cx.now + wait);
                     cx.outputs.push_back(Output::Host(HostAction::Probe(eid)));
                 }
-                None => self.forget(eid, cx),
+                (None, Some(site)) => {
+                    host.conflict = None;
+                    self.leave_for(eid, site, PROBE_DELAY_AFTER_MOVE, cx);
+                }
+                (None, None) => self.forget(eid, cx),
             }
         }
     }
@@ -260,14 +295,27 @@ impl Hosts {
         self.timers.next()
     }
 
-    fn arrive(&mut self, eid: Eid, only_answers: bool, range: &DynamicEidRange, cx: &mut Context) {
+    fn leave_for(
+        &mut self,
+        eid: Eid,
+        site: Arc<LocatorSet>,
+        first_probe: Duration,
+        cx: &mut Context,
+    ) {
+        let Some(range) = self.ranges.lookup(eid) else {
+            return;
+        };
+        self.put(eid, range.prefix, HostState::Away(site), cx.now);
+        self.probe_at(eid, cx.now + first_probe);
+        cx.unstore(PRESENT, &eid);
+        leave_link(eid, true, cx);
+    }
+
+    fn arrive(&mut self, eid: Eid, range: &DynamicEidRange, cx: &mut Context) {
         self.put(
             eid,
             range.prefix,
-            HostState::Here {
-                only_answers,
-                announced: None,
-            },
+            HostState::Here { announced: None },
             cx.now,
         );
         cx.event(Event::Arrived {
@@ -287,6 +335,7 @@ impl Hosts {
             since: now,
             heard: None,
             probes: 0,
+            conflict: (self.hosts.get_mut(&eid)).and_then(|former| former.conflict.take()),
             alarm: Alarm::default(),
         };
         match self.hosts.insert(eid, host) {

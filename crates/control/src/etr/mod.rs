@@ -5,6 +5,7 @@
 //! Map-Server. [`replies`] answers Map-Requests from the database, and [`smr`] tells senders when
 //! their mapping is out of date.
 
+mod conflict;
 mod damper;
 mod database;
 mod hosts;
@@ -35,7 +36,7 @@ use self::tables::Tables;
 use crate::context::{Context, Received};
 use crate::reachability::{WatchedSet, is_newer};
 use crate::stored::Stored;
-use crate::{EtrSettings, Event, HostEvent, Reject, RestoreError};
+use crate::{EtrSettings, Event, HostEvent, Reject, RestoreError, Sighting};
 
 /// Changes of locators that are registered without delay, each second.
 const LOCATOR_CHANGES_PER_SECOND: u32 = 4;
@@ -130,16 +131,9 @@ impl Etr {
 
     pub fn host_event(&mut self, event: HostEvent, cx: &mut Context) {
         match event {
-            // An address with a database entry of its own is not a dynamic EID.
-            HostEvent::Seen { host, .. }
-                if self.eids.prefixes.get(EidPrefix::host(host)).is_some() => {}
-            HostEvent::Seen { host, evidence } => {
-                if self.eids.hosts.seen(host, evidence, cx) {
-                    for server in &mut self.registrations {
-                        server.recheck(EidPrefix::host(host), cx.now);
-                    }
-                }
-            }
+            HostEvent::Seen(sightings) => sightings
+                .into_iter()
+                .for_each(|sighting| self.seen(sighting, cx)),
             HostEvent::Attached(attached) => {
                 let superseded_by = |prefix| {
                     self.registrations
@@ -294,6 +288,24 @@ impl Etr {
     pub fn stop(&mut self, cx: &mut Context) {
         for mut server in std::mem::take(&mut self.registrations) {
             server.close(self.database.locators(), &mut self.nonces, cx);
+        }
+    }
+
+    fn seen(&mut self, sighting: Sighting, cx: &mut Context) {
+        let prefix = EidPrefix::host(sighting.host);
+        // An address with a database entry of its own is not a dynamic EID.
+        if self.eids.prefixes.get(prefix).is_some() {
+            return;
+        }
+        let mut servers = self.registrations.iter();
+        let is_superseded = || servers.any(|server| server.superseded_by(prefix).is_some());
+        self.eids
+            .hosts
+            .review_conflict(sighting.host, is_superseded);
+        if self.eids.hosts.seen(sighting, cx) {
+            for server in &mut self.registrations {
+                server.recheck(prefix, cx.now);
+            }
         }
     }
 

@@ -4,6 +4,7 @@ use waypost_map_cache::{Mappings, Presence};
 use waypost_time::Moment;
 use waypost_wire::EidPrefix;
 
+use super::conflict::Conflict;
 use super::database::Database;
 use super::local_eids::{LocalEids, NOTICE_LIFETIME};
 use super::registration::{Registration, Status};
@@ -105,7 +106,9 @@ impl Tables<'_> {
             .hosts
             .get(eid)
             .filter(|(host, _)| prefix.is_host() && host.is_here())?;
+        let conflict = host.conflict.as_deref();
         let state = match host.probes {
+            _ if conflict.is_some_and(Conflict::is_superseded) => "duplicate",
             _ if range.static_hosts.contains(&eid) => "static",
             0 => "present",
             _ => "probing",
@@ -117,6 +120,7 @@ impl Tables<'_> {
             state: state.to_owned(),
             uptime_seconds: now.since(host.since).as_secs(),
             last_heard_seconds: host.heard.map(|heard| now.since(heard).as_secs()),
+            also_at: conflict.map(Conflict::also_at).unwrap_or_default(),
         })
     }
 

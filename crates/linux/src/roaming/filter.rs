@@ -1,7 +1,7 @@
 //! The classic BPF program that keeps forwarded traffic out of the packet socket.
 //!
-//! It passes ARP, neighbour solicitations and advertisements, and packets whose source is in a
-//! dynamic range and has not been muted.
+//! It passes ARP, RARP, VRRP, neighbour solicitations and advertisements, and packets whose source
+//! is in a dynamic range and has not been muted.
 
 use std::net::IpAddr;
 
@@ -12,12 +12,14 @@ use libc::{
 };
 use socket2::SockFilter;
 
-use super::muted::{MAX_HOSTS, MAX_PAIRS, Muted};
+use super::frames::VRRP;
+use super::muted::Muted;
 
-/// Enough for the headers that are read.
-pub const SNAP_LENGTH: usize = 128;
+/// Enough for the headers that are read, and for 28 IPv6 addresses of a VRRP group.
+pub const SNAP_LENGTH: usize = 512;
 
 const ETHER_TYPE: u32 = 12;
+const IPV4_PROTOCOL: u32 = 14 + 9;
 const IPV4_SOURCE: u32 = 14 + 12;
 const IPV6_NEXT_HEADER: u32 = 14 + 6;
 const IPV6_SOURCE: u32 = 14 + 8;
@@ -34,17 +36,23 @@ pub fn nothing() -> Block {
 pub fn program(ranges: &[IpNet], muted: &Muted) -> Block {
     let sources = |ipv4: bool, offset: u32| {
         let ranges = ranges.iter().filter(|range| range.addr().is_ipv4() == ipv4);
-        let sent_to_other_mac = unless_muted(muted.pairs(), MAX_PAIRS, ipv4, offset);
+        let sent_to_other_mac = unless_muted(muted.pairs(), muted.samples_pairs(), ipv4, offset);
         join([
             unless_outside(ranges, offset),
             vec![ancillary(libc::SKF_AD_PKTTYPE)],
             when(BPF_JEQ, libc::PACKET_OTHERHOST.into(), sent_to_other_mac),
-            unless_muted(muted.hosts(), MAX_HOSTS, ipv4, offset),
+            unless_muted(muted.hosts(), muted.samples_hosts(), ipv4, offset),
         ])
     };
     let discovery = NEIGHBOUR_DISCOVERY.map(|kind| when(BPF_JEQ, kind, pass()));
+    let ipv4 = join([
+        vec![load(BPF_B, IPV4_PROTOCOL)],
+        when(BPF_JEQ, VRRP.into(), pass()),
+        sources(true, IPV4_SOURCE),
+    ]);
     let ipv6 = join([
         vec![load(BPF_B, IPV6_NEXT_HEADER)],
+        when(BPF_JEQ, VRRP.into(), pass()),
         when(
             BPF_JEQ,
             libc::IPPROTO_ICMPV6 as u32,
@@ -59,9 +67,10 @@ pub fn program(ranges: &[IpNet], muted: &Muted) -> Block {
         vec![ancillary(libc::SKF_AD_VLAN_TAG_PRESENT)],
         when(BPF_JEQ, 1, nothing()),
         vec![load(BPF_H, ETHER_TYPE)],
-        when(BPF_JEQ, libc::ETH_P_IP as u32, sources(true, IPV4_SOURCE)),
+        when(BPF_JEQ, libc::ETH_P_IP as u32, ipv4),
         when(BPF_JEQ, libc::ETH_P_IPV6 as u32, ipv6),
         when(BPF_JEQ, libc::ETH_P_ARP as u32, pass()),
+        when(BPF_JEQ, libc::ETH_P_RARP as u32, pass()),
         nothing(),
     ])
 }
@@ -69,18 +78,17 @@ pub fn program(ranges: &[IpNet], muted: &Muted) -> Block {
 /// Passes a packet unless the `N` addresses at `offset` are among `muted`.
 fn unless_muted<const N: usize>(
     muted: impl Iterator<Item = [IpAddr; N]>,
-    limit: usize,
+    samples: bool,
     ipv4: bool,
     offset: u32,
 ) -> Block {
-    let muted: Vec<_> = muted.collect();
-    let in_family = muted.iter().filter(|entry| entry[0].is_ipv4() == ipv4);
-    let mut listed: Vec<_> = in_family.map(|entry| fingerprint(entry)).collect();
+    let in_family = muted.filter(|entry| entry[0].is_ipv4() == ipv4);
+    let mut listed: Vec<_> = in_family.map(|entry| fingerprint(&entry)).collect();
     listed.sort_unstable();
     // With more talkers than can be listed, one packet in 64 still finds each of them.
-    let sample = match muted.len() < limit {
-        true => Vec::new(),
-        false => join([
+    let sample = match samples {
+        false => Vec::new(),
+        true => join([
             vec![ancillary(libc::SKF_AD_RANDOM)],
             when(BPF_JSET, 63, nothing()),
         ]),
@@ -200,7 +208,8 @@ mod tests {
     use socket2::SockRef;
 
     use super::*;
-    use crate::roaming::frames::{self, tests::data};
+    use crate::roaming::frames::tests::{data, question, rarp, reply, vrrp};
+    use crate::roaming::muted::{MAX_HOSTS, MAX_UNMUTED_FRAMES};
 
     /// Has the kernel run the program, on a socket pair that carries the frames as they are.
     fn passes(ranges: &[&str], hosts: &[IpAddr]) -> impl Fn(&[u8]) -> bool + use<> {
@@ -254,26 +263,25 @@ mod tests {
     }
 
     #[test]
-    fn a_full_list_samples_the_other_sources() {
-        let muted: Vec<_> = (0..MAX_HOSTS as u16)
-            .map(|n| IpAddr::from([0xfd00, 9, 0, 0, 0, 0, 1, n]))
-            .collect();
-        let passes = passes(&["fd00:9::/64"], &muted);
+    fn other_sources_are_sampled_only_once_a_full_list_has_let_too_much_through() {
         let frame = from("fd00:9::5".parse().unwrap());
-        assert!((1..500).contains(&(0..4000).filter(|_| passes(&frame)).count()));
+        let passed = |talkers: usize| {
+            let talkers = (0..talkers as u16).map(|n| IpAddr::from([0xfd00, 9, 0, 0, 0, 0, 1, n]));
+            let passes = passes(&["fd00:9::/64"], &talkers.collect::<Vec<_>>());
+            (0..4000).filter(|_| passes(&frame)).count()
+        };
+        assert_eq!(passed(MAX_HOSTS + 1), 4000);
+        assert!((1..500).contains(&passed(MAX_HOSTS + MAX_UNMUTED_FRAMES + 1)));
     }
 
     #[test]
-    fn arp_and_neighbour_discovery_always_pass() {
+    fn arp_rarp_neighbour_discovery_and_vrrp_always_pass() {
         let passes = passes(&[], &[]);
-        let builder = frames::FrameBuilder::new([2; 6], &[]);
-        for target in ["10.0.9.5", "fd00:9::5"] {
-            assert!(passes(&builder.probe(target.parse().unwrap())));
-            assert!(passes(&builder.announce(
-                target.parse().unwrap(),
-                false,
-                None
-            )));
+        assert!(passes(&rarp()));
+        for address in ["10.0.9.5", "fd00:9::5"].map(|text| text.parse().unwrap()) {
+            assert!(passes(&question(address, address)));
+            assert!(passes(&reply([[2; 6]; 2], address, address)));
+            assert!(passes(&vrrp(address, address)));
         }
     }
 }

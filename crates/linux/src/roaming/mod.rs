@@ -1,21 +1,35 @@
 //! The host side of dynamic EIDs: hears hosts on the site's links, probes them, and answers ARP
 //! and ND for the ones that are at other sites. The ETR decides which hosts are here.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `link` | Reads and writes one link in batches, at a bounded rate |
+//! | `socket`, `interface` | The packet socket, and what the kernel says of the link |
+//! | `filter`, `muted` | Keep the traffic of known hosts out of the socket |
+//! | `frames` | Bytes to values and back |
+//! | `neighbours` | What a frame means, and what to send. It makes no system call |
+//! | `checks` | Warnings for `doctor` |
 
+mod checks;
 mod filter;
 mod frames;
+mod interface;
 mod link;
 mod muted;
 mod neighbours;
 mod socket;
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
 
 use waypost_control::{DynamicEidRange, HostAction, HostEvent};
+use waypost_map_cache::Mappings;
 
-use self::link::RoamingLink;
+pub use self::checks::likely_problems;
+use self::link::{Losses, RoamingLink};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RoamingError {
@@ -33,6 +47,10 @@ pub enum RoamingError {
 #[derive(Default)]
 pub struct Roaming {
     links: BTreeMap<String, RoamingLink>,
+    mappings: Mappings,
+    losses: Losses,
+    /// A cell, because the kernel forgets its count once it is read.
+    overflows: Cell<u64>,
 }
 
 impl Roaming {
@@ -43,7 +61,7 @@ impl Roaming {
         Ok(roaming)
     }
 
-    /// HostChanges nothing if it fails.
+    /// Changes nothing if it fails.
     pub fn reconfigure(&mut self, ranges: &[DynamicEidRange]) -> Result<(), RoamingError> {
         let mut added = BTreeMap::new();
         for DynamicEidRange { interface, .. } in ranges {
@@ -58,6 +76,7 @@ impl Roaming {
                 added.insert(interface.clone(), link);
             }
         }
+        self.count_overflows();
         self.links.append(&mut added);
         self.links.retain(|name, link| {
             let own: Vec<_> = ranges
@@ -69,6 +88,9 @@ impl Roaming {
             link.set_ranges(own);
             watched
         });
+        if self.links.is_empty() {
+            self.mappings = Mappings::default();
+        }
         self.links_changed();
         Ok(())
     }
@@ -82,16 +104,48 @@ impl Roaming {
         }
     }
 
-    /// Cancel-safe.
+    /// The map-cache, whose hosts are looked for when a MAC is announced without an address.
+    pub fn set_mappings(&mut self, mappings: &Mappings) {
+        if !self.links.is_empty() {
+            self.mappings = mappings.clone();
+        }
+    }
+
+    /// The hosts heard since the last call. The ETR's actions on them must be given to
+    /// [`Self::act`] before the next. Cancel-safe.
     pub async fn next(&mut self) -> HostEvent {
         poll_fn(|cx| {
-            let mut polls = self.links.values_mut().map(|link| link.poll_event(cx));
-            polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+            let mut seen = Vec::new();
+            for link in self.links.values_mut() {
+                seen.append(&mut link.poll_sightings(cx, &self.mappings, &mut self.losses));
+            }
+            match seen.is_empty() {
+                true => Poll::Pending,
+                false => Poll::Ready(HostEvent::Seen(seen)),
+            }
         })
         .await
     }
 
     pub fn act(&mut self, action: HostAction) {
-        self.links.values_mut().for_each(|link| link.act(action));
+        for link in self.links.values_mut() {
+            link.act(action, &mut self.losses);
+        }
+    }
+
+    /// What was lost on all the links together, by the names of `show counters`.
+    pub fn counters(&self) -> [(&'static str, u64); 4] {
+        self.count_overflows();
+        [
+            ("link-overflows", self.overflows.get()),
+            ("link-send-errors", self.losses.send_errors),
+            ("neighbour-errors", self.losses.neighbour_errors),
+            ("searches-dropped", self.losses.searches_dropped),
+        ]
+    }
+
+    fn count_overflows(&self) {
+        let new: u64 = self.links.values().map(RoamingLink::take_overflows).sum();
+        self.overflows.set(self.overflows.get() + new);
     }
 }

@@ -6,6 +6,9 @@ use std::net::IpAddr;
 /// Two programs that list this many of both fit the smallest `optmem_max`.
 pub const MAX_HOSTS: usize = 384;
 pub const MAX_PAIRS: usize = 128;
+/// When a full list has let more frames than this through in one tick, the filter samples the
+/// sources that it does not list. Until then even a single packet from a new host is seen.
+pub const MAX_UNMUTED_FRAMES: usize = 5000;
 /// After this many ticks each host's data is let through again, as a sign of life.
 const TICKS_MUTED: u32 = 10;
 
@@ -16,11 +19,40 @@ pub struct Muted {
     /// The source and destination of frames to other MACs, so that one working flow does not hide
     /// a stale neighbour entry. `true` if we sent a frame about them, which may have been lost.
     pairs: BTreeMap<[IpAddr; 2], bool>,
+    host_overflow: Overflow,
+    pair_overflow: Overflow,
     ticks: u32,
     changed: bool,
 }
 
+/// The frames that a list had no room to mute.
+#[derive(Default)]
+struct Overflow {
+    this_tick: usize,
+    sampling: bool,
+}
+
+impl Overflow {
+    /// Returns whether sampling begins with this frame.
+    fn count(&mut self) -> bool {
+        self.this_tick += 1;
+        self.this_tick > MAX_UNMUTED_FRAMES && !std::mem::replace(&mut self.sampling, true)
+    }
+}
+
 impl Muted {
+    pub fn samples_hosts(&self) -> bool {
+        self.host_overflow.sampling
+    }
+
+    pub fn samples_pairs(&self) -> bool {
+        self.pair_overflow.sampling
+    }
+
+    pub fn has_changed(&self) -> bool {
+        self.changed
+    }
+
     pub fn hosts(&self) -> impl Iterator<Item = [IpAddr; 1]> {
         self.hosts.iter().map(|&host| [host])
     }
@@ -33,8 +65,8 @@ impl Muted {
         self.hosts.is_empty() && self.pairs.is_empty()
     }
 
-    pub fn take_changed(&mut self) -> bool {
-        std::mem::take(&mut self.changed)
+    pub fn mark_installed(&mut self) {
+        self.changed = false;
     }
 
     /// Returns whether the host was not muted yet. Frames that were queued earlier still arrive.
@@ -42,6 +74,8 @@ impl Muted {
         let is_new = !self.hosts.contains(&host);
         if is_new && self.hosts.len() < MAX_HOSTS {
             self.changed |= self.hosts.insert(host);
+        } else if is_new {
+            self.changed |= self.host_overflow.count();
         }
         is_new
     }
@@ -52,6 +86,8 @@ impl Muted {
         if is_new && self.pairs.len() < MAX_PAIRS {
             self.pairs.insert(pair, retry);
             self.changed = true;
+        } else if is_new {
+            self.changed |= self.pair_overflow.count();
         }
         is_new
     }
@@ -74,6 +110,7 @@ impl Muted {
     /// Due each second, unless nothing is muted.
     pub fn tick(&mut self) {
         self.ticks += 1;
+        (self.host_overflow.this_tick, self.pair_overflow.this_tick) = (0, 0);
         match self.ticks {
             TICKS_MUTED.. => self.clear(),
             _ => self.remove_pairs(|_, retry| retry),

@@ -1,19 +1,18 @@
 //! The packet socket on one of the site's links.
 
 use std::io::{self, Read};
-use std::net::IpAddr;
+use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::task::{Context, Poll};
 
-use nix::ifaddrs::getifaddrs;
-use nix::sys::socket::{LinkAddr, bind, setsockopt};
-use nix::{setsockopt_impl, sockopt_impl};
+use nix::sys::socket::{bind, getsockopt, setsockopt, sockopt};
+use nix::{getsockopt_impl, setsockopt_impl, sockopt_impl};
 use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 
 use super::filter;
-use super::frames::Mac;
+use super::interface::EthernetInterface;
 
 sockopt_impl!(
     IgnoreOutgoing,
@@ -30,34 +29,16 @@ sockopt_impl!(
     libc::packet_mreq
 );
 
-pub struct EthernetInterface {
-    pub link: LinkAddr,
-    pub mac: Mac,
-    pub addresses: Vec<IpAddr>,
-}
+sockopt_impl!(
+    Statistics,
+    GetOnly,
+    libc::SOL_PACKET,
+    libc::PACKET_STATISTICS,
+    libc::tpacket_stats
+);
 
-impl EthernetInterface {
-    pub fn find(name: &str) -> io::Result<Option<Self>> {
-        let (mut link, mut addresses) = (None, Vec::new());
-        // An IPv4 address may carry a label, as in "lan:1".
-        let named =
-            getifaddrs()?.filter(|entry| entry.interface_name.split(':').next() == Some(name));
-        for address in named.filter_map(|entry| entry.address) {
-            link = link.or(address.as_link_addr().copied());
-            addresses.extend(address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip())));
-            addresses.extend(address.as_sockaddr_in6().map(|v6| IpAddr::from(v6.ip())));
-        }
-        link.map(|link| match link.addr() {
-            Some(mac) if link.hatype() == libc::ARPHRD_ETHER => Ok(Self {
-                link,
-                mac,
-                addresses,
-            }),
-            _ => Err(io::Error::other("it is not an Ethernet interface")),
-        })
-        .transpose()
-    }
-}
+/// The kernel doubles it, which leaves room for about 20,000 ARP frames each way.
+const BUFFER_BYTES: usize = 8 << 20;
 
 /// `UdpSocket` only polls and reads the descriptor, which `AsyncFd` cannot do without `unsafe`.
 pub struct PacketSocket(UdpSocket);
@@ -73,6 +54,13 @@ impl PacketSocket {
         socket.set_nonblocking(true)?;
         // Before Linux 4.20 this fails, and the filter does the same at a higher cost.
         let _ = setsockopt(&socket, IgnoreOutgoing, &1);
+        // In a user namespace the buffers cannot exceed net.core.rmem_max and wmem_max.
+        if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
+            socket.set_recv_buffer_size(BUFFER_BYTES)?;
+        }
+        if setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES).is_err() {
+            socket.set_send_buffer_size(BUFFER_BYTES)?;
+        }
         Ok(Self(UdpSocket::from_std(socket.into())?))
     }
 
@@ -101,6 +89,17 @@ impl PacketSocket {
         let mut buffer = ReadBuf::new(buffer);
         let received = self.0.poll_recv(cx, &mut buffer);
         received.map_ok(|()| buffer.filled().len())
+    }
+
+    /// Asks the kernel, since the runtime may not have heard of the latest frame yet.
+    pub fn is_empty(&self) -> bool {
+        let peeked = SockRef::from(&self.0).peek(&mut [MaybeUninit::uninit()]);
+        peeked.is_err()
+    }
+
+    /// The frames that passed the filter and found the buffer full, since the last call.
+    pub fn take_overflows(&self) -> u64 {
+        getsockopt(&self.0, Statistics).map_or(0, |statistics| statistics.tp_drops.into())
     }
 
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {

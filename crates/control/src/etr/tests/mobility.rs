@@ -129,21 +129,103 @@ fn an_announcement_draws_a_notice_that_was_lost() {
     assert_eq!(bench.actions.last(), Some(&HostAction::Probe(host())));
 }
 
-#[test]
-fn a_host_on_two_links_is_not_fought_over() {
+/// Another site takes the host, which is heard here `after` that many milliseconds.
+fn lose_and_reclaim(bench: &mut Bench, nonce: Nonce, after: u64, stayed: bool) -> Nonce {
+    bench.notice(nonce, host_prefix());
+    bench.wait(after);
+    let (host, evidence) = (host(), Evidence::Packet);
+    bench.see_all(vec![Sighting {
+        host,
+        evidence,
+        stayed,
+    }]);
+    bench.confirm_all().last().unwrap().nonce
+}
+
+fn host_row(bench: &Bench) -> DynamicEidRow {
+    let page = bench.router.dynamic_eids(Cursor::default(), bench.now);
+    page.unwrap().rows.remove(0)
+}
+
+/// The host has a twin at `PEER`, and this site has given way.
+fn with_duplicate() -> Bench {
     let (mut bench, nonce) = with_host();
     bench.notice(nonce, host_prefix());
     bench.wait(1999);
     assert!(!bench.actions.contains(&HostAction::Probe(host())));
     bench.wait(1);
-    assert!(bench.actions.contains(&HostAction::Probe(host())));
-
     bench.see(host(), Evidence::Answer);
+    assert_eq!(host_row(&bench).also_at, [PEER]);
     let nonce = bench.confirm_all().last().unwrap().nonce;
+    bench.wait(600);
     bench.notice(nonce, host_prefix());
-    bench.actions.clear();
-    bench.wait(29_000);
-    assert!(bench.actions.is_empty());
+    bench.wait(0);
+    assert_eq!(bench.actions.last(), Some(&HostAction::Probe(host())));
+    bench.see(host(), Evidence::Answer);
+    assert_eq!(host_row(&bench).state, "duplicate");
+    let refresh = bench.registers();
+    assert_eq!(listed(&refresh), [(host_prefix(), true)]);
+    bench.notice(refresh[0].nonce, host_prefix());
+    bench.notify(refresh[0].nonce, refresh[0].records.clone(), &key(0));
+    bench
+}
+
+#[test]
+fn a_site_that_gave_way_keeps_its_host_and_does_not_claim_it_again() {
+    let mut bench = with_duplicate();
+    for _ in 0..50 {
+        bench.wait(1000);
+        bench.see(host(), Evidence::Packet);
+    }
+    assert!(bench.registers().is_empty());
+    assert!(matches!(bench.presence(host()), Presence::Here));
+}
+
+#[test]
+fn a_conflict_ends_when_either_host_goes() {
+    let mut bench = with_duplicate();
+    bench.wait(1300);
+    assert!(matches!(bench.presence(host()), Presence::Away(Some(_))));
+    assert_eq!(listed(&bench.registers()), [(host_prefix(), false)]);
+
+    let mut bench = with_duplicate();
+    bench.see(host(), Evidence::Announcement);
+    bench.confirm_all();
+    bench.see(host(), Evidence::Answer);
+    let row = host_row(&bench);
+    assert_eq!((row.state.as_str(), row.also_at.len()), ("present", 0));
+}
+
+#[test]
+fn a_host_that_moves_often_is_followed_every_time() {
+    let (mut bench, mut nonce) = with_host();
+    for round in 0..100 {
+        // Now and then it is back before its absence was noticed.
+        nonce = lose_and_reclaim(&mut bench, nonce, 150, round % 4 != 0);
+        assert!(host_row(&bench).also_at.is_empty());
+    }
+    bench.notice(nonce, host_prefix());
+    assert!(matches!(bench.presence(host()), Presence::Away(_)));
+}
+
+#[test]
+fn hosts_that_are_heard_together_share_map_registers() {
+    let mut bench = Bench::registered(site());
+    let sighting = |number| Sighting {
+        host: eid(&format!("10.0.9.{number}")),
+        evidence: Evidence::Announcement,
+        stayed: false,
+    };
+    bench.see_all((10..30).map(sighting).collect());
+    let registers = bench.registers();
+    assert_eq!((registers.len(), listed(&registers).len()), (1, 20));
+}
+
+#[test]
+fn an_address_that_turns_out_to_be_a_routers_is_withdrawn() {
+    let (mut bench, _) = with_host();
+    bench.see(host(), Evidence::Router);
+    assert_eq!(listed(&bench.registers()), [(host_prefix(), false)]);
 }
 
 #[test]

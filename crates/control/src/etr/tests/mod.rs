@@ -219,7 +219,16 @@ impl Bench {
     }
 
     fn see(&mut self, host: Eid, evidence: Evidence) {
-        self.handle(Input::Host(HostEvent::Seen { host, evidence }));
+        let stayed = false;
+        self.see_all(vec![Sighting {
+            host,
+            evidence,
+            stayed,
+        }]);
+    }
+
+    fn see_all(&mut self, sightings: Vec<Sighting>) {
+        self.handle(Input::Host(HostEvent::Seen(sightings)));
     }
 
     fn reconfigure(&mut self, etr: EtrSettings) {

@@ -1,4 +1,5 @@
-//! The Ethernet frames of ARP (RFC 826, RFC 5227) and ND (RFC 4861).
+//! The Ethernet frames of ARP (RFC 826, RFC 5227), RARP (RFC 903), ND (RFC 4861) and VRRP
+//! (RFC 3768, RFC 5798).
 
 mod build;
 mod fields;
@@ -6,6 +7,6 @@ mod parse;
 #[cfg(test)]
 pub mod tests;
 
-pub use self::build::FrameBuilder;
-pub use self::fields::Mac;
+pub use self::build::{FrameBuilder, address_from_mac, link_local_from_mac};
+pub use self::fields::{Mac, VRRP};
 pub use self::parse::{Content, LinkFrame};
