@@ -46,6 +46,10 @@ named! {
         /// Map-Notifies outside any subscription, such as move notices, that are sent only once
         /// because the table of retransmissions is full.
         NoticesUnkept = "notices-unkept",
+        /// Map-Notifies that asked an ETR to register again, because the Map-Server had started.
+        RestartNoticesSent = "restart-notices-sent",
+        /// Registered records that had more locators than a mapping can hold, and lost the rest.
+        RecordsTruncated = "records-truncated",
     }
 }
 

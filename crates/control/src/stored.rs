@@ -24,6 +24,7 @@ pub(crate) enum Tag {
     ConfiguredNonce = 9,
     OverwrittenSequence = 10,
     KeyBinding = 11,
+    KnownEtr = 12,
     DynamicHost = 32,
 }
 

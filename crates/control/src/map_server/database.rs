@@ -58,6 +58,11 @@ impl Database {
         Some(self.site_prefixes.covering(prefix).last()?.0)
     }
 
+    /// Whether a site may register something at `prefix`, and nothing that covers it is registered.
+    pub fn awaits_registration(&self, prefix: EidPrefix) -> bool {
+        self.site_prefix(prefix).is_some() && self.best_match(prefix).is_none()
+    }
+
     /// The index of the delegation that covers `prefix`.
     pub fn delegation(&self, prefix: EidPrefix) -> Option<usize> {
         Some(*self.delegated.covering(prefix).next()?.1)

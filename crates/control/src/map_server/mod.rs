@@ -5,7 +5,7 @@
 //! | Part | Owns |
 //! |---|---|
 //! | [`Database`] | The registered mappings, and which prefixes are the sites' or delegated |
-//! | [`Registrations`] | The sites and their keys. It takes Map-Registers, and sends move notices |
+//! | [`Registrations`] | The sites and their keys. It takes Map-Registers, and sends move notices and restart notices |
 //! | [`Access`] | The subscriber list. It decides who sent a Map-Request, and what they may read |
 //! | [`Replies`] | The rate limits on Map-Replies, and on requests that are passed on |
 //! | [`SubscriptionRequests`] | What is needed to accept or refuse requests to subscribe and unsubscribe |
@@ -21,6 +21,7 @@ mod registry;
 mod replay;
 mod replies;
 mod request;
+mod restart;
 mod sites;
 mod subscriptions;
 
@@ -28,13 +29,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use waypost_time::Moment;
-use waypost_wire::{Auth, Ecm, EidPrefix, MapNotify, MapRegister, MapRequest};
+use waypost_wire::{Action, Auth, Ecm, EidPrefix, MapNotify, MapRegister, MapRequest};
 
 use self::access::Access;
 use self::database::Database;
 use self::registrations::Registrations;
 use self::replies::Replies;
-use self::request::{Outcome, Request};
+use self::request::{Outcome, Request, is_keepalive};
 use self::subscriptions::{ConfiguredSubscriptions, Publisher, SubscriptionRequests};
 use crate::context::{Context, Received};
 use crate::stored::Stored;
@@ -63,7 +64,7 @@ impl MapServer {
         let access = Access::new(&settings);
         let mut server = Self {
             database: Database::new(&settings),
-            registrations: Registrations::restore(&settings, stored)?,
+            registrations: Registrations::restore(&settings, stored, cx)?,
             replies: Replies::new(&settings, cx),
             requests: SubscriptionRequests::restore(&settings, stored)?,
             configured: ConfiguredSubscriptions::default(),
@@ -71,11 +72,13 @@ impl MapServer {
             access,
             settings,
         };
+        server.publisher.round_trips().set_rfc_timers(cx.rfc_timers);
         server.install_configured(cx);
         Ok(server)
     }
 
     pub fn reconfigure(&mut self, settings: MapServerSettings, cx: &mut Context) {
+        self.publisher.round_trips().set_rfc_timers(cx.rfc_timers);
         if settings == *self.settings {
             return;
         }
@@ -165,11 +168,16 @@ impl MapServer {
         let Err(reason) = self.publisher.ack(from, ack, auth, &self.database, cx) else {
             return Ok(());
         };
-        if self.registrations.ack(from, ack, auth) {
+        if self
+            .registrations
+            .ack(from, ack, auth, self.publisher.round_trips(), cx.now)
+        {
             return Ok(());
         }
         let result = self.requests.ack(from, ack, auth, &mut self.publisher, cx);
-        result.unwrap_or(Err(reason))
+        let is_second =
+            reason == Reject::Unsolicited && self.publisher.round_trips().was_repeated(ack.nonce);
+        result.unwrap_or(if is_second { Ok(()) } else { Err(reason) })
     }
 
     pub fn timeout(&mut self, cx: &mut Context) {
@@ -177,7 +185,7 @@ impl MapServer {
         self.registrations.timeout(database, publisher, cx);
         (self.configured).timeout(&self.settings.subscriptions, publisher, database, cx);
         publisher.timeout(database, cx);
-        self.requests.timeout(cx);
+        self.requests.timeout(publisher.round_trips(), cx);
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
@@ -224,6 +232,9 @@ impl MapServer {
         if unsubscribes && !subscribes {
             return Err(Reject::NoReturnAddress);
         }
+        if !subscribes && is_keepalive(prefix) {
+            return Ok(Outcome::negative(prefix, Action::Drop));
+        }
         if unsubscribes && prefix == pubsub::everything() {
             let Some(sender) = self.access.to_reset(request, publisher.bindings(), cx.now) else {
                 return Ok(Outcome::DENIED);
@@ -254,8 +265,13 @@ impl MapServer {
                     .unsubscribe(request, &sender, prefix, publisher, configured, cx)?;
                 if matches!(outcome, Outcome::Done) {
                     replies.admit(sender.endpoint.rlocs[0], cx)?;
-                    self.requests
-                        .confirm_unsubscription(request, &sender, prefix, cx);
+                    self.requests.confirm_unsubscription(
+                        request,
+                        &sender,
+                        prefix,
+                        publisher.round_trips(),
+                        cx,
+                    );
                 }
                 return Ok(outcome);
             }
@@ -265,6 +281,10 @@ impl MapServer {
             {
                 return Ok(outcome);
             }
+        }
+        // A negative answer would be cached for a minute. The ITR asks again much sooner.
+        if self.registrations.are_incomplete(cx.now) && database.awaits_registration(prefix) {
+            return Ok(Outcome::Done);
         }
         let sites = self.registrations.sites();
         replies.answer(request, prefix, shortest, database, sites, cx)

@@ -7,7 +7,9 @@ use waypost_time::{Alarm, Moment, Timers};
 use waypost_wire::{Auth, EidPrefix, Key, MapNotify, Nonce};
 
 use crate::context::{Context, Received};
-use crate::pubsub::publisher::{RETRANSMISSIONS, ack_timeout, first_prefix};
+use crate::pubsub::publisher::{
+    EarlyTimer, RETRANSMISSIONS, RoundTrips, ack_timeout, first_prefix,
+};
 use crate::{Counter, Datagram, MapServerSettings};
 
 /// Past this many, a notice is sent once and not kept.
@@ -16,18 +18,31 @@ const MAX_NOTICES: usize = 65_536;
 /// A notice's nonce, and a number that tells it from others with that nonce.
 type NoticeId = (Nonce, u64);
 
-struct Notice<Subject> {
+/// A signed Map-Notify, and what is needed to recognize its ack.
+pub(super) struct Notice {
+    pub datagram: Datagram,
+    pub nonce: Nonce,
+    pub first_prefix: Option<EidPrefix>,
+    pub key: Key,
+    /// If false, it is still kept for a while, so that its ack is recognized.
+    pub retransmit: bool,
+}
+
+struct Waiting<Subject> {
     subject: Subject,
-    datagram: Datagram,
-    first_prefix: Option<EidPrefix>,
-    key: Key,
+    notice: Notice,
+    /// `None` once it has been retransmitted, since its ack can then not be timed.
+    sent_at: Option<Moment>,
+    early: EarlyTimer,
+    /// By the RFC's timers.
+    retransmit_at: Moment,
     retransmissions: u32,
     alarm: Alarm,
 }
 
 /// There is one notice at most about each subject.
 pub(crate) struct Notices<Subject> {
-    waiting: BTreeMap<NoticeId, Notice<Subject>>,
+    waiting: BTreeMap<NoticeId, Waiting<Subject>>,
     by_subject: BTreeMap<Subject, NoticeId>,
     /// An ETR's move notices share a nonce, so an ack's first prefix is part of the index.
     by_prefix: BTreeSet<(Option<EidPrefix>, NoticeId)>,
@@ -52,37 +67,37 @@ impl<Subject: Clone + Ord> Notices<Subject> {
         self.retransmit_interval = settings.retransmit_interval;
     }
 
-    /// Sends a Map-Notify that has this nonce and first prefix, and is signed with `key`. One that
-    /// is not to be retransmitted is still kept for a while, so that its ack is recognized.
     pub fn send(
         &mut self,
         subject: Subject,
-        datagram: Datagram,
-        (nonce, first_prefix): (Nonce, Option<EidPrefix>),
-        key: &Key,
-        retransmit: bool,
+        notice: Notice,
+        round_trips: &RoundTrips,
         cx: &mut Context,
     ) {
-        cx.send(datagram.local, datagram.remote, datagram.bytes.clone());
+        notice.transmit(cx);
         self.cancel(&subject);
         if self.waiting.len() >= MAX_NOTICES {
             return cx.counters.count(Counter::NoticesUnkept);
         }
         self.sent += 1;
-        let (id, mut alarm) = ((nonce, self.sent), Alarm::default());
-        self.timers
-            .set(id, &mut alarm, cx.now + self.retransmit_interval);
+        let id = (notice.nonce, self.sent);
         self.by_subject.insert(subject.clone(), id);
-        self.by_prefix.insert((first_prefix, id));
-        let notice = Notice {
+        self.by_prefix.insert((notice.first_prefix, id));
+        let mut early = EarlyTimer::default();
+        if notice.retransmit {
+            early.start(notice.datagram.remote.ip(), round_trips, cx.now);
+        }
+        let mut waiting = Waiting {
             subject,
-            datagram,
-            first_prefix,
-            key: key.clone(),
-            retransmissions: if retransmit { 0 } else { RETRANSMISSIONS },
-            alarm,
+            notice,
+            sent_at: Some(cx.now),
+            early,
+            retransmit_at: cx.now + self.retransmit_interval,
+            retransmissions: 0,
+            alarm: Alarm::default(),
         };
-        self.waiting.insert(id, notice);
+        waiting.schedule(id, &mut self.timers);
+        self.waiting.insert(id, waiting);
     }
 
     pub fn cancel(&mut self, subject: &Subject) {
@@ -92,41 +107,68 @@ impl<Subject: Clone + Ord> Notices<Subject> {
     }
 
     /// The subject of the notice that `ack` authentically answers.
-    pub fn ack(&mut self, from: Received<'_>, ack: &MapNotify, auth: Auth) -> Option<Subject> {
+    pub fn ack(
+        &mut self,
+        from: Received<'_>,
+        ack: &MapNotify,
+        auth: Auth,
+        round_trips: &mut RoundTrips,
+        now: Moment,
+    ) -> Option<Subject> {
         let (first, last) = ((ack.nonce, 0), (ack.nonce, u64::MAX));
-        let is_signed =
-            |id: &NoticeId| (self.waiting.get(id)).is_some_and(|n| auth.verify(from.bytes, &n.key));
+        let is_signed = |id: &NoticeId| {
+            (self.waiting.get(id)).is_some_and(|w| auth.verify(from.bytes, &w.notice.key))
+        };
         let id = if ack.records.is_empty() {
             self.waiting
                 .range(first..=last)
                 .map(|(id, _)| *id)
                 .find(is_signed)
         } else {
+            // ETRs that share a key can be at the same nonce, so the one that was sent it is first.
             let prefix = first_prefix(&ack.records);
             let candidates = self.by_prefix.range((prefix, first)..=(prefix, last));
-            candidates.map(|(_, id)| *id).find(is_signed)
+            let is_elsewhere = |id: &NoticeId| {
+                (self.waiting.get(id))
+                    .is_none_or(|w| w.notice.datagram.remote.ip() != from.remote.ip())
+            };
+            candidates
+                .map(|(_, id)| *id)
+                .filter(is_signed)
+                .min_by_key(is_elsewhere)
         };
-        self.remove(id?)
+        let waiting = self.remove(id?)?;
+        let elapsed = waiting.sent_at.map(|at| now.since(at));
+        round_trips.acknowledged(waiting.notice.datagram.remote.ip(), ack.nonce, elapsed);
+        Some(waiting.subject)
     }
 
-    pub fn timeout(&mut self, cx: &mut Context) {
+    pub fn timeout(&mut self, round_trips: &mut RoundTrips, cx: &mut Context) {
         for id in self.timers.due(cx.now) {
-            let notice = self.waiting.get_mut(&id);
-            let Some(notice) = notice.filter(|notice| notice.retransmissions < RETRANSMISSIONS)
-            else {
-                self.remove(id);
+            let Some(waiting) = self.waiting.get_mut(&id) else {
                 continue;
             };
-            notice.retransmissions += 1;
-            let Datagram {
-                local,
-                remote,
-                bytes,
-            } = notice.datagram.clone();
-            cx.send(local, remote, bytes);
-            cx.counters.count(Counter::Retransmissions);
-            let wait = ack_timeout(self.retransmit_interval, notice.retransmissions);
-            self.timers.set(id, &mut notice.alarm, cx.now + wait);
+            let is_due = waiting.retransmit_at <= cx.now;
+            if is_due && (!waiting.notice.retransmit || waiting.retransmissions == RETRANSMISSIONS)
+            {
+                self.remove(id);
+                continue;
+            }
+            if is_due {
+                waiting.retransmissions += 1;
+                waiting.retransmit_at =
+                    cx.now + ack_timeout(self.retransmit_interval, waiting.retransmissions);
+            }
+            if waiting
+                .early
+                .fire(waiting.notice.datagram.remote.ip(), round_trips, cx.now)
+                || is_due
+            {
+                waiting.sent_at = None;
+                waiting.notice.transmit(cx);
+                cx.counters.count(Counter::Retransmissions);
+            }
+            waiting.schedule(id, &mut self.timers);
         }
     }
 
@@ -134,11 +176,33 @@ impl<Subject: Clone + Ord> Notices<Subject> {
         self.timers.next()
     }
 
-    fn remove(&mut self, id: NoticeId) -> Option<Subject> {
-        let mut notice = self.waiting.remove(&id)?;
-        self.timers.cancel(id, &mut notice.alarm);
-        self.by_prefix.remove(&(notice.first_prefix, id));
-        self.by_subject.remove(&notice.subject);
-        Some(notice.subject)
+    fn remove(&mut self, id: NoticeId) -> Option<Waiting<Subject>> {
+        let mut waiting = self.waiting.remove(&id)?;
+        self.timers.cancel(id, &mut waiting.alarm);
+        self.by_prefix.remove(&(waiting.notice.first_prefix, id));
+        self.by_subject.remove(&waiting.subject);
+        Some(waiting)
+    }
+}
+
+impl Notice {
+    fn transmit(&self, cx: &mut Context) {
+        let Datagram {
+            local,
+            remote,
+            bytes,
+        } = self.datagram.clone();
+        cx.send(local, remote, bytes);
+    }
+}
+
+impl<Subject> Waiting<Subject> {
+    fn schedule(&mut self, id: NoticeId, timers: &mut Timers<NoticeId>) {
+        let at = self
+            .early
+            .at()
+            .into_iter()
+            .fold(self.retransmit_at, Ord::min);
+        timers.set(id, &mut self.alarm, at);
     }
 }

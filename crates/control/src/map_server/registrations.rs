@@ -7,12 +7,14 @@ use waypost_time::Moment;
 use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, MacLength, MapNotify, MapRegister, Record};
 
 use super::database::Database;
-use super::notices::Notices;
-use super::registry::{Etr, Registrant, Registration};
+use super::notices::{Notice, Notices};
+use super::registry::{Etr, MAX_LOCATORS, Registrant, Registration};
 use super::replay::RegisterNonces;
+use super::restart::RestartNotices;
 use super::sites::Sites;
 use super::subscriptions::Publisher;
 use crate::context::{Context, Received};
+use crate::pubsub::publisher::RoundTrips;
 use crate::stored::Stored;
 use crate::view::minutes;
 use crate::{Counter, Datagram, MapServerSettings, Reject, RestoreError};
@@ -23,18 +25,21 @@ pub(crate) struct Registrations {
     nonces: RegisterNonces,
     /// Each tells an ETR that another has registered its prefix.
     move_notices: Notices<(EidPrefix, Registrant)>,
+    restart_notices: RestartNotices,
 }
 
 impl Registrations {
     pub fn restore(
         settings: &Arc<MapServerSettings>,
         stored: &Stored,
+        cx: &Context,
     ) -> Result<Self, RestoreError> {
         Ok(Self {
             settings: settings.clone(),
             sites: Sites::new(&settings.sites),
             nonces: RegisterNonces::restore(stored)?,
             move_notices: Notices::new(settings),
+            restart_notices: RestartNotices::restore(stored, cx)?,
         })
     }
 
@@ -46,6 +51,11 @@ impl Registrations {
 
     pub fn sites(&self) -> &Sites {
         &self.sites
+    }
+
+    /// Whether the server has just started, and ETRs that it knew have yet to register again.
+    pub fn are_incomplete(&self, now: Moment) -> bool {
+        self.restart_notices.expects_registrations(now)
     }
 
     pub fn register(
@@ -82,6 +92,7 @@ impl Registrations {
         }
         self.nonces.set(&etr.registrant, &key, register.nonce, cx);
         self.sites.set_refusal(&etr.site, None);
+        self.restart_notices.registered(&etr, cx);
         cx.counters.count(Counter::RegistersAccepted);
 
         let (mut accepted, mut prefixes) = (Vec::new(), Vec::new());
@@ -90,6 +101,9 @@ impl Registrations {
                 Ok((prefix, changed)) => {
                     if changed {
                         publisher.mapping_changed(prefix, database, cx);
+                    }
+                    if record.locators.len() > MAX_LOCATORS {
+                        cx.counters.count(Counter::RecordsTruncated);
                     }
                     accepted.push(record);
                     prefixes.push((prefix, changed));
@@ -102,7 +116,8 @@ impl Registrations {
         }
         // Move notices and publications redirect packets, so they go before the ETR's answer.
         for (prefix, changed) in prefixes {
-            self.send_move_notices(prefix, (!changed).then_some(&etr.registrant), database, cx);
+            let only = (!changed).then_some(&etr.registrant);
+            self.send_move_notices(prefix, only, database, publisher.round_trips(), cx);
         }
         publisher.publish_changes(database, cx);
         // It lists what was accepted, even nothing, so that the ETR can tell refusal from silence.
@@ -120,8 +135,17 @@ impl Registrations {
     }
 
     /// Whether `ack` answers a move notice.
-    pub fn ack(&mut self, from: Received<'_>, ack: &MapNotify, auth: Auth) -> bool {
-        self.move_notices.ack(from, ack, auth).is_some()
+    pub fn ack(
+        &mut self,
+        from: Received<'_>,
+        ack: &MapNotify,
+        auth: Auth,
+        round_trips: &mut RoundTrips,
+        now: Moment,
+    ) -> bool {
+        self.move_notices
+            .ack(from, ack, auth, round_trips, now)
+            .is_some()
     }
 
     pub fn timeout(
@@ -134,11 +158,16 @@ impl Registrations {
             publisher.mapping_changed(prefix, database, cx);
         }
         publisher.publish_changes(database, cx);
-        self.move_notices.timeout(cx);
+        self.move_notices.timeout(publisher.round_trips(), cx);
+        self.restart_notices.timeout(&self.sites, &self.nonces, cx);
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.move_notices.next_deadline()
+        let deadlines = [
+            self.move_notices.next_deadline(),
+            self.restart_notices.next_deadline(),
+        ];
+        deadlines.into_iter().flatten().min()
     }
 
     /// Withdraws what the configuration no longer lets a site register.
@@ -197,6 +226,7 @@ impl Registrations {
         prefix: EidPrefix,
         only: Option<&Registrant>,
         database: &Database,
+        round_trips: &RoundTrips,
         cx: &mut Context,
     ) {
         let Some(entry) = database.registry().prefixes().get(&prefix) else {
@@ -207,7 +237,7 @@ impl Registrations {
             if !entry.supersedes(registration) {
                 self.move_notices.cancel(&subject);
             } else if only.is_none_or(|only| *only == etr.registrant)
-                && let Some(key) = self.sites.key(etr)
+                && let Some(key) = self.sites.key(&etr.site, etr.key_id)
                 && let Some(nonce) = self.nonces.last(&etr.registrant, key)
             {
                 let notify = MapNotify {
@@ -220,7 +250,14 @@ impl Registrations {
                     remote: SocketAddr::new(etr.source, CONTROL_PORT),
                     bytes: notify.encode(key, MacLength::Full),
                 };
-                (self.move_notices).send(subject, datagram, (nonce, Some(prefix)), key, true, cx);
+                let notice = Notice {
+                    datagram,
+                    nonce,
+                    first_prefix: Some(prefix),
+                    key: key.clone(),
+                    retransmit: true,
+                };
+                self.move_notices.send(subject, notice, round_trips, cx);
             }
         }
     }

@@ -17,7 +17,7 @@ use crate::prefix_map::PrefixMap;
 /// The most ETRs that may register one prefix.
 const MAX_ETRS: usize = 32;
 /// The most locators in a mapping: as many as there are locator-status bits.
-const MAX_LOCATORS: usize = 32;
+pub(super) const MAX_LOCATORS: usize = 32;
 
 /// What tells one ETR from another.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

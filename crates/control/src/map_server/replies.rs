@@ -8,14 +8,12 @@ use waypost_time::KeyedBuckets;
 use waypost_wire::{Action, CONTROL_PORT, Ecm, EidPrefix, MapReply, Record};
 
 use super::database::Database;
-use super::request::{Answer, Outcome, Request};
+use super::request::{Answer, Outcome, Request, SHORT_TTL_MINUTES};
 use super::sites::Sites;
 use crate::context::Context;
 use crate::pubsub::publisher::{MessageRoom, Scope};
 use crate::{Counter, MapServerSettings, Reject};
 
-/// RFC 9301 §8.3, for a site's prefix that nobody registers. Refusals have it too.
-const SHORT_TTL_MINUTES: u32 = 1;
 /// The most that LISP-SEC adds to a Map-Reply for one prefix.
 const SECURITY_OVERHEAD: usize = 128;
 /// An ETR or a Map-Server is passed requests at this many times the rate of replies to one address.
@@ -69,7 +67,9 @@ impl Replies {
         if let (Some(security), Some(otk)) = (&mut ecm.security, &request.otk) {
             let (nonce, key) = (
                 request.message.nonce,
-                sites.key(etr).ok_or(Reject::AuthFailure)?,
+                sites
+                    .key(&etr.site, etr.key_id)
+                    .ok_or(Reject::AuthFailure)?,
             );
             *security = security.for_etr(otk, nonce, key, &[registered], etr_cant_sign);
         }
@@ -225,8 +225,7 @@ fn proxy_records(
         .unwrap_or_default();
     if let Some(first) = records.first_mut()
         && let Some(scope) = first.prefix.eid_prefix()
-        && database.best_match(scope).is_none()
-        && database.site_prefix(scope).is_some()
+        && database.awaits_registration(scope)
     {
         first.ttl_minutes = SHORT_TTL_MINUTES;
     }

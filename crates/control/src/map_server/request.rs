@@ -3,10 +3,13 @@
 use std::cell::Cell;
 use std::net::{IpAddr, SocketAddr};
 
-use waypost_wire::{Ecm, EidPrefix, Key, MapRequest, Otk, Record};
+use waypost_wire::{Action, Ecm, EidPrefix, Key, MapRequest, Otk, Record};
 
 use crate::Reject;
 use crate::context::Received;
+
+/// RFC 9301 §8.3, for a site's prefix that nobody registers. Refusals have it too.
+pub(super) const SHORT_TTL_MINUTES: u32 = 1;
 
 /// A Map-Request, and what is known about where it came from.
 pub(crate) struct Request<'a> {
@@ -50,7 +53,7 @@ pub(crate) struct Answer {
 }
 
 pub(crate) enum Outcome {
-    /// It was confirmed, or passed on.
+    /// It was confirmed or passed on, or gets no answer.
     Done,
     Answer(Answer),
     /// It gets a negative Map-Reply whose action tells the reason.
@@ -61,4 +64,19 @@ pub(crate) enum Outcome {
 
 impl Outcome {
     pub const DENIED: Self = Self::Refused(Reject::PolicyDenied);
+
+    pub fn negative(prefix: EidPrefix, action: Action) -> Self {
+        Self::Answer(Answer {
+            records: vec![Record::negative(prefix, action, SHORT_TTL_MINUTES)],
+            etr_cant_sign: false,
+        })
+    }
+}
+
+/// An ITR tests whether its Map-Resolver is alive by asking for an address in `0.0.0.0/8`, which no
+/// host has (RFC 1122 §3.2.1.3). The answer reveals nothing, so no policy applies to it.
+pub(super) fn is_keepalive(prefix: EidPrefix) -> bool {
+    let is_unused =
+        matches!(prefix.first().address, IpAddr::V4(address) if address.octets()[0] == 0);
+    is_unused && prefix.length() == 32 && prefix.instance().0 == 0
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use waypost_time::Moment;
 use waypost_wire::{Auth, EidPrefix, Identity, Key, MapRegister};
 
-use super::registry::{Entry, Etr, Registration, Registry};
+use super::registry::{Entry, Registration, Registry};
 use crate::context::Received;
 use crate::prefix_map::PrefixMap;
 use crate::view::PAGE;
@@ -51,12 +51,10 @@ impl Sites {
         Some(&self.by_name.get(site)?.settings)
     }
 
-    /// The key that the ETR registered with, or the site's first if that one is gone.
-    pub fn key(&self, etr: &Etr) -> Option<&Key> {
-        let keys = &self.settings(&etr.site)?.keys;
-        keys.iter()
-            .find(|key| key.id() == etr.key_id)
-            .or(keys.first())
+    /// The key that an ETR registered with, or the site's first if that one is gone.
+    pub fn key(&self, site: &str, key_id: u8) -> Option<&Key> {
+        let keys = &self.settings(site)?.keys;
+        keys.iter().find(|key| key.id() == key_id).or(keys.first())
     }
 
     pub fn owns(&self, site: &str, prefix: EidPrefix) -> bool {

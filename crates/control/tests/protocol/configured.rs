@@ -50,12 +50,14 @@ fn explicit_subscription_counts_from_its_initial_nonce() {
 fn unsolicited_publications_are_refused_by_default() {
     let world = world(false, false);
     assert_eq!(world.route(ITR, HOST), Route::Miss);
-    assert_eq!(world.rejected(ITR, Reject::Unsolicited), 1);
+    let sent = world.log(Packet::notify).len() as u64;
+    assert!(sent > 0 && world.rejected(ITR, Reject::Unsolicited) == sent);
 }
 
 #[test]
 fn an_explicit_subscription_survives_restarts_and_refuses_replays() {
     let mut world = world(false, true);
+    world.reconfigure(SERVER, |settings| settings.rfc_timers = true);
     let old = world.last_packet(Packet::notify);
     world.move_etr(ETR, 11);
     world.start(SERVER);

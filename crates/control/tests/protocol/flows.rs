@@ -46,6 +46,7 @@ fn successful_notification() {
 #[test]
 fn notification_with_retransmission() {
     let mut world = World::subscribed();
+    world.reconfigure(SERVER, |settings| settings.rfc_timers = true);
     world.sent.clear();
     world.lose(is_notify_to_itr);
     world.move_etr(ETR, 11);
@@ -66,6 +67,7 @@ fn notification_with_retransmission() {
 #[test]
 fn failed_notification_tries_every_itr_rloc_and_then_removes_the_subscription() {
     let mut world = World::new();
+    world.reconfigure(SERVER, |settings| settings.rfc_timers = true);
     world.set_addresses(ITR, vec![rloc(2), rloc(3)]);
     world.send(HOST);
     world.kill(ITR);

@@ -48,6 +48,7 @@ fn a_reused_one_time_key_is_refused_with_act_5_even_after_a_restart() {
     let captured = world.last_packet(Packet::request);
     world.command(Command::Unsubscribe(prefix(SITE)));
     world.start(SERVER);
+    world.run(MOMENT);
     world.sent.clear();
     world.inject(captured);
     assert_eq!(refusal(&world.sent), Action::AuthFailure);

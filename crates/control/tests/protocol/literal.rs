@@ -44,6 +44,7 @@ fn sent_to(world: &World, number: u8) -> Vec<Packet> {
 #[test]
 fn one_subscribers_ack_does_not_stand_for_anothers_at_the_same_nonce() {
     let mut world = World::new();
+    world.reconfigure(SERVER, |settings| settings.rfc_timers = true);
     subscribe(&mut world, 50, 1, SITE);
     subscribe(&mut world, 51, 1, SITE);
     world.sent.clear();

@@ -11,6 +11,7 @@ mod plain;
 mod policy;
 mod races;
 mod scopes;
+mod server_timers;
 mod simulation;
 mod single_nonce;
 mod world;

@@ -7,6 +7,7 @@ use crate::world::*;
 #[test]
 fn race_1_a_duplicate_after_a_lost_ack_is_acked_again() {
     let mut world = World::subscribed();
+    world.reconfigure(SERVER, |settings| settings.rfc_timers = true);
     world.lose(is_ack);
     world.move_etr(ETR, 11);
     world.heal();
@@ -206,7 +207,7 @@ fn race_8_a_publication_writes_nothing_about_its_subscription() {
         .store
         .iter()
         .filter(|(key, value)| before.0.get(*key) != Some(value));
-    assert_eq!(changed.count(), 1, "only the Map-Register's nonce");
+    assert_eq!(changed.count(), 2, "only the ETR's nonce and address");
     assert_eq!(world.nodes[ITR].store, before.1);
 }
 

@@ -7,4 +7,5 @@ mod used_requests;
 
 pub(super) use register_nonces::RegisterNonces;
 pub(super) use request_nonces::RequestNonces;
+pub(super) use stored_map::StoredMap;
 pub(super) use used_requests::UsedRequests;

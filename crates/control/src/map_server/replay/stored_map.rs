@@ -11,7 +11,7 @@ use crate::stored::{Stored, Table, Tag};
 use crate::{Counter, RestoreError};
 
 /// When it is full, it forgets the entry that was written longest ago.
-pub(super) struct StoredMap<K, V> {
+pub(crate) struct StoredMap<K, V> {
     /// Each value is stored with the number of the write that set it.
     table: Table<K, (u64, V)>,
     entries: BTreeMap<K, (u64, V)>,
@@ -22,7 +22,7 @@ pub(super) struct StoredMap<K, V> {
 impl<K, V> StoredMap<K, V>
 where
     K: Clone + Ord + Serialize + DeserializeOwned,
-    V: Copy + Serialize + DeserializeOwned,
+    V: Clone + Serialize + DeserializeOwned,
 {
     pub fn restore(tag: Tag, limit: usize, stored: &Stored) -> Result<Self, RestoreError> {
         let table = Table::new(tag);
@@ -39,19 +39,20 @@ where
     }
 
     pub fn get(&self, key: &K) -> Option<V> {
-        self.entries.get(key).map(|(_, value)| *value)
+        self.entries.get(key).map(|(_, value)| value.clone())
     }
 
     pub fn range(&self, keys: impl RangeBounds<K>) -> impl Iterator<Item = (&K, V)> {
         self.entries
             .range(keys)
-            .map(|(key, (_, value))| (key, *value))
+            .map(|(key, (_, value))| (key, value.clone()))
     }
 
     pub fn set(&mut self, key: K, value: V, cx: &mut Context) {
         let write = (self.by_write.last_key_value()).map_or(0, |(last, _)| last.saturating_add(1));
-        cx.store(self.table, &key, &(write, value));
-        if let Some((earlier, _)) = self.entries.insert(key.clone(), (write, value)) {
+        let entry = (write, value);
+        cx.store(self.table, &key, &entry);
+        if let Some((earlier, _)) = self.entries.insert(key.clone(), entry) {
             self.by_write.remove(&earlier);
         }
         self.by_write.insert(write, key);

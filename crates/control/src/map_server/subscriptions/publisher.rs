@@ -17,8 +17,8 @@ use crate::map_server::database::Database;
 use crate::map_server::key_binding::KeyBindings;
 use crate::map_server::replay::RequestNonces;
 use crate::pubsub::publisher::{
-    AwaitedAcks, Endpoint, Mappings, NOTIFY_OVERHEAD, Next, NonceSequence, Origin, Subscription,
-    SubscriptionId,
+    AwaitedAcks, Endpoint, Mappings, NOTIFY_OVERHEAD, Next, NonceSequence, Origin, RoundTrips,
+    Subscription, SubscriptionId,
 };
 use crate::pubsub::{Cached, NoncePolicy, nonce_policy};
 use crate::stored::Stored;
@@ -121,6 +121,10 @@ impl Publisher {
 
     pub fn table(&self) -> &SubscriptionTable {
         &self.table
+    }
+
+    pub fn round_trips(&mut self) -> &mut RoundTrips {
+        self.acks.round_trips()
     }
 
     pub fn bindings(&self) -> &KeyBindings {
@@ -441,7 +445,7 @@ impl Publisher {
             let Some(subscription) = self.table.get_mut(id) else {
                 continue;
             };
-            let Some(datagrams) = subscription.retransmit(&self.acks, cx.now) else {
+            let Some(datagrams) = subscription.retransmit(&mut self.acks, cx.now) else {
                 self.dismiss(id, "no acknowledgement", cx);
                 continue;
             };
@@ -494,22 +498,30 @@ impl Publisher {
         }
     }
 
-    /// Sends the subscription's next Map-Notify now, or when the rate limits allow.
+    /// Sends the subscription's changes now, or when the rate limits allow.
     fn publish(&mut self, id: SubscriptionId, database: &Database, cx: &mut Context) {
+        while self.publish_one(id, database, cx) {}
+    }
+
+    /// Returns whether another Map-Notify should follow at once.
+    fn publish_one(&mut self, id: SubscriptionId, database: &Database, cx: &mut Context) -> bool {
         let Some(subscription) = self.table.get_mut(id) else {
-            return;
+            return false;
         };
         let (xtr_id, now) = (subscription.xtr_id(), cx.now);
         if !subscription.may_publish(now, || self.pace.reserve(xtr_id, &self.settings, now)) {
-            return self.table.schedule(id);
+            self.table.schedule(id);
+            return false;
         }
         let shared = self.nonces.shared_mut(xtr_id);
         let datagram = subscription.publish(shared, database, room(cx), &mut self.acks, now);
         if subscription.needs_saving() {
             self.store.save(subscription, cx);
         }
+        let has_more = subscription.has_unsent_changes();
         cx.counters.count(Counter::PublicationsSent);
         self.send(id, datagram, cx);
+        has_more
     }
 
     fn send(&mut self, id: SubscriptionId, datagram: Datagram, cx: &mut Context) {

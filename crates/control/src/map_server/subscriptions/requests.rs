@@ -13,12 +13,12 @@ use crate::context::{Context, Received};
 use crate::map_server::access::Sender;
 use crate::map_server::database::Database;
 use crate::map_server::key_binding::{Credentials, KeySet};
-use crate::map_server::notices::Notices;
+use crate::map_server::notices::{Notice, Notices};
 use crate::map_server::replay::UsedRequests;
 use crate::map_server::replies::Replies;
 use crate::map_server::request::{Outcome, Request};
 use crate::pubsub::publisher::{
-    Origin, Scope, Subscription, SubscriptionId, first_prefix, withdrawal,
+    Origin, RoundTrips, Scope, Subscription, SubscriptionId, first_prefix, withdrawal,
 };
 use crate::pubsub::{self, Cached};
 use crate::stored::Stored;
@@ -129,6 +129,7 @@ impl SubscriptionRequests {
                         &sender,
                         nonce,
                         records,
+                        publisher.round_trips(),
                         cx,
                     );
                     Outcome::Done
@@ -201,6 +202,7 @@ impl SubscriptionRequests {
         request: &Request<'_>,
         sender: &Sender,
         prefix: EidPrefix,
+        round_trips: &RoundTrips,
         cx: &mut Context,
     ) {
         let confirmed = Confirmed::Request(sender.endpoint.identity.xtr_id, prefix);
@@ -209,6 +211,7 @@ impl SubscriptionRequests {
             sender,
             request.message.nonce,
             vec![withdrawal(prefix)],
+            round_trips,
             cx,
         );
     }
@@ -240,11 +243,24 @@ impl SubscriptionRequests {
             Some(named) => {
                 publisher.remove(named.id(), "unsubscribed", cx);
                 publisher.remember_request(xtr_id, everything, nonce, cx);
-                self.confirm_unsubscription(request, &sender, everything, cx);
+                self.confirm_unsubscription(
+                    request,
+                    &sender,
+                    everything,
+                    publisher.round_trips(),
+                    cx,
+                );
             }
             None => {
                 let confirmed = Confirmed::Reset(xtr_id, nonce, sender.credentials.clone());
-                self.confirm(confirmed, &sender, nonce, vec![withdrawal(everything)], cx);
+                self.confirm(
+                    confirmed,
+                    &sender,
+                    nonce,
+                    vec![withdrawal(everything)],
+                    publisher.round_trips(),
+                    cx,
+                );
             }
         }
         Ok(Outcome::Done)
@@ -260,7 +276,8 @@ impl SubscriptionRequests {
         cx: &mut Context,
     ) -> Option<Result<(), Reject>> {
         if let Confirmed::Reset(xtr_id, nonce, credentials) =
-            self.confirmations.ack(from, ack, auth)?
+            self.confirmations
+                .ack(from, ack, auth, publisher.round_trips(), cx.now)?
         {
             // Another entry's key may have authenticated the xTR-ID since the request.
             if !publisher.bindings().admits(xtr_id, &credentials, cx.now) {
@@ -271,8 +288,8 @@ impl SubscriptionRequests {
         Some(Ok(()))
     }
 
-    pub fn timeout(&mut self, cx: &mut Context) {
-        self.confirmations.timeout(cx);
+    pub fn timeout(&mut self, round_trips: &mut RoundTrips, cx: &mut Context) {
+        self.confirmations.timeout(round_trips, cx);
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
@@ -350,19 +367,17 @@ impl SubscriptionRequests {
         sender: &Sender,
         nonce: Nonce,
         records: Vec<Record>,
+        round_trips: &RoundTrips,
         cx: &mut Context,
     ) {
-        let (endpoint, first) = (&sender.endpoint, first_prefix(&records));
-        let retransmit = matches!(confirmed, Confirmed::Reset(..));
-        let datagram = endpoint.notify(nonce, records);
-        (self.confirmations).send(
-            confirmed,
-            datagram,
-            (nonce, first),
-            &endpoint.keys[0],
-            retransmit,
-            cx,
-        );
+        let notice = Notice {
+            nonce,
+            first_prefix: first_prefix(&records),
+            datagram: sender.endpoint.notify(nonce, records),
+            key: sender.endpoint.keys[0].clone(),
+            retransmit: matches!(confirmed, Confirmed::Reset(..)),
+        };
+        self.confirmations.send(confirmed, notice, round_trips, cx);
     }
 }
 

@@ -9,13 +9,19 @@ use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, MapNotify, Nonce, Record};
 
 use super::endpoint::Endpoint;
 use super::outbox::Contents;
+use super::round_trips::{EarlyTimer, RoundTrips};
 use crate::context::Received;
 use crate::{Datagram, Reject};
 
 /// How often a Map-Notify is sent again to one address (RFC 9301 §5.7).
 pub(crate) const RETRANSMISSIONS: u32 = 6;
 /// The ack of an older Map-Notify than this many is ignored. Newer ones repeat its contents.
-const MAX_UNACKNOWLEDGED: usize = 32;
+const MAX_UNACKNOWLEDGED: usize = 128;
+/// This many Map-Notifies go without waiting for an ack. Each further unacknowledged one lengthens
+/// the pause before the next by `PAUSE_STEP`, and changes merge meanwhile. So acks find their
+/// Map-Notifies on a path of up to a second, and a dead subscriber gets 45 a second at most.
+const WINDOW: usize = 16;
+const PAUSE_STEP: Duration = Duration::from_micros(200);
 /// How many subscriptions are tried for an ack that comes from an unexpected address.
 const MAX_ACK_CANDIDATES: usize = 64;
 
@@ -43,11 +49,16 @@ pub(crate) struct SubscriptionId(pub usize);
 pub(crate) struct AwaitedAcks {
     index: BTreeSet<(Nonce, SocketAddr, SubscriptionId)>,
     retransmit_interval: Duration,
+    round_trips: RoundTrips,
 }
 
 impl AwaitedAcks {
     pub fn configure(&mut self, retransmit_interval: Duration) {
         self.retransmit_interval = retransmit_interval;
+    }
+
+    pub fn round_trips(&mut self) -> &mut RoundTrips {
+        &mut self.round_trips
     }
 
     /// The subscriptions that sent `nonce`, each with whether it went to `remote`. Those that sent
@@ -75,6 +86,8 @@ pub(super) struct Sent {
     nonce: Nonce,
     remote: SocketAddr,
     first_prefix: Option<EidPrefix>,
+    at: Moment,
+    retransmitted: bool,
     pub contents: Contents,
     /// It answers a request with the whole scope.
     pub confirms_scope: bool,
@@ -94,7 +107,9 @@ pub(super) struct Delivery {
     unacknowledged: VecDeque<Sent>,
     /// Only the newest Map-Notify is retransmitted.
     newest: MapNotify,
+    /// By the RFC's timers, which alone decide when a subscriber is given up.
     retransmit_at: Option<Moment>,
+    early: EarlyTimer,
     /// Retransmissions to the ITR-RLOC in use, since the last ack.
     retransmissions: u32,
     /// ITR-RLOCs that have had all their retransmissions, since the last ack.
@@ -109,6 +124,7 @@ impl Delivery {
             unacknowledged: VecDeque::new(),
             newest: MapNotify::default(),
             retransmit_at: None,
+            early: EarlyTimer::default(),
             retransmissions: 0,
             rlocs_tried: 0,
         }
@@ -131,8 +147,24 @@ impl Delivery {
         self.retransmit_at
     }
 
+    pub fn next_deadline(&self) -> Option<Moment> {
+        self.retransmit_at.into_iter().chain(self.early.at()).min()
+    }
+
+    /// The earliest time for a new Map-Notify.
+    pub fn ready_at(&self) -> Moment {
+        let beyond = self.unacknowledged.len().saturating_sub(WINDOW) as u32;
+        (self.unacknowledged.back()).map_or(Moment::default(), |sent| sent.at + PAUSE_STEP * beyond)
+    }
+
     pub fn is_retransmitting(&self) -> bool {
         self.retransmissions > 0 || self.rlocs_tried > 0
+    }
+
+    /// Whether a retransmission may have reached `address`, on another port or as another ITR-RLOC.
+    pub fn has_retransmitted_to(&self, address: std::net::IpAddr) -> bool {
+        (self.is_retransmitting() || self.unacknowledged.iter().any(|sent| sent.retransmitted))
+            && self.endpoint.rlocs.contains(&address)
     }
 
     pub fn has_tried_every_rloc(&self) -> bool {
@@ -152,6 +184,8 @@ impl Delivery {
             nonce,
             remote,
             first_prefix: first_prefix(&records),
+            at: now,
+            retransmitted: false,
             contents,
             confirms_scope,
         });
@@ -159,21 +193,25 @@ impl Delivery {
         self.keep_newest(MAX_UNACKNOWLEDGED, acks);
         // A running timer is left alone, or constant change would keep a dead subscriber for ever.
         (self.retransmit_at).get_or_insert(now + acks.retransmit_interval);
+        // This one repeats what is unacknowledged, so the wait for an early retransmission restarts.
+        if !self.is_retransmitting() {
+            self.early.start(remote.ip(), &acks.round_trips, now);
+        }
         (self.newest.nonce, self.newest.records) = (nonce, records);
         self.endpoint.sign(&self.newest)
     }
 
-    /// Sends the newest Map-Notify again, to the next ITR-RLOC if this one has had its share.
-    pub fn retransmit(&mut self, acks: &AwaitedAcks, now: Moment) -> Vec<Datagram> {
-        if self.retransmissions < RETRANSMISSIONS {
-            self.retransmissions += 1;
-        } else {
-            self.retransmissions = 0;
-            self.rlocs_tried += 1;
-            self.endpoint.rlocs.rotate_left(1);
+    /// Sends the newest Map-Notify again, if a timer is due.
+    pub fn retransmit(&mut self, acks: &mut AwaitedAcks, now: Moment) -> Vec<Datagram> {
+        let early = (self.early).fire(self.endpoint.rlocs[0], &mut acks.round_trips, now);
+        if self.retransmit_at.is_some_and(|at| at <= now) {
+            self.count_retransmission(acks.retransmit_interval, now);
+        } else if !early {
+            return Vec::new();
         }
-        self.retransmit_at =
-            Some(now + ack_timeout(acks.retransmit_interval, self.retransmissions));
+        if let Some(sent) = self.unacknowledged.back_mut() {
+            sent.retransmitted = true;
+        }
         let mut datagrams = vec![self.endpoint.sign(&self.newest)];
         // RFC 9301 §5.7 has an xTR listen on the control port, whichever port it asked from.
         if self.endpoint.port != CONTROL_PORT {
@@ -181,6 +219,18 @@ impl Delivery {
             datagrams[1].remote.set_port(CONTROL_PORT);
         }
         datagrams
+    }
+
+    /// Moves on to the next ITR-RLOC when this one has had its share.
+    fn count_retransmission(&mut self, interval: Duration, now: Moment) {
+        if self.retransmissions < RETRANSMISSIONS {
+            self.retransmissions += 1;
+        } else {
+            self.retransmissions = 0;
+            self.rlocs_tried += 1;
+            self.endpoint.rlocs.rotate_left(1);
+        }
+        self.retransmit_at = Some(now + ack_timeout(interval, self.retransmissions));
     }
 
     /// `None` if `ack` repeats none of the unacknowledged Map-Notifies.
@@ -211,20 +261,32 @@ impl Delivery {
         acks: &mut AwaitedAcks,
         now: Moment,
     ) -> Option<Sent> {
-        if self.retransmissions > 0 && ack.port == CONTROL_PORT && !self.endpoint.lenient {
+        let sent = (0..=ack.index)
+            .filter_map(|_| self.pop_oldest(acks))
+            .last()?;
+        if sent.retransmitted && ack.port == CONTROL_PORT && !self.endpoint.lenient {
             self.endpoint.port = CONTROL_PORT;
         }
-        let sent = (0..=ack.index).filter_map(|_| self.pop_oldest(acks)).last();
+        let (peer, elapsed) = (
+            self.endpoint.rlocs[0],
+            (!sent.retransmitted).then(|| now.since(sent.at)),
+        );
+        acks.round_trips.acknowledged(peer, sent.nonce, elapsed);
+        self.early = EarlyTimer::default();
+        if !self.unacknowledged.is_empty() {
+            self.early.start(peer, &acks.round_trips, now);
+        }
         (self.retransmissions, self.rlocs_tried) = (0, 0);
         self.retransmit_at =
             (!self.unacknowledged.is_empty()).then(|| now + acks.retransmit_interval);
-        sent
+        Some(sent)
     }
 
     /// Stops waiting for any ack.
     pub fn cancel(&mut self, acks: &mut AwaitedAcks) {
         self.keep_newest(0, acks);
         (self.retransmit_at, self.retransmissions, self.rlocs_tried) = (None, 0, 0);
+        self.early = EarlyTimer::default();
     }
 
     fn keep_newest(&mut self, count: usize, acks: &mut AwaitedAcks) {

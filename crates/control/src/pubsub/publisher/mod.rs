@@ -8,6 +8,7 @@ mod delivery;
 mod endpoint;
 mod nonce_sequence;
 mod outbox;
+mod round_trips;
 mod scope;
 mod subscription;
 #[cfg(test)]
@@ -18,5 +19,6 @@ pub(crate) use delivery::{
 };
 pub(crate) use endpoint::Endpoint;
 pub(crate) use nonce_sequence::NonceSequence;
+pub(crate) use round_trips::{EarlyTimer, RoundTrips};
 pub(crate) use scope::{Mappings, MessageRoom, NOTIFY_OVERHEAD, Scope, withdrawal};
 pub(crate) use subscription::{Next, Origin, Saved, Subscription};

@@ -4,9 +4,9 @@
 //! is sent. Each one repeats what is still unacknowledged, so a lost message that is overtaken
 //! costs nothing.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use waypost_wire::{EidPrefix, Record};
+use waypost_wire::{EidPrefix, MAX_RECORDS, Record};
 
 use super::scope::{MessageRoom, Scope, withdrawal};
 
@@ -30,7 +30,14 @@ struct Pending {
     kind: RecordKind,
     /// Rises with each change, so that the ack of an older message does not clear a newer change.
     version: u64,
-    queued: bool,
+    place: Place,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Unsent,
+    InLastMessage,
+    ToRepeat,
 }
 
 /// A scope too large for one message, sent from its last prefix backwards: more-specifics always
@@ -56,9 +63,9 @@ pub(super) struct Contents {
 #[derive(Default)]
 pub(super) struct Outbox {
     pending: BTreeMap<EidPrefix, Pending>,
-    /// The pending prefixes that the last message did not carry.
-    queue: VecDeque<EidPrefix>,
-    /// Those that it did.
+    /// The pending prefixes in each [`Place`]. One that has gone elsewhere is skipped when reached.
+    unsent: VecDeque<EidPrefix>,
+    to_repeat: VecDeque<EidPrefix>,
     carried: Vec<EidPrefix>,
     transfer: Option<Transfer>,
     versions: u64,
@@ -71,10 +78,24 @@ impl Outbox {
 
     /// Whether another message must follow once the last is acked.
     pub fn has_more(&mut self) -> bool {
-        while (self.queue.front()).is_some_and(|prefix| !self.pending.contains_key(prefix)) {
-            self.queue.pop_front();
+        for queue in [&mut self.unsent, &mut self.to_repeat] {
+            while queue
+                .front()
+                .is_some_and(|prefix| !self.pending.contains_key(prefix))
+            {
+                queue.pop_front();
+            }
         }
-        !self.queue.is_empty() || self.transfer.is_some()
+        !self.unsent.is_empty() || !self.to_repeat.is_empty() || self.transfer.is_some()
+    }
+
+    /// After [`Self::compose`]: whether changes are left that no message has carried.
+    pub fn has_unsent(&self) -> bool {
+        !self.unsent.is_empty()
+            && self
+                .transfer
+                .as_ref()
+                .is_none_or(|transfer| !transfer.opening)
     }
 
     /// Notes a change. Returns whether it should be sent now.
@@ -145,10 +166,25 @@ impl Outbox {
     /// Queues again what the last message carried and is not yet acked.
     pub fn requeue(&mut self) {
         for prefix in std::mem::take(&mut self.carried) {
-            if let Some(pending) = self.pending.get_mut(&prefix).filter(|p| !p.queued) {
-                pending.queued = true;
-                self.queue.push_back(prefix);
+            if let Some(pending) = self
+                .pending
+                .get_mut(&prefix)
+                .filter(|p| p.place == Place::InLastMessage)
+            {
+                pending.place = Place::ToRepeat;
+                self.to_repeat.push_back(prefix);
             }
+        }
+        // While new changes fill every message, nothing else takes acked prefixes off the queue.
+        if self.to_repeat.len() > 2 * self.pending.len() + MAX_RECORDS {
+            let mut seen = BTreeSet::new();
+            let waits = |prefix: &EidPrefix| {
+                self.pending
+                    .get(prefix)
+                    .is_some_and(|p| p.place == Place::ToRepeat)
+            };
+            self.to_repeat
+                .retain(|prefix| waits(prefix) && seen.insert(*prefix));
         }
     }
 
@@ -166,18 +202,23 @@ impl Outbox {
         }
         let mut room = MessageRoom::new(bytes);
         let mut records = Vec::with_capacity(1);
-        while let Some(&prefix) = self.queue.front() {
-            if let Some(pending) = self.pending.get_mut(&prefix).filter(|p| p.queued) {
-                let record = pending.kind.record(prefix, scope);
-                if !record.as_ref().is_none_or(|record| room.take(record)) {
-                    return (records, contents);
+        for (queue, place) in [
+            (&mut self.unsent, Place::Unsent),
+            (&mut self.to_repeat, Place::ToRepeat),
+        ] {
+            while let Some(&prefix) = queue.front() {
+                if let Some(pending) = self.pending.get_mut(&prefix).filter(|p| p.place == place) {
+                    let record = pending.kind.record(prefix, scope);
+                    if !record.as_ref().is_none_or(|record| room.take(record)) {
+                        return (records, contents);
+                    }
+                    records.extend(record);
+                    pending.place = Place::InLastMessage;
+                    contents.versions.push((prefix, pending.version));
+                    self.carried.push(prefix);
                 }
-                records.extend(record);
-                pending.queued = false;
-                contents.versions.push((prefix, pending.version));
-                self.carried.push(prefix);
+                queue.pop_front();
             }
-            self.queue.pop_front();
         }
         if let Some(transfer) = &mut self.transfer
             && let Some(lowest) = transfer.fill(scope, &mut room, &mut records)
@@ -205,7 +246,7 @@ impl Outbox {
     }
 
     fn take_pending(&mut self) -> BTreeMap<EidPrefix, Pending> {
-        (self.queue, self.carried) = Default::default();
+        (self.unsent, self.to_repeat, self.carried) = Default::default();
         std::mem::take(&mut self.pending)
     }
 
@@ -214,10 +255,12 @@ impl Outbox {
         let pending = Pending {
             kind,
             version: self.versions,
-            queued: true,
+            place: Place::Unsent,
         };
-        if (self.pending.insert(prefix, pending)).is_none_or(|earlier| !earlier.queued) {
-            self.queue.push_back(prefix);
+        if (self.pending.insert(prefix, pending))
+            .is_none_or(|earlier| earlier.place != Place::Unsent)
+        {
+            self.unsent.push_back(prefix);
         }
     }
 }

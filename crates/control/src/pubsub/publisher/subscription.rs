@@ -231,7 +231,7 @@ impl Subscription {
         let sending = self
             .publish_at
             .into_iter()
-            .chain(self.delivery.retransmit_at());
+            .chain(self.delivery.next_deadline());
         sending.fold(self.expires, Ord::min)
     }
 
@@ -367,7 +367,13 @@ impl Subscription {
     /// Whether a publication may go now. `reserve` takes a turn from the rate limits and returns its
     /// time. It is called once for each publication, and changes merge while that waits.
     pub fn may_publish(&mut self, now: Moment, reserve: impl FnOnce() -> Moment) -> bool {
-        *self.publish_at.get_or_insert_with(reserve) <= now
+        let turn = || reserve().max(self.delivery.ready_at());
+        *self.publish_at.get_or_insert_with(turn) <= now
+    }
+
+    /// Whether the last publication had no room for some changes. They need not wait for its ack.
+    pub fn has_unsent_changes(&self) -> bool {
+        self.outbox.has_unsent()
     }
 
     pub fn is_publication_due(&self, now: Moment) -> bool {
@@ -397,7 +403,7 @@ impl Subscription {
     /// nonces too, so only their own ITR-RLOCs may answer for them.
     pub fn takes_ack_from(&self, source: IpAddr, nonce: Nonce) -> bool {
         let is_random = self.is_requested() && nonce.0 > u32::MAX.into();
-        is_random || (self.delivery.is_retransmitting() && self.endpoint().rlocs.contains(&source))
+        is_random || self.delivery.has_retransmitted_to(source)
     }
 
     /// `None` if `ack` repeats none of this subscription's unacknowledged Map-Notifies.
@@ -439,12 +445,10 @@ impl Subscription {
     }
 
     /// The retransmissions that are due. `None` once the subscriber is given up.
-    pub fn retransmit(&mut self, acks: &AwaitedAcks, now: Moment) -> Option<Vec<Datagram>> {
-        if self.delivery.retransmit_at().is_none_or(|at| at > now) {
-            return Some(Vec::new());
-        }
+    pub fn retransmit(&mut self, acks: &mut AwaitedAcks, now: Moment) -> Option<Vec<Datagram>> {
         let datagrams = self.delivery.retransmit(acks, now);
-        (!self.is_requested() || !self.delivery.has_tried_every_rloc()).then_some(datagrams)
+        (datagrams.is_empty() || !self.is_requested() || !self.delivery.has_tried_every_rloc())
+            .then_some(datagrams)
     }
 
     /// Starts to end a temporary subscription whose time is up. Any other lives until `expires`.

@@ -272,7 +272,7 @@ fn a_silent_subscriber_is_given_up_after_54_seconds_for_each_rloc() {
     bench.register(1);
     bench.publish();
     let mut destinations = Vec::new();
-    while let Some(datagrams) = bench.subscription.retransmit(&bench.acks, bench.now) {
+    while let Some(datagrams) = bench.subscription.retransmit(&mut bench.acks, bench.now) {
         destinations.extend(datagrams.iter().map(|datagram| datagram.remote.to_string()));
         bench.now = bench.subscription.next_deadline();
     }
