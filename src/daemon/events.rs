@@ -206,6 +206,11 @@ fn log(event: &Event) {
             debug!(%prefix, %from, records, "publication applied");
         }
         Event::Unsubscribed { prefix } => debug!(%prefix, "unsubscribed"),
+        Event::RandomNonces { site, from } => warn!(
+            site,
+            %from,
+            "refused a Map-Register: this ETR's nonces are random; set `replay-check = false` in its [[site]]"
+        ),
         Event::SubscriberAdded { prefix, xtr_id } => debug!(%prefix, %xtr_id, "subscription began"),
     }
 }

@@ -54,6 +54,7 @@ fn site(table: &Table, names: &mut Distinct<String>) -> Result<Site> {
         prefixes: required_prefixes(table)?,
         keys: required_keys(table, "key")?,
         replay_check: table.get("replay-check")?.unwrap_or(true),
+        proxy_reply: table.get("proxy-reply")?.unwrap_or(false),
     })
 }
 

@@ -44,6 +44,8 @@ pub enum Event {
         locators: Vec<IpAddr>,
         subscribers: usize,
     },
+    /// Map-Server: a Map-Register was refused as a replay, but its ETR seems not to count its nonces.
+    RandomNonces { site: String, from: IpAddr },
     /// Map-Server: a subscription began.
     SubscriberAdded { prefix: EidPrefix, xtr_id: XtrId },
     /// Map-Server: a subscription ended.

@@ -122,6 +122,9 @@ pub struct SiteRow {
     pub state: String,
     /// Why the site's last Map-Register was refused, if it was.
     pub reason: Option<String>,
+    /// Map-Registers of the site were lately refused because their nonces are random.
+    #[serde(default)]
+    pub random_nonces: bool,
     pub registered_by: Option<IpAddr>,
     pub xtr_id: Option<XtrId>,
     pub uptime_seconds: Option<u64>,

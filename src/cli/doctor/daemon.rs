@@ -214,6 +214,12 @@ fn locator(row: LocatorRow) -> Vec<Problem> {
 
 fn site(row: SiteRow) -> Vec<Problem> {
     let prefix = EidPrefix::new(InstanceId(row.instance_id), row.prefix);
+    if row.random_nonces {
+        return vec![Problem {
+            what: format!("site {} may lose {prefix}, because Map-Registers with random nonces are refused", row.site),
+            fix: "set `replay-check = false` in its [[site]]; a recorded Map-Register can then bring back an old mapping".into(),
+        }];
+    }
     let reason = row.reason.filter(|_| row.state == "unregistered");
     Vec::from_iter(reason.map(|reason| Problem {
         what: format!("site {} has not registered {prefix}; {reason}", row.site),

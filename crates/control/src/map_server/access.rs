@@ -1,20 +1,32 @@
 //! Who sent a Map-Request, and what the subscriber list lets them do (RFC 9437 §1.1).
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use waypost_time::Moment;
-use waypost_wire::{Address, Ecm, EidPrefix, Identity, Key, MapRequest};
+use waypost_time::{Moment, TokenBucket};
+use waypost_wire::{Address, CONTROL_PORT, Ecm, EidPrefix, Identity, Key, MapRequest, XtrId};
 
 use super::database::Database;
 use super::key_binding::{Credentials, KeyBindings, KeySet};
 use super::request::Request;
 use crate::context::{Context, Received};
 use crate::pubsub::publisher::Endpoint;
+use crate::pubsub::{self, Cached};
 use crate::{MapServerSettings, Reject, Subscriber};
+
+/// A request without IDs may have to be tried with many subscribers' keys. It gets this many tries,
+/// and all requests together `KEY_TRIES_PER_SECOND` more, so that junk cannot occupy the server.
+const FREE_KEY_TRIES: usize = 16;
+const KEY_TRIES_PER_SECOND: u32 = 50_000;
+const MAX_DAEMONS: usize = 1 << 16;
 
 pub(crate) struct Access {
     settings: Arc<MapServerSettings>,
+    key_tries: TokenBucket,
+    /// The Waypost routers that are known to have port 4342 at an address. Another xTR-ID at that
+    /// address, such as `lig`'s, cannot be listening there.
+    daemons: BTreeMap<IpAddr, XtrId>,
 }
 
 /// Leave to read a prefix.
@@ -33,17 +45,25 @@ pub(crate) struct Sender {
 
 impl Access {
     pub fn new(settings: &Arc<MapServerSettings>) -> Self {
-        let settings = settings.clone();
-        Self { settings }
+        Self {
+            settings: settings.clone(),
+            key_tries: TokenBucket::default(),
+            daemons: BTreeMap::new(),
+        }
+    }
+
+    pub fn configure(&mut self, settings: &Arc<MapServerSettings>) {
+        self.settings = settings.clone();
     }
 
     /// Finds where a request came from, and unwraps its one-time key.
     pub fn identify<'a>(
-        &self,
+        &mut self,
         from: Received<'a>,
         ecm: Option<&'a Ecm>,
         message: &'a MapRequest,
         has_site_id: bool,
+        now: Moment,
     ) -> Result<Request<'a>, Reject> {
         let trusted = &self.settings.trusted_resolvers;
         let resolver = trusted.iter().position(|r| r.address == from.remote.ip());
@@ -64,6 +84,7 @@ impl Access {
             message,
             has_site_id,
             origin,
+            both_ports: false,
             rlocs,
             resolver,
             otk: None,
@@ -73,18 +94,35 @@ impl Access {
         if let Some(security) = ecm.and_then(|ecm| ecm.security.as_ref()) {
             let keys: Vec<&Key> = match resolver {
                 Some(index) => trusted[index].lisp_sec_keys.iter().collect(),
-                None => (self.known(&request).flat_map(|entry| &entry.lisp_sec_keys)).collect(),
+                None => {
+                    // A plain request has no IDs, so any entry that names only IDs may be its sender's.
+                    let by_ids = (self.settings.subscribers.iter())
+                        .filter(|entry| entry.rlocs.is_empty() && message.identity.is_none());
+                    self.known(&request)
+                        .chain(by_ids)
+                        .flat_map(|entry| &entry.lisp_sec_keys)
+                        .collect()
+                }
             };
+            let mut tries = self.key_tries;
             let unwrapped = (keys.into_iter().filter(|key| key.id() == security.key_id()))
-                .find_map(|key| Some((security.unwrap_otk(message.nonce, key).ok()?, key)));
+                .enumerate()
+                .take_while(|(tried, _)| {
+                    *tried < FREE_KEY_TRIES || tries.admit(now, KEY_TRIES_PER_SECOND)
+                })
+                .find_map(|(_, key)| {
+                    Some((security.unwrap_otk(message.nonce, key).ok()?, key.clone()))
+                });
+            self.key_tries = tries;
             // RFC 9303 §6.5: the whole message is discarded.
             let (otk, key) = unwrapped.ok_or(Reject::AuthFailure)?;
-            request.lisp_sec_key = resolver.is_none().then(|| key.clone());
+            request.lisp_sec_key = resolver.is_none().then_some(key);
             request.otk = Some(otk);
         }
         if !has_site_id && !self.known(&request).any(|entry| entry.lenient) {
             return Err(Reject::Malformed);
         }
+        request.both_ports = self.may_listen_on_both_ports(&request);
         Ok(request)
     }
 
@@ -94,6 +132,16 @@ impl Access {
             shortest,
             subscriber: None,
         };
+        let identity = request.message.identity;
+        if request.lisp_sec_key.is_some() {
+            // The key stands for the IDs that a plain request does not have.
+            let mut entries = self.settings.subscribers.iter().filter(|entry| {
+                may_use(request, entry)
+                    && has_address(entry, &request.origin.ip())
+                    && (identity.is_none() || has_ids(entry, identity))
+            });
+            return entries.find_map(|entry| allowed(entry, prefix).map(permit));
+        }
         if self.known(request).next().is_none() {
             return self.settings.answer_anyone.then(|| permit(0));
         }
@@ -102,9 +150,8 @@ impl Access {
         let by_address = |entry: &Subscriber| {
             !entry.rlocs.is_empty() && self.known(request).all(|e| allowed(e, prefix).is_some())
         };
-        let unprotected = request.resolver.is_none() && request.otk.is_none();
+        let unprotected = request.resolver.is_none();
         let needs_key = |e: &Subscriber| e.pubsub_keys.is_empty() && !e.lisp_sec_keys.is_empty();
-        let identity = request.message.identity;
         self.known(request)
             .filter(|entry| {
                 (identity.is_none() || has_ids(entry, identity)) && may_use(request, entry)
@@ -178,6 +225,33 @@ impl Access {
         }
         (endpoint.mac_length, endpoint.lenient) = (entry.mac_length, entry.lenient);
         (!endpoint.keys.is_empty() && !endpoint.rlocs.is_empty()).then_some(endpoint)
+    }
+
+    /// Also notes the address of a request that only a Waypost router sends: a reset or a refresh.
+    fn may_listen_on_both_ports(&mut self, request: &Request<'_>) -> bool {
+        let (message, address) = (request.message, request.origin.ip());
+        let subscribed = message.records.iter().find(|record| record.notify);
+        let Some((Identity { xtr_id, .. }, record)) = message.identity.zip(subscribed) else {
+            return false;
+        };
+        let prefix = record.prefix.eid_prefix();
+        let is_refresh =
+            prefix.is_some_and(|p| Cached::read(message.source_eid.eid(), p) != Cached::Nothing);
+        if request.origin.port() != CONTROL_PORT {
+            // A Waypost router behind a NAT has another port, and listens there.
+            return !is_refresh
+                && self
+                    .daemons
+                    .get(&address)
+                    .is_none_or(|daemon| *daemon == xtr_id);
+        }
+        if is_refresh || (request.rlocs.is_empty() && prefix == Some(pubsub::everything())) {
+            if self.daemons.len() >= MAX_DAEMONS {
+                self.daemons.pop_first();
+            }
+            self.daemons.insert(address, xtr_id);
+        }
+        false
     }
 
     /// The entries that describe the sender of a request with IDs, and whose keys may act for them.
@@ -265,6 +339,7 @@ fn sender(request: &Request<'_>, entry: &Subscriber, credentials: Credentials) -
             false => request.rlocs.clone(),
         },
         port: request.origin.port(),
+        both_ports: request.both_ports && !entry.lenient,
         local: Some(request.from.local),
         keys: match &request.otk {
             Some(otk) => vec![otk.pubsub_key(request.message.nonce)],

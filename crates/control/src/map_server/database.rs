@@ -72,7 +72,9 @@ impl Database {
     pub fn answering_etrs(&self, prefix: EidPrefix) -> Option<(EidPrefix, Vec<&Registration>)> {
         let (registered, entry) = self.registry.prefixes().covering(prefix).next()?;
         // An ETR in this very process shares the port, and would never see the request.
-        let is_proxied = |r: &Registration| r.etr.proxy_reply || r.etr.source == r.etr.local;
+        let is_proxied = |r: &Registration| {
+            r.etr.proxy_reply || r.etr.site_wants_proxy || r.etr.source == r.etr.local
+        };
         (!entry.current().any(is_proxied)).then(|| (registered, entry.current().collect()))
     }
 

@@ -35,7 +35,7 @@ use self::access::Access;
 use self::database::Database;
 use self::registrations::Registrations;
 use self::replies::Replies;
-use self::request::{Outcome, Request, is_keepalive};
+use self::request::{Answer, Outcome, Request, is_keepalive};
 use self::subscriptions::{ConfiguredSubscriptions, Publisher, SubscriptionRequests};
 use crate::context::{Context, Received};
 use crate::stored::Stored;
@@ -85,7 +85,7 @@ impl MapServer {
         let earlier = std::mem::replace(&mut self.settings, Arc::new(settings));
         let (settings, database, publisher) =
             (&self.settings, &mut self.database, &mut self.publisher);
-        self.access = Access::new(settings);
+        self.access.configure(settings);
         database.configure(settings);
         self.registrations.configure(settings);
         self.replies.configure(settings);
@@ -123,12 +123,16 @@ impl MapServer {
         has_site_id: bool,
         cx: &mut Context,
     ) -> Result<(), Reject> {
-        let request = self.access.identify(from, ecm, message, has_site_id)?;
+        let request = self
+            .access
+            .identify(from, ecm, message, has_site_id, cx.now)?;
+        self.requests.use_otk(&request, cx);
         let mut answers = Vec::new();
         let mut delegated: BTreeMap<usize, Vec<EidPrefix>> = BTreeMap::new();
         for record in &message.records {
             let Some(prefix) = record.prefix.eid_prefix() else {
                 cx.reject(from.remote.ip(), Reject::UnsupportedAddress);
+                answers.extend(Replies::unsupported(&request, &record.prefix, cx));
                 continue;
             };
             let subscribes = record.notify && message.identity.is_some();
@@ -233,7 +237,10 @@ impl MapServer {
             return Err(Reject::NoReturnAddress);
         }
         if !subscribes && is_keepalive(prefix) {
-            return Ok(Outcome::negative(prefix, Action::Drop));
+            return Ok(Outcome::Answer(Answer::negative(
+                prefix.into(),
+                Action::Drop,
+            )));
         }
         if unsubscribes && prefix == pubsub::everything() {
             let Some(sender) = self.access.to_reset(request, publisher.bindings(), cx.now) else {

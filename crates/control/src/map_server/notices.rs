@@ -8,7 +8,7 @@ use waypost_wire::{Auth, EidPrefix, Key, MapNotify, Nonce};
 
 use crate::context::{Context, Received};
 use crate::pubsub::publisher::{
-    EarlyTimer, RETRANSMISSIONS, RoundTrips, ack_timeout, first_prefix,
+    EarlyTimer, RETRANSMISSIONS, RoundTrips, ack_timeout, control_port_copy, first_prefix,
 };
 use crate::{Counter, Datagram, MapServerSettings};
 
@@ -21,6 +21,8 @@ type NoticeId = (Nonce, u64);
 /// A signed Map-Notify, and what is needed to recognize its ack.
 pub(super) struct Notice {
     pub datagram: Datagram,
+    /// A copy goes to port 4342.
+    pub both_ports: bool,
     pub nonce: Nonce,
     pub first_prefix: Option<EidPrefix>,
     pub key: Key,
@@ -193,6 +195,9 @@ impl Notice {
             bytes,
         } = self.datagram.clone();
         cx.send(local, remote, bytes);
+        if let Some(copy) = control_port_copy(&self.datagram).filter(|_| self.both_ports) {
+            cx.send(copy.local, copy.remote, copy.bytes);
+        }
     }
 }
 

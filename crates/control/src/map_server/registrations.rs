@@ -17,7 +17,11 @@ use crate::context::{Context, Received};
 use crate::pubsub::publisher::RoundTrips;
 use crate::stored::Stored;
 use crate::view::minutes;
-use crate::{Counter, Datagram, MapServerSettings, Reject, RestoreError};
+use crate::{Counter, Datagram, Event, MapServerSettings, Reject, RestoreError};
+
+/// Two random nonces are nearly always this far apart. An ETR that counts, even in nanoseconds as
+/// ours does between starts, takes years to get this far from one that could be replayed.
+const RANDOM_DISTANCE: u64 = 1 << 57;
 
 pub(crate) struct Registrations {
     settings: Arc<MapServerSettings>,
@@ -68,25 +72,30 @@ impl Registrations {
         cx: &mut Context,
     ) -> Result<(), Reject> {
         let (site, key) = self.sites.signer(from, &register, auth)?;
+        let settings = self.sites.settings(&site);
         let etr = Etr {
             registrant: match register.identity {
                 Some(identity) => Registrant::Xtr(identity),
-                None => Registrant::Site(site.clone(), register.merge.then(|| from.remote.ip())),
+                None => Registrant::Address(site.clone(), from.remote.ip()),
             },
             site,
             source: from.remote.ip(),
             local: from.local,
             key_id: key.id(),
             proxy_reply: register.proxy_reply,
+            site_wants_proxy: settings.is_some_and(|site| site.proxy_reply),
             lisp_sec: register.lisp_sec,
             merge: register.merge,
         };
-        let checked = self
-            .sites
-            .settings(&etr.site)
-            .is_some_and(|site| site.replay_check);
-        let last = self.nonces.last(&etr.registrant, &key);
-        if checked && last.is_some_and(|last| !register.nonce.is_after(last)) {
+        if settings.is_some_and(|site| site.replay_check)
+            && let Some(last) = self.nonces.to_exceed(&etr.registrant, &key, &register)
+            && !register.nonce.is_after(last)
+        {
+            if last.steps_after(register.nonce) >= RANDOM_DISTANCE {
+                self.sites.note_random_nonces(&etr.site, etr.source, cx.now);
+                let (site, from) = (etr.site.to_string(), etr.source);
+                cx.event(Event::RandomNonces { site, from });
+            }
             self.sites.set_refusal(&etr.site, Some(Reject::Replay));
             return Err(Reject::Replay);
         }
@@ -252,6 +261,7 @@ impl Registrations {
                 };
                 let notice = Notice {
                     datagram,
+                    both_ports: false,
                     nonce,
                     first_prefix: Some(prefix),
                     key: key.clone(),

@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use std::hash::Hash;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use waypost_time::{Alarm, Moment, Timers};
 use waypost_wire::{Action, EidPrefix, Identity, Locator, Prefix, Record, SiteId};
@@ -19,20 +20,24 @@ const MAX_ETRS: usize = 32;
 /// The most locators in a mapping: as many as there are locator-status bits.
 pub(super) const MAX_LOCATORS: usize = 32;
 
+/// How long an ETR without an xTR-ID has to heed a move notice. If it still registers the prefix
+/// after that, it wins it back: it may be one ETR that has returned to an earlier address.
+const HEED_MOVE_WITHIN: Duration = Duration::from_secs(10);
+
 /// What tells one ETR from another.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Registrant {
     /// The same xTR, whichever of the sites that share a key and a prefix it is taken for.
     Xtr(Identity),
-    /// A site whose xTRs send no xTR-ID. The address tells apart those that merge their locators.
-    Site(Arc<str>, Option<IpAddr>),
+    /// An ETR that sends no xTR-ID: its site, and the address that it registers from.
+    Address(Arc<str>, IpAddr),
 }
 
 impl Registrant {
     pub fn identity(&self) -> Option<Identity> {
         match self {
             Self::Xtr(identity) => Some(*identity),
-            Self::Site(..) => None,
+            Self::Address(..) => None,
         }
     }
 }
@@ -47,6 +52,8 @@ pub(crate) struct Etr {
     pub local: IpAddr,
     pub key_id: u8,
     pub proxy_reply: bool,
+    /// The site's settings have the Map-Server reply, whatever the ETR asks for.
+    pub site_wants_proxy: bool,
     pub lisp_sec: bool,
     pub merge: bool,
 }
@@ -54,6 +61,18 @@ pub(crate) struct Etr {
 impl Etr {
     fn site_id(&self) -> Option<SiteId> {
         Some(self.registrant.identity()?.site_id)
+    }
+
+    /// Whether the two serve a prefix together, so that neither takes it from the other.
+    ///
+    /// An ETR that asks for proxy replies lists all the site's locators, unless it asks to merge.
+    /// One that does not may list only its own (RFC 9301 §8.2). Site-ID 0 names no site.
+    fn serves_with(&self, other: &Self) -> bool {
+        let is_partial = !(self.proxy_reply && other.proxy_reply);
+        let names_a_site = self.site_id().is_some_and(|id| id != SiteId(0));
+        self.site == other.site
+            && self.site_id() == other.site_id()
+            && ((self.merge && other.merge) || (is_partial && names_a_site))
     }
 }
 
@@ -207,25 +226,26 @@ impl Entry {
         // A change from an ETR that still serves the prefix, such as the loss of a locator, must
         // show in the mapping. So it becomes the newest.
         let is_update = earlier.record != registration.record && !self.supersedes(earlier);
-        registration.since = earlier.since;
+        let superseded_for =
+            (self.registrations.last()).map(|newest| registration.since.since(newest.since));
+        let returns = earlier.etr.registrant.identity().is_none()
+            && superseded_for >= Some(HEED_MOVE_WITHIN)
+            && self.supersedes(earlier);
+        if !returns {
+            registration.since = earlier.since;
+        }
         self.registrations[index] = registration;
-        if is_update {
+        if is_update || returns {
             self.registrations[index..].rotate_left(1);
         }
     }
 
-    /// The newest registration, and those of its site that merge with it; newest first.
+    /// The newest registration, and those that serve the prefix with it; newest first.
     fn winners(&self) -> impl Iterator<Item = &Registration> {
         let mut registrations = self.registrations.iter().rev();
         let newest = registrations.next();
-        let merges = move |Registration { etr, .. }: &&Registration| {
-            newest.is_some_and(|Registration { etr: newest, .. }| {
-                newest.merge
-                    && etr.merge
-                    && newest.site == etr.site
-                    && newest.site_id() == etr.site_id()
-            })
-        };
+        let merges =
+            move |other: &&Registration| newest.is_some_and(|n| n.etr.serves_with(&other.etr));
         newest.into_iter().chain(registrations.filter(merges))
     }
 

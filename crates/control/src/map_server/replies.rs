@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use rand::Rng;
 use waypost_time::KeyedBuckets;
-use waypost_wire::{Action, CONTROL_PORT, Ecm, EidPrefix, MapReply, Record};
+use waypost_wire::{Action, CONTROL_PORT, Ecm, EidPrefix, MapReply, Prefix, Record};
 
 use super::database::Database;
 use super::request::{Answer, Outcome, Request, SHORT_TTL_MINUTES};
 use super::sites::Sites;
 use crate::context::Context;
-use crate::pubsub::publisher::{MessageRoom, Scope};
-use crate::{Counter, MapServerSettings, Reject};
+use crate::pubsub::publisher::{MessageRoom, Scope, control_port_copy};
+use crate::{Counter, Datagram, MapServerSettings, Reject};
 
 /// The most that LISP-SEC adds to a Map-Reply for one prefix.
 const SECURITY_OVERHEAD: usize = 128;
@@ -131,6 +131,16 @@ impl Replies {
         Ok(())
     }
 
+    /// The negative answer for an EID that is no IP prefix, unless a Map-Reply cannot hold that EID.
+    pub fn unsupported(request: &Request<'_>, eid: &Prefix, cx: &Context) -> Option<Answer> {
+        let answer = Answer::negative(eid.clone(), Action::NativelyForward);
+        let fits = answer
+            .records
+            .iter()
+            .all(|record| record.encoded_len() <= room(request, cx));
+        fits.then_some(answer)
+    }
+
     /// RFC 9437 §5: ACT 4 for a refusal by policy, and ACT 5 for one of authentication.
     pub fn refuse(
         &mut self,
@@ -181,7 +191,21 @@ impl Replies {
         };
         cx.counters.count(Counter::RepliesSent);
         let remote = SocketAddr::new(to, request.origin.port());
-        cx.send(request.from.local_for(to), remote, bytes);
+        let local = request.from.local_for(to);
+        let datagram = Datagram {
+            local,
+            remote,
+            bytes,
+        };
+        let copy = control_port_copy(&datagram).filter(|_| request.both_ports);
+        for Datagram {
+            local,
+            remote,
+            bytes,
+        } in [datagram].into_iter().chain(copy)
+        {
+            cx.send(local, remote, bytes);
+        }
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::net::{IpAddr, SocketAddr};
 
-use waypost_wire::{Action, Ecm, EidPrefix, Key, MapRequest, Otk, Record};
+use waypost_wire::{Action, Ecm, EidPrefix, Key, MapRequest, Otk, Prefix, Record};
 
 use crate::Reject;
 use crate::context::Received;
@@ -20,6 +20,8 @@ pub(crate) struct Request<'a> {
     pub has_site_id: bool,
     /// The xTR's own address and port.
     pub origin: SocketAddr,
+    /// It asks to subscribe or unsubscribe from another port than 4342, where it may listen too.
+    pub both_ports: bool,
     /// Its ITR-RLOCs, the likeliest to work first. A request to unsubscribe has none.
     pub rlocs: Vec<IpAddr>,
     /// The index of the trusted Map-Resolver that passed it on.
@@ -64,12 +66,20 @@ pub(crate) enum Outcome {
 
 impl Outcome {
     pub const DENIED: Self = Self::Refused(Reject::PolicyDenied);
+}
 
-    pub fn negative(prefix: EidPrefix, action: Action) -> Self {
-        Self::Answer(Answer {
-            records: vec![Record::negative(prefix, action, SHORT_TTL_MINUTES)],
+impl Answer {
+    pub fn negative(prefix: Prefix, action: Action) -> Self {
+        let record = Record {
+            prefix,
+            ttl_minutes: SHORT_TTL_MINUTES,
+            action,
+            ..Record::default()
+        };
+        Self {
+            records: vec![record],
             etr_cant_sign: false,
-        })
+        }
     }
 }
 

@@ -1,7 +1,9 @@
 //! The configured sites: which one signed a Map-Register, and what it may register.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use waypost_time::Moment;
 use waypost_wire::{Auth, EidPrefix, Identity, Key, MapRegister};
@@ -14,6 +16,8 @@ use crate::{Cursor, MappingLocator, Page, Reject, Site, SiteRow};
 
 /// How many sites' keys are tried on a Map-Register for nobody's prefix, to show whose it was.
 const SITES_SEARCHED: usize = 16;
+/// Half of the Map-Registers with random nonces pass, so a refusal is shown beyond the next one.
+const SHOW_RANDOM_NONCES: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Default)]
 pub(crate) struct Sites {
@@ -25,6 +29,8 @@ pub(crate) struct Sites {
 struct SiteState {
     settings: Site,
     last_refusal: Option<Reject>,
+    /// The last ETR that was refused for a random nonce, and when.
+    random_nonces: Option<(IpAddr, Moment)>,
     /// The last xTR whose Map-Register fitted this site better than any other.
     xtr: Option<Identity>,
 }
@@ -40,6 +46,7 @@ impl Sites {
             let state = SiteState {
                 settings: site.clone(),
                 last_refusal: None,
+                random_nonces: None,
                 xtr: None,
             };
             sites.by_name.insert(name, state);
@@ -113,6 +120,12 @@ impl Sites {
         }
     }
 
+    pub fn note_random_nonces(&mut self, site: &str, etr: IpAddr, now: Moment) {
+        if let Some(site) = self.by_name.get_mut(site) {
+            site.random_nonces = Some((etr, now));
+        }
+    }
+
     /// The configured prefixes that nobody registers, then every registration.
     pub fn rows(&self, registry: &Registry, from: Cursor, now: Moment) -> Page<SiteRow> {
         let mut rows = Vec::new();
@@ -121,7 +134,7 @@ impl Sites {
                 let entries = registry.prefixes().within(prefix).take(PAGE);
                 let mut registrations = entries.flat_map(|(_, entry)| entry.registrations());
                 if !registrations.any(|registration| registration.etr.site == *name) {
-                    rows.push(self.unregistered_row(name, prefix));
+                    rows.push(self.unregistered_row(name, prefix, now));
                 }
             }
         }
@@ -143,14 +156,25 @@ impl Sites {
         self.by_prefix.covering(prefix).flat_map(|(_, names)| names)
     }
 
-    fn unregistered_row(&self, site: &str, prefix: EidPrefix) -> SiteRow {
-        let refusal = self.by_name.get(site).and_then(|site| site.last_refusal);
+    fn unregistered_row(&self, site: &str, prefix: EidPrefix, now: Moment) -> SiteRow {
+        let state = self.by_name.get(site);
+        let random = (state.and_then(|site| site.random_nonces))
+            .filter(|(_, at)| now.since(*at) < SHOW_RANDOM_NONCES);
+        let reason = match (state.and_then(|site| site.last_refusal), random) {
+            (None | Some(Reject::Replay), Some((etr, _))) => Some(format!(
+                "Map-Registers refused as replay: the nonces of {etr} are random; set `replay-check = false`"
+            )),
+            (refusal, _) => {
+                refusal.map(|reason| format!("last Map-Register refused: {}", reason.name()))
+            }
+        };
         SiteRow {
             site: site.to_owned(),
             prefix: prefix.net(),
             instance_id: prefix.instance().0,
             state: "unregistered".to_owned(),
-            reason: refusal.map(|reason| format!("last Map-Register refused: {}", reason.name())),
+            reason,
+            random_nonces: random.is_some(),
             registered_by: None,
             xtr_id: None,
             uptime_seconds: None,
@@ -186,7 +210,7 @@ impl Sites {
             uptime_seconds: Some(now.since(registration.since).as_secs()),
             expires_seconds: Some(registration.expires.since(now).as_secs()),
             locators: locators.collect(),
-            ..self.unregistered_row(&etr.site, prefix)
+            ..self.unregistered_row(&etr.site, prefix, now)
         }
     }
 }

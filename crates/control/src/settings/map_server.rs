@@ -72,6 +72,8 @@ pub struct Site {
     /// Refuses a Map-Register whose nonce does not advance. True by default; ETRs that predate
     /// RFC 9301 need it off.
     pub replay_check: bool,
+    /// Answers for the site even if its ETRs do not ask for that, for ETRs that discard ECMs.
+    pub proxy_reply: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

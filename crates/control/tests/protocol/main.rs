@@ -7,6 +7,7 @@ mod flows;
 mod lisp_sec;
 mod literal;
 mod network;
+mod other_routers;
 mod plain;
 mod policy;
 mod races;

@@ -41,6 +41,7 @@ pub fn server_settings() -> Settings {
         prefixes: vec![prefix("10.0.0.0/8")],
         keys: vec![key("site")],
         replay_check: true,
+        proxy_reply: false,
     };
     let subscriber = Subscriber {
         rlocs: vec!["192.0.2.0/24".parse().unwrap()],

@@ -18,7 +18,7 @@ use crate::map_server::key_binding::KeyBindings;
 use crate::map_server::replay::RequestNonces;
 use crate::pubsub::publisher::{
     AwaitedAcks, Endpoint, Mappings, NOTIFY_OVERHEAD, Next, NonceSequence, Origin, RoundTrips,
-    Subscription, SubscriptionId,
+    Subscription, SubscriptionId, control_port_copy,
 };
 use crate::pubsub::{Cached, NoncePolicy, nonce_policy};
 use crate::stored::Stored;
@@ -244,6 +244,7 @@ impl Publisher {
             identity: Identity { xtr_id, site_id },
             rlocs: wanted.rlocs.clone(),
             port: CONTROL_PORT,
+            both_ports: false,
             local: None,
             keys: wanted.pubsub_keys.clone(),
             derived: false,
@@ -326,13 +327,8 @@ impl Publisher {
 
     /// Ends a subscription that the subscriber did not ask to end, and tells it once.
     pub fn dismiss(&mut self, id: SubscriptionId, reason: &'static str, cx: &mut Context) {
-        if let Some(Datagram {
-            local,
-            remote,
-            bytes,
-        }) = self.table.get(id).map(Subscription::removal_notice)
-        {
-            cx.send(local, remote, bytes);
+        if let Some(notice) = self.table.get(id).map(Subscription::removal_notice) {
+            self.send(id, notice, cx);
         }
         self.remove(id, reason, cx);
     }
@@ -397,6 +393,9 @@ impl Publisher {
         drop(candidates);
         let (id, acked) = found.ok_or(reason)?;
         let subscription = self.table.get_mut(id).ok_or(reason)?;
+        if subscription.endpoint().both_ports {
+            self.acks.round_trips().expect_second_ack(ack.nonce);
+        }
         let next = subscription.acknowledge(acked, &mut self.acks, cx.now);
         let (xtr_id, endpoint) = (subscription.xtr_id(), subscription.endpoint());
         if !endpoint.derived {
@@ -525,7 +524,16 @@ impl Publisher {
     }
 
     fn send(&mut self, id: SubscriptionId, datagram: Datagram, cx: &mut Context) {
-        cx.send(datagram.local, datagram.remote, datagram.bytes);
+        let both_ports = self.table.get(id).is_some_and(|s| s.endpoint().both_ports);
+        let copy = control_port_copy(&datagram).filter(|_| both_ports);
+        for Datagram {
+            local,
+            remote,
+            bytes,
+        } in [datagram].into_iter().chain(copy)
+        {
+            cx.send(local, remote, bytes);
+        }
         if !self.policy.nonce_names_subscription() {
             (self.awaiting_ack).extend(self.table.get(id).map(|s| (s.xtr_id(), id)));
         }

@@ -57,6 +57,14 @@ impl SubscriptionRequests {
         self.confirmations.configure(settings);
     }
 
+    /// Uses up the one-time key of any request, a plain one too. Only a request whose key is new may
+    /// change a subscription (RFC 9437 §7.1).
+    pub fn use_otk(&mut self, request: &Request<'_>, cx: &mut Context) {
+        if let Some(otk) = &request.otk {
+            request.found_new.set(self.used.use_otk(otk, cx));
+        }
+    }
+
     /// Subscribes to a scope around `requested` that is no shorter than `shortest`. `None` means
     /// that the request is to be answered as a plain one.
     pub fn subscribe(
@@ -69,7 +77,7 @@ impl SubscriptionRequests {
         cx: &mut Context,
     ) -> Result<Option<Outcome>, Reject> {
         let (xtr_id, nonce) = (sender.endpoint.identity.xtr_id, request.message.nonce);
-        if !self.check_replay(request, xtr_id, requested, publisher, cx)? {
+        if !self.check_replay(request, xtr_id, requested, publisher, cx.now)? {
             return Ok(Some(OTK_REUSED));
         }
         let cached = Cached::read(request.message.source_eid.eid(), requested);
@@ -164,7 +172,7 @@ impl SubscriptionRequests {
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
         let (xtr_id, nonce) = (sender.endpoint.identity.xtr_id, request.message.nonce);
-        if !self.check_replay(request, xtr_id, prefix, publisher, cx)? {
+        if !self.check_replay(request, xtr_id, prefix, publisher, cx.now)? {
             return Ok(OTK_REUSED);
         }
         let table = publisher.table();
@@ -228,7 +236,7 @@ impl SubscriptionRequests {
     ) -> Result<Outcome, Reject> {
         let (xtr_id, nonce) = (sender.endpoint.identity.xtr_id, request.message.nonce);
         let everything = pubsub::everything();
-        if (request.otk.as_ref()).is_some_and(|otk| !self.used.use_otk(otk, cx)) {
+        if request.otk.is_some() && !request.found_new.get() {
             return Ok(OTK_REUSED);
         }
         if self.used.has_reset(xtr_id, nonce) {
@@ -298,22 +306,18 @@ impl SubscriptionRequests {
 
     /// An error for a replayed nonce, which gets no answer, and false for a reused one-time key.
     fn check_replay(
-        &mut self,
+        &self,
         request: &Request<'_>,
         xtr_id: XtrId,
         prefix: EidPrefix,
         publisher: &Publisher,
-        cx: &mut Context,
+        now: Moment,
     ) -> Result<bool, Reject> {
-        if request.found_new.get() {
-            return Ok(true);
-        }
-        if let Some(otk) = &request.otk {
-            request.found_new.set(self.used.use_otk(otk, cx));
+        if request.found_new.get() || request.otk.is_some() {
             return Ok(request.found_new.get());
         }
         let nonce = request.message.nonce;
-        if publisher.is_replay(xtr_id, prefix, nonce, cx.now)
+        if publisher.is_replay(xtr_id, prefix, nonce, now)
             || (self.used).was_overwritten(xtr_id, sequence_name(publisher, prefix), nonce)
         {
             return Err(Reject::Replay);
@@ -372,6 +376,7 @@ impl SubscriptionRequests {
     ) {
         let notice = Notice {
             nonce,
+            both_ports: sender.endpoint.both_ports,
             first_prefix: first_prefix(&records),
             datagram: sender.endpoint.notify(nonce, records),
             key: sender.endpoint.keys[0].clone(),

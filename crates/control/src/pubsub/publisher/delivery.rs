@@ -7,7 +7,7 @@ use std::time::Duration;
 use waypost_time::Moment;
 use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, MapNotify, Nonce, Record};
 
-use super::endpoint::Endpoint;
+use super::endpoint::{Endpoint, control_port_copy};
 use super::outbox::Contents;
 use super::round_trips::{EarlyTimer, RoundTrips};
 use crate::context::Received;
@@ -161,9 +161,9 @@ impl Delivery {
         self.retransmissions > 0 || self.rlocs_tried > 0
     }
 
-    /// Whether a retransmission may have reached `address`, on another port or as another ITR-RLOC.
-    pub fn has_retransmitted_to(&self, address: std::net::IpAddr) -> bool {
-        (self.is_retransmitting() || self.unacknowledged.iter().any(|sent| sent.retransmitted))
+    /// Whether a copy may have reached `address`, on another port or as another ITR-RLOC.
+    pub fn has_copied_to(&self, address: std::net::IpAddr) -> bool {
+        (self.is_retransmitting() || self.endpoint.both_ports)
             && self.endpoint.rlocs.contains(&address)
     }
 
@@ -212,13 +212,11 @@ impl Delivery {
         if let Some(sent) = self.unacknowledged.back_mut() {
             sent.retransmitted = true;
         }
-        let mut datagrams = vec![self.endpoint.sign(&self.newest)];
-        // RFC 9301 §5.7 has an xTR listen on the control port, whichever port it asked from.
-        if self.endpoint.port != CONTROL_PORT {
-            datagrams.push(datagrams[0].clone());
-            datagrams[1].remote.set_port(CONTROL_PORT);
-        }
-        datagrams
+        let datagram = self.endpoint.sign(&self.newest);
+        // An early retransmission is often needless, and must not disturb another program's port.
+        let copy = control_port_copy(&datagram)
+            .filter(|_| self.endpoint.both_ports || self.is_retransmitting());
+        [datagram].into_iter().chain(copy).collect()
     }
 
     /// Moves on to the next ITR-RLOC when this one has had its share.
@@ -264,8 +262,11 @@ impl Delivery {
         let sent = (0..=ack.index)
             .filter_map(|_| self.pop_oldest(acks))
             .last()?;
-        if sent.retransmitted && ack.port == CONTROL_PORT && !self.endpoint.lenient {
-            self.endpoint.port = CONTROL_PORT;
+        // An ack from 4342 shows that the xTR listens there. One from the port that it asked from
+        // shows nothing, since it may send everything from that socket.
+        let had_copy = self.endpoint.both_ports || self.is_retransmitting();
+        if had_copy && ack.port == CONTROL_PORT && !self.endpoint.lenient {
+            (self.endpoint.port, self.endpoint.both_ports) = (CONTROL_PORT, false);
         }
         let (peer, elapsed) = (
             self.endpoint.rlocs[0],

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use waypost_wire::{Identity, Key, MacLength, MapNotify, Nonce, Record};
+use waypost_wire::{CONTROL_PORT, Identity, Key, MacLength, MapNotify, Nonce, Record};
 
 use crate::Datagram;
 
@@ -12,6 +12,8 @@ pub(crate) struct Endpoint {
     /// Its ITR-RLOCs. There is at least one, and the first is in use.
     pub rlocs: Vec<IpAddr>,
     pub port: u16,
+    /// It asked from another port than 4342, and may listen on either. Map-Notifies go to both.
+    pub both_ports: bool,
     /// The Map-Server's address that its request came to.
     pub local: Option<IpAddr>,
     /// Its PubSubKeys. There is at least one, and the first signs.
@@ -45,4 +47,13 @@ impl Endpoint {
             bytes: notify.encode(&self.keys[0], self.mac_length),
         }
     }
+}
+
+/// A copy for port 4342 of a datagram to another port. RFC 9301 §5.7 has an xTR take Map-Notifies
+/// there, while a tool such as `lig` listens only on the port that it asked from.
+pub(crate) fn control_port_copy(datagram: &Datagram) -> Option<Datagram> {
+    (datagram.remote.port() != CONTROL_PORT).then(|| Datagram {
+        remote: SocketAddr::new(datagram.remote.ip(), CONTROL_PORT),
+        ..datagram.clone()
+    })
 }

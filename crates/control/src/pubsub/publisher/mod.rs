@@ -17,7 +17,7 @@ mod tests;
 pub(crate) use delivery::{
     AwaitedAcks, RETRANSMISSIONS, SubscriptionId, ack_timeout, first_prefix,
 };
-pub(crate) use endpoint::Endpoint;
+pub(crate) use endpoint::{Endpoint, control_port_copy};
 pub(crate) use nonce_sequence::NonceSequence;
 pub(crate) use round_trips::{EarlyTimer, RoundTrips};
 pub(crate) use scope::{Mappings, MessageRoom, NOTIFY_OVERHEAD, Scope, withdrawal};

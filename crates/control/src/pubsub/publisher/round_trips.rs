@@ -47,6 +47,11 @@ impl RoundTrips {
             return round_trip.sample(elapsed);
         }
         round_trip.answered_untimed();
+        self.expect_second_ack(nonce);
+    }
+
+    /// The Map-Notify with `nonce` was sent more than once.
+    pub fn expect_second_ack(&mut self, nonce: Nonce) {
         if self.repeated.insert(nonce) {
             self.repeated_order.push_back(nonce);
         }

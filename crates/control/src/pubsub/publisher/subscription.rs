@@ -93,6 +93,7 @@ impl Saved {
             identity: Identity { xtr_id, site_id },
             rlocs: self.rlocs.clone(),
             port: self.port,
+            both_ports: false,
             local: self.local,
             derived: derived.is_some(),
             keys: derived.into_iter().collect(),
@@ -403,7 +404,7 @@ impl Subscription {
     /// nonces too, so only their own ITR-RLOCs may answer for them.
     pub fn takes_ack_from(&self, source: IpAddr, nonce: Nonce) -> bool {
         let is_random = self.is_requested() && nonce.0 > u32::MAX.into();
-        is_random || self.delivery.has_retransmitted_to(source)
+        is_random || self.delivery.has_copied_to(source)
     }
 
     /// `None` if `ack` repeats none of this subscription's unacknowledged Map-Notifies.

@@ -85,6 +85,7 @@ impl Bench {
             identity: Identity::default(),
             rlocs: vec![[192, 0, 2, 1].into(), [192, 0, 2, 2].into()],
             port: 4342,
+            both_ports: false,
             local: None,
             keys: vec![key("pubsub")],
             derived: false,
