@@ -46,7 +46,7 @@ fn remark(reason: Option<&String>) -> &str {
 
 impl Row for MappingRow {
     const HEADINGS: &[&str] = &[
-        "PREFIX", "IID", "UPTIME", "EXPIRES", "ORIGIN", "LOCATOR", "STATE", "PRI/WGT",
+        "PREFIX", "IID", "UPTIME", "EXPIRES", "ORIGIN", "LOCATOR", "STATE", "PRI/WGT", "PATH",
     ];
 
     fn lines(&self) -> Lines {
@@ -60,7 +60,12 @@ impl Row for MappingRow {
             expires,
             self.origin
         ];
-        beside(entry, locator_lines(self))
+        let mut lines = locator_lines(self);
+        lines[0].extend(self.path.as_ref().map(|path| match &self.path_reason {
+            Some(reason) => format!("{path}: {reason}"),
+            None => path.clone(),
+        }));
+        beside(entry, lines)
     }
 }
 

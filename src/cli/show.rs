@@ -150,6 +150,15 @@ fn status_lines(status: &Status) -> Vec<Vec<String>> {
             cells!["Pending requests", sizes.pending_requests],
         ]);
     }
+    if let Some(path) = &status.kernel_path {
+        lines.push(cells![
+            "Kernel path",
+            match &path.error {
+                Some(error) => format!("not running: {error}"),
+                None => format!("routes {}, admissions {}", path.routes, path.admissions),
+            }
+        ]);
+    }
     for resolver in &status.map_resolvers {
         let traits = [
             (resolver.in_use, "in use"),

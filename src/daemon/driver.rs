@@ -240,6 +240,9 @@ impl Daemon {
             new.first_nonce = old.first_nonce;
         }
         self.log.set_level(new.daemon.log_level);
+        if let Some(forwarder) = &mut self.forwarder {
+            forwarder.start_kernel_path(self.router.snapshot());
+        }
         self.handle(Input::Reconfigure(Box::new(new.control.clone())));
         self.describe_host();
         self.config = new;
@@ -275,19 +278,12 @@ impl Daemon {
     /// Acts on the router's outputs. Datagrams leave after their nonces are stored and after
     /// forwarding has the new snapshot. Events are reported last, so that they delay no move.
     fn carry_out(&mut self, woken: Instant) {
-        let (mut changes, mut cached, mut events) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut stored, mut changes, mut events) = (Vec::new(), Vec::new(), Vec::new());
         while let Some(output) = self.router.poll_output() {
             match output {
                 Output::Send(datagram) => self.port.queue(datagram),
-                Output::Store(change) => changes.push((change.key, change.value)),
-                Output::Forwarding(change) => {
-                    if let Some(forwarder) = &mut self.forwarder {
-                        forwarder.apply(&change);
-                    }
-                    if let Change::Mapping { prefix, mapping } = change {
-                        cached.push((prefix, mapping));
-                    }
-                }
+                Output::Store(change) => stored.push((change.key, change.value)),
+                Output::Forwarding(change) => changes.push(change),
                 Output::Host(action) => self
                     .forwarder
                     .iter_mut()
@@ -295,17 +291,18 @@ impl Daemon {
                 Output::Event(event) => events.push(event),
             }
         }
-        if let Some(forwarder) = &mut self.forwarder
-            && let Some(snapshot) = self.router.take_snapshot()
-        {
-            forwarder.publish(snapshot);
+        if let Some(forwarder) = &mut self.forwarder {
+            forwarder.apply(&changes, self.router.take_snapshot());
         }
         self.events.begin_turn(woken.elapsed());
-        self.store.write(changes);
+        self.store.write(stored);
         self.port.flush();
 
         let now = self.now();
-        for (prefix, mapping) in cached {
+        for change in changes {
+            let Change::Mapping { prefix, mapping } = change else {
+                continue;
+            };
             if let Some(forwarder) = &self.forwarder {
                 forwarder.export(prefix, mapping.as_deref());
             }

@@ -10,6 +10,7 @@ use tokio::sync::mpsc::{self, Receiver};
 use waypost_config::Config;
 use waypost_control::{DynamicEidRange, HostAction, HostEvent, Input, LocalRloc};
 use waypost_datapath::Datapath;
+use waypost_linux::kernel_path::{self, KernelPath};
 use waypost_linux::roaming::Roaming;
 use waypost_linux::{
     HostChanges, HostSettings, Installed, Interfaces, Routing, Uplink, Watcher, missing_privileges,
@@ -28,6 +29,8 @@ const BATCH: usize = 64;
 const RECLAIM_AFTER: Duration = Duration::from_millis(10);
 
 pub struct Forwarder {
+    /// Dropped before `routing`, whose rules keep the tenants apart.
+    pub kernel_path: Option<KernelPath>,
     /// Dropped before `routing`: the kernel removes a device's routes faster than we could.
     pub datapath: Datapath,
     routing: Routing,
@@ -40,7 +43,8 @@ pub struct Forwarder {
     uplinks: Vec<Uplink>,
     /// The attached prefixes, as the control plane was last told.
     attached: Vec<EidPrefix>,
-    /// `roaming` has yet to read the interfaces again. It does so after a new RLOC is registered.
+    /// `roaming` and the kernel path have yet to read the interfaces again. They do so after a new
+    /// RLOC is registered.
     links_changed: bool,
 }
 
@@ -70,10 +74,13 @@ impl Forwarder {
             },
             move |error| drop(fail.try_send(error)),
         )?;
+        kernel_path::remove_leftovers()
+            .map_err(Error::trying_to("remove the kernel path of an earlier run"))?;
         watcher.refresh().map_err(cannot_follow)?;
         let routing = Routing::start(&config.host, watcher.interfaces())
             .map_err(Error::trying_to("install the routes and rules"))?;
         let mut forwarder = Self {
+            kernel_path: None,
             datapath,
             routing,
             roaming,
@@ -87,7 +94,27 @@ impl Forwarder {
             links_changed: false,
         };
         forwarder.follow_interfaces();
+        forwarder.start_kernel_path(Snapshot::default());
         Ok(forwarder)
+    }
+
+    /// Does so if the settings ask for it and it has not been started. Its rules must be in place.
+    pub fn start_kernel_path(&mut self, snapshot: Snapshot) {
+        if let Some(settings) = self
+            .settings
+            .kernel_path
+            .clone()
+            .filter(|_| self.kernel_path.is_none())
+        {
+            let mut path = KernelPath::start(
+                settings,
+                &self.settings,
+                self.watcher.interfaces(),
+                snapshot,
+            );
+            path.set_host_routes(self.routing.instance_routes());
+            self.kernel_path = Some(path);
+        }
     }
 
     /// After an error the old configuration is still in force.
@@ -109,6 +136,12 @@ impl Forwarder {
             Err(error) => tracing::warn!(%error, "cannot read the host's interfaces"),
         }
         self.settings.clone_from(&new.host);
+        match (&mut self.kernel_path, new.host.kernel_path.clone()) {
+            (Some(path), Some(settings)) => {
+                path.reconfigure(settings, &new.host, self.watcher.interfaces())
+            }
+            _ => self.kernel_path = None,
+        }
         self.follow_interfaces();
         let exports = move || {
             let located = snapshot
@@ -126,6 +159,9 @@ impl Forwarder {
     pub async fn next_event(&mut self) -> Result<ForwarderEvent, Error> {
         if std::mem::take(&mut self.links_changed) {
             self.roaming.links_changed();
+            if let Some(path) = &mut self.kernel_path {
+                path.host_changed(self.watcher.interfaces());
+            }
         }
         let mut observed = Vec::new();
         loop {
@@ -135,6 +171,12 @@ impl Forwarder {
                     return Ok(self.host_changed(changes.map_err(cannot_follow)?));
                 }
                 1.. = self.observations.recv_many(&mut observed, BATCH) => {
+                    if let Some(path) = &mut self.kernel_path {
+                        path.observe(&observed);
+                    }
+                    observed.into_iter().map(Input::Observed).collect()
+                }
+                Some(observed) = async { Some(self.kernel_path.as_mut()?.next_observations().await) } => {
                     observed.into_iter().map(Input::Observed).collect()
                 }
                 event = self.roaming.next() => vec![Input::Host(event)],
@@ -159,7 +201,7 @@ impl Forwarder {
         self.roaming.counters()
     }
 
-    pub fn publish(&mut self, snapshot: Snapshot) {
+    fn publish(&mut self, snapshot: Snapshot) {
         self.roaming.set_mappings(&snapshot.mappings);
         self.datapath.publish(snapshot);
     }
@@ -168,14 +210,23 @@ impl Forwarder {
         &self.uplinks
     }
 
-    /// The part of a change that must be in place before the datagrams of its turn are sent.
-    pub fn apply(&mut self, change: &Change) {
-        match *change {
-            Change::HostRoute { host, here: true } => {
-                self.routing.host_arrived(host, self.watcher.interfaces())
+    /// Hands both paths the changes of one turn, and the snapshot if there is a new one. The
+    /// datagrams of that turn must not be sent before.
+    pub fn apply(&mut self, changes: &[Change], snapshot: Option<Snapshot>) {
+        for change in changes {
+            match *change {
+                Change::HostRoute { host, here: true } => {
+                    self.routing.host_arrived(host, self.watcher.interfaces())
+                }
+                Change::HostRoute { host, here: false } => self.routing.host_left(host),
+                _ => {}
             }
-            Change::HostRoute { host, here: false } => self.routing.host_left(host),
-            _ => {}
+        }
+        if let Some(snapshot) = snapshot.clone() {
+            self.publish(snapshot);
+        }
+        if let Some(path) = &mut self.kernel_path {
+            path.apply(changes, snapshot);
         }
     }
 
@@ -196,6 +247,7 @@ impl Forwarder {
     }
 
     fn routing_changed(&mut self) -> ForwarderEvent {
+if let Some(path) = &mut self.kernel_path { path.set_host_routes(self.routing.instance_routes()); }
         let changed = self.routing.attached() != self.attached;
         ForwarderEvent::Network(changed.then(|| self.attached()))
     }
@@ -248,10 +300,11 @@ pub fn check_privileges(settings: &HostSettings) -> Result<(), Error> {
 fn underlay(settings: &HostSettings, interfaces: &Interfaces) -> Option<BTreeSet<u32>> {
     settings.tenants().next()?;
     let is_device = |name: &str| {
-        settings
-            .instances
-            .iter()
-            .any(|instance| instance.device == name)
+        name == kernel_path::DEVICE
+            || settings
+                .instances
+                .iter()
+                .any(|instance| instance.device == name)
     };
     let shared = (interfaces.iter())
         .filter(|link| settings.tenant_of(&link.name).is_none() && !is_device(&link.name));

@@ -3,17 +3,19 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use waypost_control::{Counter, Reject, Router};
-use waypost_store::Store;
+use waypost_control::{Counter, MappingRow, Reject, Router};
+use waypost_linux::kernel_path::KernelPath;
+use waypost_map_cache::Mapping;
 use waypost_time::Moment;
-use waypost_wire::Identity;
+use waypost_store::Store;
+use waypost_wire::{EidPrefix, Identity};
 
 use super::events::Events;
 use super::forwarder::Forwarder;
 use super::logging::Log;
 use super::port::ControlPort;
 use super::reload::ReloadRecord;
-use crate::ipc::{Counters, Status};
+use crate::ipc::{Counters, Fallback, KernelPathStatus, Status};
 
 /// The parts of the daemon at one moment, for reading only.
 pub struct DaemonView<'a> {
@@ -57,7 +59,31 @@ impl DaemonView<'_> {
                 .map(|(name, _)| name.into())
                 .collect(),
             reload_error: self.reloads.error.clone(),
+            kernel_path: self.kernel_path().map(kernel_path_status),
         }
+    }
+
+    pub fn mapping_row(&self, prefix: EidPrefix, mapping: &Mapping) -> MappingRow {
+        let mut row = MappingRow::new(prefix, mapping, self.now);
+        if let Some(set) = mapping.locator_set() {
+            let by_kernel = self.kernel_path().map(|path| path.explain(prefix, set));
+            row.path = Some(
+                if by_kernel == Some(Ok(())) {
+                    "kernel"
+                } else {
+                    "tun"
+                }
+                .into(),
+            );
+            row.path_reason = by_kernel
+                .and_then(Result::err)
+                .map(|reason| reason.text().into());
+        }
+        row
+    }
+
+    fn kernel_path(&self) -> Option<&KernelPath> {
+        self.forwarder?.kernel_path.as_ref()
     }
 
     pub fn counters(&self) -> Counters {
@@ -86,9 +112,14 @@ impl DaemonView<'_> {
             .forwarder
             .into_iter()
             .flat_map(Forwarder::roaming_counters);
+        let kernel = self
+            .kernel_path()
+            .map(KernelPath::traffic)
+            .unwrap_or_default();
+        let kernel_traffic = kernel.named().map(|(name, _, count)| (name, count));
         Counters {
-            traffic: by_name(data.traffic()),
-            drops: by_name(data.drops()),
+            traffic: by_name(data.traffic().chain(kernel_traffic)),
+            drops: by_name(data.drops().chain([("kernel-path", kernel.dropped)])),
             control: by_name(messages.chain(own).chain(roaming)),
             rejected: by_name(
                 Reject::ALL
@@ -96,6 +127,20 @@ impl DaemonView<'_> {
                     .map(|&reason| (reason.name(), control.rejected(reason))),
             ),
         }
+    }
+}
+
+fn kernel_path_status(path: &KernelPath) -> KernelPathStatus {
+    let status = path.status();
+    let fallbacks = status.reasons.iter().map(|reason| Fallback {
+        reason: reason.text().into(),
+        fix: reason.fix().map(Into::into),
+    });
+    KernelPathStatus {
+        error: status.error,
+        routes: status.routes,
+        admissions: status.admissions,
+        fallbacks: fallbacks.collect(),
     }
 }
 

@@ -61,6 +61,26 @@ pub struct Status {
     pub offloads: Vec<String>,
     /// Why the last reload was refused, if it was.
     pub reload_error: Option<String>,
+    /// Present with `encapsulation = "vxlan-gpe"`.
+    #[serde(default)]
+    pub kernel_path: Option<KernelPathStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct KernelPathStatus {
+    /// Why it is not running, if it is not.
+    pub error: Option<String>,
+    pub routes: usize,
+    /// Pairs of a sender and a host of this site whose packets the kernel decapsulates.
+    pub admissions: usize,
+    /// What has sent packets by the TUN path lately.
+    pub fallbacks: Vec<Fallback>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fallback {
+    pub reason: String,
+    pub fix: Option<String>,
 }
 
 /// Every counter by name, zero or not.

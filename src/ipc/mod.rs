@@ -5,5 +5,5 @@ mod messages;
 mod server;
 
 pub use client::{Client, ClientError};
-pub use messages::{Counters, Reply, Request, Status};
+pub use messages::{Counters, Fallback, KernelPathStatus, Reply, Request, Status};
 pub use server::{Connection, ListenError, Listener, SocketFile};

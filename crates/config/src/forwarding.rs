@@ -1,12 +1,13 @@
-//! The datapath's settings.
+//! The settings of the TUN path and the kernel path.
 
 use ipnet::IpNet;
 use waypost_datapath::{Clients, Device, Offloads, Settings};
+use waypost_linux::KernelPathSettings;
 
 use super::addresses::eid_prefix;
 use super::reader::{Result, Setting, Table};
 use super::roles::{Role, Roles};
-use super::values::number;
+use super::values::{choice, number};
 
 /// What every IPv4 host must take (RFC 791).
 const MIN_MTU: u16 = 576;
@@ -15,7 +16,7 @@ pub(super) fn read(
     root: &Table,
     roles: &Roles,
     control: &waypost_control::Settings,
-    host: &waypost_linux::HostSettings,
+    host: &mut waypost_linux::HostSettings,
 ) -> Result<Settings> {
     let mut settings = Settings {
         roles: waypost_datapath::Roles {
@@ -40,7 +41,10 @@ pub(super) fn read(
     roles.require_for(root, &["forwarding", "offloads"], Role::FORWARDING)?;
     roles.require_for(root, &["proxy"], &[Role::Petr, Role::Rtr])?;
     root.section("forwarding", |table| {
-        forwarding(table, roles, &mut settings)
+        forwarding(table, roles, &mut settings)?;
+        host.kernel_path = kernel_path(table, &settings, &control.reachability)?;
+        settings.kernel_path = host.kernel_path.is_some();
+        Ok(())
     })?;
     root.section("offloads", |table| offloads(table, &mut settings.offloads))?;
     root.section("proxy", |table| clients(table, &mut settings.clients))?;
@@ -64,6 +68,38 @@ fn forwarding(table: &Table, roles: &Roles, settings: &mut Settings) -> Result<(
     )?;
     table.set("zero-checksum", &mut settings.zero_checksum)?;
     table.set("hold-time", &mut settings.hold_time)
+}
+
+fn kernel_path(
+    table: &Table,
+    datapath: &Settings,
+    reachability: &waypost_control::ReachabilitySettings,
+) -> Result<Option<KernelPathSettings>> {
+    let (mut enabled, mut every_locator) = (false, false);
+    table.set_with(
+        "encapsulation",
+        &mut enabled,
+        choice(&[("lisp", false), ("vxlan-gpe", true)]),
+    )?;
+    table.only_if(
+        enabled,
+        &["assume-vxlan-gpe"],
+        "encapsulation = \"vxlan-gpe\"",
+    )?;
+    table.set("assume-vxlan-gpe", &mut every_locator)?;
+    let roles = datapath.roles;
+    Ok(enabled.then_some(KernelPathSettings {
+        sends: roles.itr || roles.pitr,
+        any_source: roles.pitr || !roles.etr,
+        answers_probes: roles.etr && !roles.rtr,
+        every_locator,
+        needs_lisp_header: datapath.echo_nonce
+            || datapath.locator_status_bits
+            || datapath.map_versions,
+        mtu: datapath.mtu,
+        probe_interval: reachability.interval,
+        probe_failures: reachability.failures,
+    }))
 }
 
 fn offloads(table: &Table, offloads: &mut Offloads) -> Result<()> {

@@ -9,7 +9,7 @@
 //! | `values`, `addresses`, `keys`, `roles` | The kinds of value |
 //! | `control`, with `itr`, `etr` and `map_server` | The control plane's settings |
 //! | `host`, with `instances` | RLOCs, routing tables and tenants |
-//! | `forwarding` | The datapath's settings |
+//! | `forwarding` | The settings of the TUN path and the kernel path |
 //! | `process` | Identity, files, logs and metrics |
 //!
 //! To add a key, add a field to the settings of the part that uses it, read it in the module for
@@ -61,9 +61,9 @@ impl Config {
         let root = Table::root(&file, document.get_ref());
         let roles = Roles::read(&root)?;
         let control = control::read(&root, &roles)?;
-        let host = host::read(&root, &roles, &control)?;
+        let mut host = host::read(&root, &roles, &control)?;
         let config = Self {
-            datapath: forwarding::read(&root, &roles, &control, &host)?,
+            datapath: forwarding::read(&root, &roles, &control, &mut host)?,
             daemon: process::read(&root, &roles)?,
             control,
             host,

@@ -20,6 +20,12 @@ pub struct MappingRow {
     /// Absent for an entry that is static or kept current by a subscription.
     pub expires_seconds: Option<u64>,
     pub locators: Vec<MappingLocator>,
+    /// `kernel` or `tun`, for an entry with locators in `show map-cache`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    /// Why it is `tun`, on a router that has the kernel path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path_reason: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,6 +53,8 @@ impl MappingRow {
         Self {
             prefix: prefix.net(),
             instance_id: prefix.instance().0,
+            path: None,
+            path_reason: None,
             action: action.to_owned(),
             origin: origin.to_owned(),
             uptime_seconds: now.since(mapping.learned).as_secs(),

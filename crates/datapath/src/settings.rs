@@ -27,6 +27,8 @@ pub struct Settings {
     pub echo_nonce: bool,
     pub locator_status_bits: bool,
     pub map_versions: bool,
+    /// The kernel path is on, and needs to hear of the packets that it could take over.
+    pub kernel_path: bool,
     /// How long a packet may wait for its mapping.
     pub hold_time: Duration,
 }
@@ -65,6 +67,7 @@ impl Default for Settings {
             echo_nonce: false,
             locator_status_bits: false,
             map_versions: false,
+            kernel_path: false,
             hold_time: Duration::from_secs(5),
         }
     }

@@ -12,16 +12,18 @@
 //! | `installer`, `installed` | A thread that brings the kernel into line with the layout, and keeps it so |
 //! | `routing` | The control task's handle on that thread |
 //! | `checks` | What about the host would lose packets, for the log and for `doctor` |
+//! | [`kernel_path`] | Forwarding by the kernel's VXLAN-GPE device |
 //! | [`roaming`] | ARP and ND for dynamic EIDs |
 //!
 //! The daemon writes no setting of an interface that it did not create, and touches no route or
-//! rule that does not carry its own protocol number.
+//! rule that does not carry one of its two protocol numbers.
 
 mod checks;
 mod device;
 mod installed;
 mod installer;
 mod interfaces;
+pub mod kernel_path;
 mod layout;
 mod main_table;
 mod neighbour;
@@ -41,6 +43,8 @@ pub use checks::{
 pub use interfaces::{Interface, InterfaceAddress, Interfaces, Uplink};
 pub use neighbour::NeighbourCache;
 pub use routing::{Installed, Routing};
-pub use settings::{HostSettings, Instance, PRIORITIES, Rloc, RlocSource, TABLES, Tenant};
+pub use settings::{
+    HostSettings, Instance, KernelPathSettings, PRIORITIES, Rloc, RlocSource, TABLES, Tenant,
+};
 pub use uplink_finder::UplinkFinder;
 pub use watcher::{HostChanges, Watcher};

@@ -1,6 +1,7 @@
 //! What the daemon is to follow on the host, and what it is to install there.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use waypost_wire::{EidPrefix, InstanceId};
@@ -29,6 +30,8 @@ pub struct HostSettings {
     pub table: u32,
     /// Above 0, and before the main table's rule at 32766.
     pub priority: u32,
+    /// Present with `encapsulation = "vxlan-gpe"`.
+    pub kernel_path: Option<KernelPathSettings>,
 }
 
 impl Default for HostSettings {
@@ -43,6 +46,7 @@ impl Default for HostSettings {
             table: 4341,
             // Late, so that a rule to which the operator gave a priority comes first.
             priority: 32_000,
+            kernel_path: None,
         }
     }
 }
@@ -124,4 +128,24 @@ impl HostSettings {
         self.tenants()
             .find(|tenant| tenant.interfaces.iter().any(|name| name == interface))
     }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct KernelPathSettings {
+    /// Whether this router encapsulates its site's packets, as an ITR or a PITR.
+    pub sends: bool,
+    /// Whether it does so for any source. An xTR does so only for its own site's.
+    pub any_source: bool,
+    /// Whether it tells other routers that it takes VXLAN-GPE. An RTR does not, because the kernel
+    /// would merge packets that the daemon then has to split.
+    pub answers_probes: bool,
+    /// Every locator is taken to accept VXLAN-GPE, without a probe.
+    pub every_locator: bool,
+    /// Echo-nonce, locator-status bits or map-versions are on, which VXLAN-GPE has no field for.
+    pub needs_lisp_header: bool,
+    /// A cap on the outer packet's size.
+    pub mtu: Option<u16>,
+    pub probe_interval: Duration,
+    /// Unanswered probes in a row after which a locator goes back to LISP.
+    pub probe_failures: u32,
 }

@@ -71,6 +71,29 @@ impl LocatorSet {
         self.best(flow_hash, answers).or(Some(best))
     }
 
+    /// Every locator that [`LocatorSet::choose`] picks for some flow.
+    pub fn candidates(&self, families: Families) -> Vec<&RemoteLocator> {
+        let best_ranked = |eligible: &dyn Fn(&RemoteLocator) -> bool| -> Vec<&RemoteLocator> {
+            let usable = self.locators.iter().filter(|locator| {
+                locator.is_usable(families) && self.is_up(locator) && eligible(locator)
+            });
+            let best = usable.clone().map(RemoteLocator::rank).min();
+            usable
+                .filter(|locator| Some(locator.rank()) == best)
+                .collect()
+        };
+        let mut candidates = best_ranked(&|_| true);
+        let is_silent = |locator: &RemoteLocator| locator.path.probes_are(ProbeState::Silent);
+        if candidates.iter().any(|locator| is_silent(locator)) {
+            let answering = best_ranked(&|locator| locator.path.probes_are(ProbeState::Answering));
+            if !answering.is_empty() {
+                candidates.retain(|locator| locator.path.probes_are(ProbeState::Unknown));
+                candidates.extend(answering);
+            }
+        }
+        candidates
+    }
+
     #[inline]
     fn best(
         &self,
@@ -127,13 +150,16 @@ impl RemoteLocator {
             }
     }
 
+    /// The lowest wins. Weight 0 gets traffic only when its whole priority has weight 0.
+    fn rank(&self) -> (u8, bool) {
+        (self.priority, self.weight == 0)
+    }
+
     fn beats(&self, other: &Self, flow_hash: u32) -> bool {
-        // Weight 0 gets traffic only when its whole priority has weight 0.
-        let rank = |locator: &Self| (locator.priority, locator.weight == 0);
-        if rank(self) == rank(other) {
+        if self.rank() == other.rank() {
             self.draw(flow_hash) < other.draw(flow_hash)
         } else {
-            rank(self) < rank(other)
+            self.rank() < other.rank()
         }
     }
 

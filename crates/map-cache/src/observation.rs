@@ -24,6 +24,14 @@ pub enum Observation {
         destination: Eid,
         from: IpAddr,
     },
+    /// With the kernel path: a packet of the site was encapsulated, which the kernel might have done.
+    Encapsulated { destination: Eid },
+    /// With the kernel path: a VXLAN-GPE packet was delivered, which the kernel might have done.
+    VxlanGpe {
+        source: Eid,
+        destination: Eid,
+        from: IpAddr,
+    },
     /// Locator-status bits that differ from the snapshot's.
     LocatorStatus {
         source: Eid,

@@ -8,6 +8,7 @@ const LOCATOR_STATUS_ENABLED: u32 = bit(1);
 const ECHO_REQUEST: u32 = bit(2);
 const MAP_VERSION_PRESENT: u32 = bit(3);
 const INSTANCE_PRESENT: u32 = bit(4);
+const NEXT_PROTOCOL_PRESENT: u32 = bit(5);
 const KEY_ID: u32 = bit(6) | bit(7);
 
 const NONCE_MASK: u32 = 0xff_ffff;
@@ -56,6 +57,13 @@ impl DataHeader {
         let version = |shift: u32| (self.first >> shift & VERSION_MASK) as u16;
         (self.has(MAP_VERSION_PRESENT) && !self.has(NONCE_PRESENT))
             .then(|| (version(12), version(0)))
+    }
+
+    /// Whether this is a VXLAN-GPE header, which has the same layout. It sets a flag that RFC 9300
+    /// reserves.
+    #[inline]
+    pub fn is_vxlan_gpe(self) -> bool {
+        self.has(NEXT_PROTOCOL_PRESENT)
     }
 
     /// Instance 0 if the I bit is clear.

@@ -14,7 +14,7 @@ use waypost_wire::{CONTROL_PORT, EidPrefix, InstanceId};
 use super::findings::{Findings, counted};
 use crate::cli::common::Result;
 use crate::cli::table::clock;
-use crate::ipc::{Client, ClientError, Counters, Request, Status};
+use crate::ipc::{Client, ClientError, Counters, KernelPathStatus, Request, Status};
 
 /// A busy router always has a request on its way, which is pending and no problem.
 const RECHECK_AFTER: Duration = Duration::from_millis(500);
@@ -56,6 +56,9 @@ impl RunningDaemon {
                 ),
                 "correct the file, then run `waypost reload`",
             );
+        }
+        if let Some(path) = &self.status.kernel_path {
+            kernel_path(path, findings);
         }
         let has = |role| self.status.roles.iter().any(|held| held == role);
         if has("etr") {
@@ -240,5 +243,25 @@ mod tests {
         for name in drops.chain(Reject::ALL.iter().map(|reason| reason.name())) {
             assert!(page.contains(&format!("`{name}`")), "{name}");
         }
+    }
+}
+
+/// Nothing here is a problem, since the TUN path carries what the kernel does not.
+fn kernel_path(status: &KernelPathStatus, findings: &mut Findings) {
+    match &status.error {
+        Some(error) => findings.warning(
+            format_args!("all traffic goes by the TUN path, because the kernel path is not running: {error}"),
+            "it needs Linux 5.13 with VXLAN and nftables, and UDP port 4790 free; it is tried again every 5 s",
+        ),
+        None => findings.ok(format_args!("the kernel path is running, with {}", counted(status.routes, "route"))),
+    }
+    for fallback in &status.fallbacks {
+        findings.warning(
+            format_args!("some traffic goes by the TUN path: {}", fallback.reason),
+            fallback
+                .fix
+                .as_deref()
+                .unwrap_or("`waypost show map-cache` says which"),
+        );
     }
 }

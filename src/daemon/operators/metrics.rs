@@ -15,6 +15,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use waypost_datapath::Traffic;
+use waypost_linux::kernel_path;
 
 use super::handle::DaemonHandle;
 use crate::ipc::{Counters, Status};
@@ -76,32 +77,34 @@ fn render(status: Status, counters: Counters, time_to_apply: Histogram) -> io::R
         "The daemon's version",
         Info::new(vec![("version", status.version)]),
     );
-    for traffic in Traffic::ALL {
-        let count = counters.traffic.get(traffic.name()).copied().unwrap_or(0);
-        registry.register(
-            traffic.name().replace('-', "_"),
-            traffic.meaning(),
-            ConstCounter::new(count),
-        );
+    let by_tun = Traffic::ALL
+        .iter()
+        .map(|traffic| (traffic.name(), traffic.meaning()));
+    let by_kernel = kernel_path::Traffic::default()
+        .named()
+        .map(|(name, meaning, _)| (name, meaning));
+    for (name, meaning) in by_tun.chain(by_kernel) {
+        let count = counters.traffic.get(name).copied().unwrap_or(0);
+        registry.register(name.replace('-', "_"), meaning, ConstCounter::new(count));
     }
     for (name, help, label, counts) in [
         ("drops", "Data packets dropped", "reason", counters.drops),
         (
             "rejected",
-            "DaemonHandle messages not acted on",
+            "Control messages not acted on",
             "reason",
             counters.rejected,
         ),
         (
             "control",
-            "DaemonHandle messages, and the daemon's own events",
+            "Control messages, and the daemon's own events",
             "event",
             counters.control,
         ),
     ] {
         registry.register(name, help, labelled(label, counts));
     }
-    let sizes = status.sizes;
+    let (sizes, kernel) = (status.sizes, status.kernel_path.as_ref());
     let silent = status
         .map_resolvers
         .iter()
@@ -131,6 +134,21 @@ fn render(status: Status, counters: Counters, time_to_apply: Histogram) -> io::R
             "subscribers",
             "Subscriptions at this Map-Server",
             sizes.subscribers,
+        ),
+        (
+            "kernel_path_running",
+            "Whether the kernel path is running",
+            kernel.is_some_and(|path| path.error.is_none()).into(),
+        ),
+        (
+            "kernel_routes",
+            "Routes of the kernel path",
+            kernel.map_or(0, |path| path.routes),
+        ),
+        (
+            "kernel_admissions",
+            "Pairs of sender and host that the kernel decapsulates for",
+            kernel.map_or(0, |path| path.admissions),
         ),
         ("rlocs", "Local RLOCs that can be used", status.rlocs.len()),
         (

@@ -142,7 +142,7 @@ fn lacks(role: &str) -> String {
 fn longest_match(daemon: &DaemonView, eid: Eid) -> Option<MappingRow> {
     let mappings = daemon.router.snapshot().mappings;
     let (prefix, mapping) = mappings.longest_match(eid)?;
-    Some(MappingRow::new(prefix, mapping, daemon.now))
+    Some(daemon.mapping_row(prefix, mapping))
 }
 
 /// One page, and where the next starts.
@@ -150,14 +150,14 @@ fn mappings_from(
     daemon: &DaemonView,
     start: Option<EidPrefix>,
 ) -> (Vec<MappingRow>, Option<EidPrefix>) {
-    let (mappings, now) = (daemon.router.snapshot().mappings, daemon.now);
+    let mappings = daemon.router.snapshot().mappings;
     let start = start.or_else(|| mappings.iter().next().map(|(first, _)| first));
     let mut rest = start
         .into_iter()
         .flat_map(|start| mappings.iter_from(start));
     let page = rest.by_ref().take(MAPPINGS_A_PAGE);
     let rows = page
-        .map(|(prefix, mapping)| MappingRow::new(prefix, mapping, now))
+        .map(|(prefix, mapping)| daemon.mapping_row(prefix, mapping))
         .collect();
     (rows, rest.next().map(|(prefix, _)| prefix))
 }

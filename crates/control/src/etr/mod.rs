@@ -251,7 +251,7 @@ impl Etr {
                         .stale_sender(prefix, destination, from, source, cx);
                 }
             }
-            Observation::NoLocator { .. } | Observation::LocatorStatus { .. } => {}
+            _ => {}
         }
     }
 

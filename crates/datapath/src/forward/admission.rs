@@ -10,7 +10,7 @@ use super::route::{Arrival, Routes};
 use crate::counters::{DropReason, ThreadCounters, Traffic};
 use crate::packet::frame::{Frame, Inner};
 use crate::packet::ip::{self, Ip};
-use crate::packet::marks;
+use crate::packet::{marks, unfinished};
 
 /// Checks the inner packet, and gives it the TTL, DSCP and ECN that the outer header calls for.
 #[inline]
@@ -41,7 +41,11 @@ pub fn decapsulate<'d>(
     let traffic_class = traffic_class.ok_or(DropReason::Congestion)?;
     let (packet, ttl) = (&mut rest[..ip.length], ip.ttl.min(outer.ttl));
     marks::rewrite(packet, &mut ip, ttl, traffic_class);
-    let frame = Frame::plain(ip, packet);
+    let from_kernel = header.is_vxlan_gpe() && policy.settings.kernel_path;
+    let unfinished = from_kernel
+        .then(|| unfinished::frame(&ip, packet))
+        .flatten();
+    let frame = unfinished.unwrap_or_else(|| Frame::plain(ip, packet));
     Ok((header, Inner { instance, frame }))
 }
 

@@ -215,7 +215,7 @@ impl<'a, P: PacketIo> Burst<'a, P> {
         self.count(Traffic::DecapsulatedBytes, frame.bytes.len());
         match onward {
             Some(arrival) => self.forward(&inner, arrival),
-            None => self.io.deliver(inner.instance, &frame.ip, frame.bytes),
+            None => self.deliver(&inner),
         }
         Ok(())
     }
@@ -248,6 +248,13 @@ impl<'a, P: PacketIo> Burst<'a, P> {
                 {
                     self.report(stale);
                 }
+                if here && header.is_vxlan_gpe() && routes.policy.settings.kernel_path {
+                    self.report(Observation::VxlanGpe {
+                        source,
+                        destination,
+                        from,
+                    });
+                }
                 (!here).then_some(Arrival::Tunnel)
             }
             None => admission::admit_client(routes, source, destination, from)?,
@@ -269,6 +276,9 @@ impl<'a, P: PacketIo> Burst<'a, P> {
             Route::Tunnel { path, map_version } => {
                 let header = signals::header(self.routes, inner.source(), path, map_version);
                 self.encapsulate(inner, arrival, header, path, flow);
+                if arrival == Arrival::Site && self.routes.policy.settings.kernel_path {
+                    self.report(Observation::Encapsulated { destination });
+                }
             }
             Route::Native => self.forward_natively(inner, arrival),
             Route::Hold => self.hold(inner, arrival),
@@ -285,11 +295,24 @@ impl<'a, P: PacketIo> Burst<'a, P> {
         }
     }
 
-    fn forward_natively(&mut self, Inner { instance, frame }: &Inner, arrival: Arrival) {
+    #[inline]
+    fn deliver(&mut self, Inner { instance, frame }: &Inner) {
+        match frame.virtio.flags {
+            0 => self.io.deliver(*instance, &frame.ip, frame.bytes),
+            // The kernel finishes it, but it must not overtake packets that wait to be merged.
+            _ => {
+                self.io.flush();
+                self.io.hand_back(*instance, frame);
+            }
+        }
+    }
+
+    fn forward_natively(&mut self, inner: &Inner, arrival: Arrival) {
+        let Inner { instance, frame } = inner;
         self.count(Traffic::Native, frame.packets());
         match arrival {
             Arrival::Site => self.io.hand_back(*instance, frame),
-            _ => self.io.deliver(*instance, &frame.ip, frame.bytes),
+            _ => self.deliver(inner),
         }
     }
 

@@ -16,6 +16,8 @@ pub struct Reports {
     misses: Recent,
     /// Packets that show a stale mapping, here or at their sender.
     changes: Recent,
+    /// Flows that the kernel path could take over.
+    for_kernel: Recent,
 }
 
 impl Reports {
@@ -24,6 +26,7 @@ impl Reports {
             correspondents: Recent::new(16_384, 20_000),
             misses: Recent::new(256, 1000),
             changes: Recent::new(1024, 100),
+            for_kernel: Recent::new(256, 100),
         }
     }
 
@@ -40,6 +43,12 @@ impl Reports {
             Observation::Correspondent {
                 destination, from, ..
             } => (&mut self.correspondents, mix(key(0, destination), from)),
+            Observation::Encapsulated { destination } => {
+                (&mut self.for_kernel, key(0, destination))
+            }
+            Observation::VxlanGpe {
+                destination, from, ..
+            } => (&mut self.for_kernel, mix(key(1, destination), from)),
             Observation::Miss { destination, .. } => (&mut self.misses, key(0, destination)),
             Observation::NoLocator { destination } => (&mut self.misses, key(1, destination)),
             Observation::Away {

@@ -9,6 +9,7 @@ pub mod icmp;
 pub mod ip;
 pub mod marks;
 pub mod merge;
+pub mod unfinished;
 pub mod virtio;
 
 #[cfg(test)]

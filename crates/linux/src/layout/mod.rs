@@ -1,5 +1,6 @@
 //! The routes and rules that the settings call for, given the host as it is. Changes nothing.
 
+mod kernel_path;
 mod planner;
 mod shared;
 mod site;
@@ -23,6 +24,7 @@ pub fn compute(planner: Planner, main: &MainRoutes) -> Layout {
     tenants::add_tenants(planner, main, &mut layout);
     uplinks::route_by_source(planner, &uplinks, main, &mut layout);
     shared::bypass(planner, &uplinks, &mut layout);
+    kernel_path::add_rules(planner, &mut layout);
     // The rule for `eid-space` is added last, when the exceptions to it are in place.
     layout.rules.sort_unstable();
     layout.rules.dedup();

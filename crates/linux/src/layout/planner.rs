@@ -16,6 +16,8 @@ use crate::settings::{HostSettings, Instance};
 /// Our rules in the order that a packet meets them.
 #[derive(Clone, Copy)]
 pub enum RuleSlot {
+    /// A tenant's packets try the kernel path's routes.
+    TenantKernelPath,
     /// A tenant's packets use its table,
     Tenant,
     /// and no other.
@@ -28,6 +30,8 @@ pub enum RuleSlot {
     Bypass,
     /// The host's own packets for a tenant's subnet.
     ToTenant,
+    /// The site's packets try the kernel path's routes.
+    KernelPath,
     EidSpace,
     Beyond,
     /// Hides the tenants' routes, which the kernel also keeps in the main table.
@@ -221,11 +225,12 @@ impl<'a> Planner<'a> {
     pub(super) fn priority(self, slot: RuleSlot) -> u32 {
         let first = self.settings.priority;
         match slot {
-            RuleSlot::Tenant => first,
+            RuleSlot::TenantKernelPath => first - 1,
+RuleSlot::Tenant => first,
             RuleSlot::TenantEnd | RuleSlot::BeforeUplink => first + 1,
             RuleSlot::Uplink => first + 2,
             RuleSlot::Bypass => first + 3,
-            RuleSlot::ToTenant => first + 4,
+            RuleSlot::ToTenant | RuleSlot::KernelPath => first + 4,
             RuleSlot::EidSpace => first + 5,
             RuleSlot::Beyond => first + 6,
             RuleSlot::Shield => first + 7,

@@ -8,7 +8,10 @@ use rtnetlink::packet_core::{
 };
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_route::link::LinkMessage;
-use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
+use rtnetlink::sys::{
+    Socket,
+    protocols::{NETLINK_NETFILTER, NETLINK_ROUTE},
+};
 
 use super::message::{Message, body_of, messages, with_header};
 
@@ -27,7 +30,15 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        Self::open_protocol(NETLINK_ROUTE)
+    }
+
+    pub(crate) fn open_netfilter() -> io::Result<Self> {
+        Self::open_protocol(NETLINK_NETFILTER)
+    }
+
+    fn open_protocol(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
         let port = socket.bind_auto()?.port_number();
         // Has the kernel filter dumps (Linux 4.20). Callers filter too, for older ones.
         let _ = socket.set_netlink_get_strict_chk(true);
@@ -109,11 +120,32 @@ impl Netlink {
         kind: u16,
         flags: u16,
         body: &[u8],
-        mut each: impl FnMut(Message),
+        each: impl FnMut(Message),
     ) -> io::Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
         let request = with_header(kind, NLM_F_REQUEST | flags, self.sequence, body);
-        self.socket.send(&request, 0)?;
+        self.send_and_receive(&request, each)
+    }
+
+    /// Sends messages, each a type, flags and a body, in one datagram. Exactly one of them must ask
+    /// for an acknowledgement.
+    pub(crate) fn request_batch(&mut self, batch: &[(u16, u16, Vec<u8>)]) -> io::Result<()> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let request: Vec<u8> = batch
+            .iter()
+            .flat_map(|(kind, flags, body)| {
+                with_header(*kind, NLM_F_REQUEST | flags, self.sequence, body)
+            })
+            .collect();
+        self.send_and_receive(&request, |_| ())
+    }
+
+    fn send_and_receive(
+        &mut self,
+        request: &[u8],
+        mut each: impl FnMut(Message),
+    ) -> io::Result<()> {
+        self.socket.send(request, 0)?;
         let mut interrupted = false;
         loop {
             self.buffer.clear();
