@@ -247,7 +247,9 @@ impl Forwarder {
     }
 
     fn routing_changed(&mut self) -> ForwarderEvent {
-if let Some(path) = &mut self.kernel_path { path.set_host_routes(self.routing.instance_routes()); }
+        if let Some(path) = &mut self.kernel_path {
+            path.set_host_routes(self.routing.instance_routes());
+        }
         let changed = self.routing.attached() != self.attached;
         ForwarderEvent::Network(changed.then(|| self.attached()))
     }

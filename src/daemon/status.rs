@@ -6,8 +6,8 @@ use std::path::Path;
 use waypost_control::{Counter, MappingRow, Reject, Router};
 use waypost_linux::kernel_path::KernelPath;
 use waypost_map_cache::Mapping;
-use waypost_time::Moment;
 use waypost_store::Store;
+use waypost_time::Moment;
 use waypost_wire::{EidPrefix, Identity};
 
 use super::events::Events;

@@ -3,8 +3,6 @@
 #[macro_use(test)]
 extern crate waypost_test_runner;
 
-use waypost_test_runner::main;
-
 mod support;
 
 mod admission;
@@ -17,6 +15,7 @@ mod forwarding;
 mod host;
 mod install;
 mod interop;
+mod kernel_path;
 mod lab;
 mod lig;
 mod marks;
@@ -31,3 +30,7 @@ mod tenants;
 mod testbed;
 mod tutorial;
 mod wire_format;
+
+fn main() -> std::process::ExitCode {
+    waypost_test_runner::main_with(&[kernel_path::REPEATED])
+}

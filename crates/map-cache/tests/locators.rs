@@ -1,9 +1,10 @@
 //! Locator choice and interning.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use waypost_map_cache::{Families, LocatorPool, LocatorSet, PathState};
+use waypost_map_cache::{Families, LocatorPool, LocatorSet, PathState, ProbeState};
 use waypost_wire::{Address, Locator};
 
 const FLOWS: u32 = 20_000;
@@ -123,4 +124,39 @@ fn sets_and_paths_are_shared_until_nothing_uses_them() {
         Vec::from_iter(pool.paths().map(|path| path.address())),
         [rloc(0)]
     );
+}
+
+/// The kernel path sends to the candidates, and the TUN path to the choice. This tries every state
+/// of three locators.
+#[test]
+fn the_candidates_are_exactly_the_locators_that_are_chosen() {
+    use ProbeState::*;
+    let preferences = [(1, 1), (1, 0), (2, 1), (255, 1)];
+    let states = [
+        (true, Unknown),
+        (true, Answering),
+        (true, Silent),
+        (false, Silent),
+    ];
+    for case in 0..16usize.pow(3) {
+        let digits = [case % 16, case / 16 % 16, case / 256];
+        let set =
+            LocatorPool::default().set(&locators(&digits.map(|digit| preferences[digit % 4])));
+        for (locator, digit) in set.locators().iter().zip(digits) {
+            let (reachable, probes) = states[digit / 4];
+            locator.path.set_state(PathState {
+                reachable,
+                probes,
+                detour: None,
+            });
+        }
+        let chosen = (0..40).filter_map(|flow| set.choose(flow, Families::BOTH));
+        let chosen: BTreeSet<_> = chosen.map(|it| it.path.address()).collect();
+        let candidates = set.candidates(Families::BOTH).into_iter();
+        assert_eq!(
+            chosen,
+            candidates.map(|it| it.path.address()).collect(),
+            "{digits:?}"
+        );
+    }
 }

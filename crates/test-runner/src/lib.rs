@@ -84,13 +84,46 @@ pub fn require(program: &str) {
     }
 }
 
+/// A second run of some tests, with a variable set in their environment.
+pub struct Repeat {
+    /// Goes before each test's name.
+    pub name: &'static str,
+    pub variable: &'static str,
+    /// The tests whose names start with one of these.
+    pub tests: &'static [&'static str],
+}
+
 /// Takes the arguments of Rust's own runner.
 pub fn main() -> ExitCode {
+    main_with(&[])
+}
+
+pub fn main_with(repeats: &[Repeat]) -> ExitCode {
     let mut tests: Vec<&Test> = inventory::iter::<Test>().collect();
     tests.sort_by_key(|test| test.path);
     if let Ok(name) = std::env::var(CHOSEN_TEST) {
         let chosen = tests.iter().find(|test| test.name() == name);
         return chosen.expect("the name of a test").run_here();
+    }
+    let mut runs: Vec<_> = tests
+        .iter()
+        .map(|&test| (test.name().to_owned(), test, None))
+        .collect();
+    for repeat in repeats {
+        for start in repeat.tests {
+            let chosen = tests.iter().filter(|test| test.name().starts_with(start));
+            assert!(
+                chosen.clone().next().is_some(),
+                "no test's name starts with {start}"
+            );
+            runs.extend(chosen.map(|&test| {
+                (
+                    format!("{}::{}", repeat.name, test.name()),
+                    test,
+                    Some(repeat.variable),
+                )
+            }));
+        }
     }
     let CommandLine {
         mut usual,
@@ -102,11 +135,11 @@ pub fn main() -> ExitCode {
             true => name == filter,
             false => name.contains(filter),
         };
-        tests.retain(|test| filters.iter().any(|filter| matches(test.name(), filter)));
+        runs.retain(|(name, ..)| filters.iter().any(|filter| matches(name, filter)));
     }
     let shows_output = usual.nocapture || usual.show_output;
-    let trials = tests.into_iter().map(|test| {
-        Trial::ignorable_test(test.name(), move || test.run_in_a_process(shows_output))
+    let trials = runs.into_iter().map(|(name, test, variable)| {
+        Trial::ignorable_test(name, move || test.run_in_a_process(variable, shows_output))
             .with_ignored_flag(test.ignored)
     });
     libtest_mimic::run(&usual, trials.collect()).exit_code()
@@ -129,10 +162,15 @@ impl Test {
         }
     }
 
-    fn run_in_a_process(&self, shows_output: bool) -> Result<Completion, Failed> {
+    fn run_in_a_process(
+        &self,
+        variable: Option<&str>,
+        shows_output: bool,
+    ) -> Result<Completion, Failed> {
         let (mut reader, writer) = io::pipe()?;
         let mut process = Command::new(std::env::current_exe()?)
             .env(CHOSEN_TEST, self.name())
+            .envs(variable.map(|name| (name, "1")))
             .stdout(writer.try_clone()?)
             .stderr(writer)
             .spawn()?;

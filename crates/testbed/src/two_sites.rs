@@ -18,6 +18,9 @@ use crate::{Daemon, Flows, Node, Result, Switch, Testbed};
 
 pub const SITE_SECRET: &str = "site key";
 pub const PUBSUB_SECRET: &str = "subscriber key";
+pub const KERNEL_PATH: &str = "forwarding.encapsulation = 'vxlan-gpe'";
+/// With this in the environment, the usual file for a router has [`KERNEL_PATH`].
+pub const KERNEL_PATH_VARIABLE: &str = "WAYPOST_KERNEL_PATH";
 /// Between the datagrams of [`Site::flow_to`].
 pub const FLOW_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -247,6 +250,9 @@ pub fn router_config(number: u8, options: Options) -> Result<String> {
     );
     if !options.without_pubsub {
         usual += &format!("pubsub-key = {{ secret = \"{PUBSUB_SECRET}\" }}");
+    }
+    if std::env::var_os(KERNEL_PATH_VARIABLE).is_some() {
+        usual = merged(&usual, KERNEL_PATH)?;
     }
     merged(&usual, options.routers)
 }

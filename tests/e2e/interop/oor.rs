@@ -109,6 +109,32 @@ fn it_follows_our_move_by_smr() -> Result {
     )
 }
 
+#[test]
+fn it_exchanges_vxlan_gpe_with_our_kernel_path() -> Result {
+    let oor = peer_path("WAYPOST_OOR");
+    for eids in [Family::V4, Family::V6] {
+        let bed = testbed!();
+        let core = bed.switch("core")?;
+        let routers = "forwarding = { encapsulation = 'vxlan-gpe', assume-vxlan-gpe = true }";
+        let options = Options::over(eids, Family::V4)
+            .routers(routers)
+            .map_server(SHA1_SERVER);
+        let _server = MapServer::start(&bed, &core, options)?;
+        let far = FarSite::behind(peer_node(&bed, &core, 2, ROUTED)?, &bed, eids)?;
+        let mapping = format!("eid-prefix = {}", eids.eid(2, 0).trunc());
+        let _xtr = start_xtr_with(&oor, &far, &mapping, true, "VXLAN-GPE")?;
+        let near = Site::start(&bed, &core, 1, options, SHA1_ROUTER)?;
+        far.exchange_traffic(&near)?;
+        let capture = near.router.capture("wan")?;
+        far.exchange_traffic(&near)?;
+        assert!(Tunnelled::all(&capture).iter().all(|packet| packet.is_gpe));
+        for direction in ["encapsulated", "decapsulated"] {
+            assert!(counter(&near.daemon, &format!("traffic/kernel-{direction}-bytes"))? > 100_000);
+        }
+    }
+    Ok(())
+}
+
 /// Our Map-Server, our site 1 and its site 2. Traffic passes, and `then` runs.
 fn as_client(
     options: Options,
@@ -138,9 +164,19 @@ fn as_client(
 /// Returns once it has verified the Map-Notify for its registration. It does not probe, so only
 /// an SMR can tell it of a move.
 fn start_xtr(oor: &Path, site: &FarSite, mapping: &str, proxy_reply: bool) -> Result<Process> {
+    start_xtr_with(oor, site, mapping, proxy_reply, "LISP")
+}
+
+fn start_xtr_with(
+    oor: &Path,
+    site: &FarSite,
+    mapping: &str,
+    proxy_reply: bool,
+    encapsulation: &str,
+) -> Result<Process> {
     let config = format!(
         "operating-mode = xTR
-        encapsulation = LISP
+        encapsulation = {encapsulation}
         rloc-probing {{
             rloc-probe-interval = 0
         }}

@@ -54,11 +54,14 @@ impl Conversation {
     }
 }
 
-/// A LISP data packet.
+pub const GPE_PORT: u16 = 4790;
+
+/// A LISP or VXLAN-GPE data packet.
 pub struct Tunnelled {
     pub from: IpAddr,
     pub to: IpAddr,
     pub header: DataHeader,
+    pub is_gpe: bool,
     /// The source port of the inner packet, if that is UDP.
     pub flow: Option<u16>,
     pub source_port: u16,
@@ -69,11 +72,12 @@ pub struct Tunnelled {
 
 impl Tunnelled {
     pub fn parse(packet: &Packet) -> Option<Self> {
-        let outer = packet
-            .udp()
-            .filter(|udp| udp.destination.port() == DATA_PORT)?;
+        let outer = packet.udp()?;
         let (header, inner) = outer.payload.split_first_chunk()?;
-        Some(Self {
+        // The flags tell data from a probe.
+        let is_gpe = outer.destination.port() == GPE_PORT && header[0] == 0x0c;
+        (is_gpe || outer.destination.port() == DATA_PORT).then(|| Self {
+            is_gpe,
             from: outer.source.ip(),
             to: outer.destination.ip(),
             header: DataHeader::from_bytes(*header),

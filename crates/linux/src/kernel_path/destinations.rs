@@ -92,7 +92,7 @@ impl Destinations {
     }
 
     fn is_block(&self, prefix: EidPrefix) -> bool {
-        fn has_inside<V>(trie: &PrefixTrie<V>, prefix: EidPrefix) -> bool {
+        fn has_inside<V: Clone>(trie: &PrefixTrie<V>, prefix: EidPrefix) -> bool {
             trie.within(prefix).any(|(inside, _)| inside != prefix)
         }
         !(has_inside(&self.snapshot.mappings, prefix)

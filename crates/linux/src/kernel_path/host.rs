@@ -1,5 +1,6 @@
 //! What the kernel path has to know of the host.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
@@ -11,7 +12,7 @@ use waypost_map_cache::Families;
 use waypost_wire::InstanceId;
 
 use super::names::DEVICE;
-use crate::device::GROUP;
+use crate::device::{GROUP, sysctl};
 use crate::interfaces::{Interface, Interfaces, Uplink};
 use crate::netlink::{Family, Netlink};
 use crate::settings::{HostSettings, Instance};
@@ -32,6 +33,8 @@ pub struct Host {
     without_icmp: BTreeMap<InstanceId, u32>,
     /// By family, whether the kernel's choice among nexthops depends on the ports.
     hashes_ports: [bool; 2],
+    /// The answers of [`Host::passes_rp_filter`] since the sysctls were last read.
+    rp_filter: RefCell<BTreeMap<InstanceId, bool>>,
 }
 
 impl Host {
@@ -48,13 +51,15 @@ impl Host {
             uplinks: interfaces.uplinks(&settings.rlocs),
             without_icmp: without_icmp.collect(),
             hashes_ports: [false; 2],
+            rp_filter: RefCell::default(),
         };
-        host.read_hash_policy();
+        host.read_sysctls();
         host
     }
 
-    /// The kernel sends no notification when it changes.
-    pub fn read_hash_policy(&mut self) {
+    /// The kernel sends no notification when the hash policy changes.
+    pub fn read_sysctls(&mut self) {
+        self.rp_filter.get_mut().clear();
         self.hashes_ports = ["ipv4", "ipv6"].map(|family| {
             let path = format!("/proc/sys/net/{family}/fib_multipath_hash_policy");
             // 1 is the five-tuple, and 3 is fields that the operator has chosen.
@@ -64,6 +69,41 @@ impl Host {
 
     pub fn hashes_ports(&self, family: Family) -> bool {
         self.hashes_ports[family as usize]
+    }
+
+    /// Whether the instance's IPv4 packets may be routed into the device. The kernel checks their
+    /// source by a lookup that has no tunnel ID, and so does not find a tenant's table. That fails
+    /// a strict check, and a loose one unless the host itself has a route that covers the source.
+    pub fn passes_rp_filter(&self, id: InstanceId) -> bool {
+        let Some(tenant) = self.settings.instance(id).and_then(|it| it.tenant.as_ref()) else {
+            return true;
+        };
+        let is_covered = |net: IpNet| {
+            let marked = RouteAttribute::Mark(self.settings.table);
+            Netlink::open()
+                .is_ok_and(|mut netlink| lookup(&mut netlink, net.network(), marked).is_some())
+        };
+        let passes = |link: &Interface| match sysctl("ipv4", "all", "rp_filter").max(sysctl(
+            "ipv4",
+            &link.name,
+            "rp_filter",
+        )) {
+            Some(1) => false,
+            Some(2) => link
+                .nets()
+                .filter(|net| net.addr().is_ipv4())
+                .all(is_covered),
+            _ => true,
+        };
+        let mut links = tenant
+            .interfaces
+            .iter()
+            .filter_map(|name| self.interfaces.by_name(name));
+        *self
+            .rp_filter
+            .borrow_mut()
+            .entry(id)
+            .or_insert_with(|| links.all(passes))
     }
 
     /// Whether a sender in the instance either is told of this MTU or cannot exceed it.

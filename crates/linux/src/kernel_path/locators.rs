@@ -154,6 +154,7 @@ impl Locators {
             0 => Err(Reason::NoLocator),
             2.. if !host.hashes_ports(inner) => Err(Reason::HashPolicy),
             _ if mtu < IPV6_MINIMUM_MTU => Err(Reason::SmallMtu),
+            _ if inner == Family::V4 && !host.passes_rp_filter(instance) => Err(Reason::RpFilter),
             _ if !host.can_enforce(instance, mtu) => Err(Reason::SharedAddresses),
             _ => Ok(Nexthops {
                 tunnels: tunnels.into_iter().collect(),

@@ -12,6 +12,7 @@ pub enum Reason {
     HashPolicy,
     SmallMtu,
     SharedAddresses,
+    RpFilter,
     Full,
 }
 
@@ -33,6 +34,7 @@ impl Reason {
             Self::SharedAddresses => {
                 "the kernel cannot send \"too big\" to a tenant whose addresses another has too"
             }
+            Self::RpFilter => "rp_filter on the tenant's link would drop its packets",
             Self::Full => "the kernel has as many routes as it may",
         }
     }
@@ -44,12 +46,15 @@ impl Reason {
                 "if that router has `encapsulation = \"vxlan-gpe\"` too, allow UDP 4790 both ways; \
                  `waypost show map-cache` has the locators"
             }
-            Self::LispHeader => "turn them off under [reachability]",
+            Self::LispHeader => "turn them off under [data-header]",
             Self::HashPolicy => {
                 "sysctl -w net.ipv4.fib_multipath_hash_policy=1 net.ipv6.fib_multipath_hash_policy=1"
             }
             Self::SharedAddresses => {
                 "make the uplinks' MTU 56 bytes larger than that of the tenant's links and hosts"
+            }
+            Self::RpFilter => {
+                "set rp_filter to 0 for `all` and that link, if a firewall checks its sources"
             }
             _ => return None,
         })

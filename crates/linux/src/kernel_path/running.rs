@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::sleep_until;
 use waypost_map_cache::{Change, Observation};
-use waypost_wire::InstanceId;
 
 use super::admissions::Admissions;
 use super::device;
@@ -101,9 +100,6 @@ impl Running {
 
     pub fn observe(&mut self, observations: &[Observation], inputs: &Inputs) -> io::Result<()> {
         let (now, mut admitted) = (Instant::now(), Vec::new());
-        // A routing rule cannot select instance 0, which so has to be the one without a tenant.
-        let zero = inputs.host.settings.instance(InstanceId(0));
-        let zero_is_tenant = zero.is_some_and(|instance| instance.tenant.is_some());
         for observation in observations {
             match *observation {
                 Observation::Encapsulated { destination } => {
@@ -113,7 +109,7 @@ impl Running {
                     source,
                     destination,
                     from,
-                } if !(zero_is_tenant && destination.instance == InstanceId(0)) => {
+                } => {
                     admitted.push((Admission { destination, from }, source));
                 }
                 _ => {}
@@ -152,7 +148,7 @@ impl Running {
             self.next_usage = now + USAGE_INTERVAL;
             self.usage = Some(spawn_blocking(filter::read_usage));
         }
-        inputs.host.read_hash_policy();
+        inputs.host.read_sysctls();
         self.sender.round(inputs, now)
     }
 }

@@ -33,12 +33,9 @@ pub fn add_rules(planner: Planner, layout: &mut Layout) {
 /// What the device decapsulates for an instance meets the same rules as what comes out of the
 /// instance's TUN device.
 fn route_as_from_tun(instance: &Instance, layout: &mut Layout) {
-    // To the kernel, tunnel ID 0 means any. That is right for the instance without a tenant, whose
-    // rules come last. The kernel path leaves a tenant with that ID to the TUN path.
+    // To the kernel, tunnel ID 0 means any. Instance 0 is never a tenant, so its rules come after
+    // those that end the search for every other instance.
     let tunnel_id = Some(instance.id.0).filter(|&id| id != 0);
-    if tunnel_id.is_none() && instance.tenant.is_some() {
-        return;
-    }
     let from_tun = Selector::ArrivedOn(instance.device.clone());
     let rules = layout.rules.iter().filter(|rule| rule.selector == from_tun);
     let copies: Vec<_> = rules

@@ -226,7 +226,7 @@ impl<'a> Planner<'a> {
         let first = self.settings.priority;
         match slot {
             RuleSlot::TenantKernelPath => first - 1,
-RuleSlot::Tenant => first,
+            RuleSlot::Tenant => first,
             RuleSlot::TenantEnd | RuleSlot::BeforeUplink => first + 1,
             RuleSlot::Uplink => first + 2,
             RuleSlot::Bypass => first + 3,
