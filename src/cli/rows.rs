@@ -11,28 +11,35 @@ type Lines = Vec<Vec<String>>;
 
 /// A line for each locator, or one that says what happens instead.
 pub fn locator_lines(row: &MappingRow) -> Lines {
-    if row.locators.is_empty() {
+    if row.locators.is_empty() && row.unusable_locators.is_empty() {
         return vec![cells![row.action]];
     }
     let line = |locator: &MappingLocator| {
-        cells![
-            locator.address,
-            if locator.up { "up" } else { "down" },
-            preference(locator)
-        ]
+        let state = if locator.up { "up" } else { "down" };
+        cells![listed_as(locator), state, preference(locator)]
     };
-    row.locators.iter().map(line).collect()
+    let unusable = row.unusable_locators.iter();
+    let unusable = unusable.map(|locator| cells![locator, "unusable"]);
+    row.locators.iter().map(line).chain(unusable).collect()
+}
+
+fn listed_as(locator: &MappingLocator) -> String {
+    (locator.lcaf.clone()).unwrap_or_else(|| locator.address.to_string())
 }
 
 fn preference(locator: &MappingLocator) -> String {
     format!("{}/{}", locator.priority, locator.weight)
 }
 
-fn locator_list(locators: &[MappingLocator]) -> String {
+fn locator_list(locators: &[MappingLocator], unusable: &[String]) -> String {
+    let usable =
+        (locators.iter()).map(|locator| format!("{}({})", listed_as(locator), preference(locator)));
     joined(
-        locators
-            .iter()
-            .map(|locator| format!("{}({})", locator.address, preference(locator))),
+        usable.chain(
+            unusable
+                .iter()
+                .map(|locator| format!("{locator}(unusable)")),
+        ),
     )
 }
 
@@ -87,7 +94,7 @@ impl Row for DatabaseRow {
             self.instance_id,
             self.origin,
             ttl(self.ttl_minutes),
-            locator_list(&self.locators)
+            locator_list(&self.locators, &[])
         ];
         if self.map_servers.is_empty() {
             return beside(
@@ -203,7 +210,7 @@ impl Row for SiteRow {
             or_dash(self.registered_by),
             time(self.uptime_seconds),
             time(self.expires_seconds),
-            locator_list(&self.locators),
+            locator_list(&self.locators, &self.unusable_locators),
             remark(self.reason.as_ref()),
         ]]
     }

@@ -18,6 +18,7 @@ mod interop;
 mod kernel_path;
 mod lab;
 mod lig;
+mod locator_paths;
 mod marks;
 mod mobility;
 mod mtu;

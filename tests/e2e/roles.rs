@@ -1,8 +1,5 @@
 //! Proxy tunnel routers (RFC 6832), native forwarding, and re-encapsulation.
 
-use std::net::IpAddr;
-
-use ipnet::IpNet;
 use waypost_wire::DATA_PORT;
 
 use crate::support::packets::*;
@@ -23,7 +20,7 @@ fn a_site_and_a_host_outside_lisp_reach_each_other_through_a_pitr_and_a_petr() -
             "roles = ['pitr', 'petr']\neid-space = ['{}']\nproxy.allowed-sources = ['{}']\n{}",
             eids.eid_space(),
             a.prefix,
-            resolver(rlocs),
+            resolver_config(rlocs),
         );
         let border = Proxy::start(&bed, core, rlocs.rloc(10), &config)?;
         let (outside, address) = host_behind(&bed, &border.node, eids)?;
@@ -57,7 +54,7 @@ fn a_negative_entry_forwards_natively_and_a_pitr_brings_the_replies() -> Result 
         let config = format!(
             "roles = ['pitr']\neid-space = ['{}']\n{}",
             family.eid_space(),
-            resolver(family)
+            resolver_config(family)
         );
         let border = Proxy::start(&bed, core, family.rloc(10), &config)?;
         let (outside, address) = host_behind(&bed, &border.node, family)?;
@@ -95,7 +92,7 @@ fn an_rtr_passes_packets_on_with_one_hop_less() -> Result {
     let config = format!(
         "roles = ['rtr']\nproxy.allowed-rlocs = ['{}']\nforwarding.mtu = 1400\n{}",
         a.rloc,
-        resolver(Family::V4)
+        resolver_config(Family::V4)
     );
     let rtr = Proxy::start(&bed, core, Family::V4.rloc(10), &config)?;
     let (capture, receiver) = (rtr.node.capture("wan")?, b.host.udp(b.eid, 0)?);
@@ -157,31 +154,6 @@ fn a_loop_between_two_rtrs_ends_when_the_ttl_does() -> Result {
 }
 
 /// A router on the switch that has no site of its own.
-struct Proxy {
-    daemon: Daemon,
-    node: Node,
-}
-
-impl Proxy {
-    fn start(bed: &Testbed, core: &Switch, rloc: IpNet, config: &str) -> Result<Self> {
-        let node = bed.router(&format!("proxy-{}", rloc.addr()))?;
-        core.join(&node, rloc)?;
-        let daemon = node.start(&merged("[[rloc]]\ninterface = 'wan'", config)?)?;
-        Ok(Self { daemon, node })
-    }
-}
-
-/// A host that knows nothing of LISP, and its address.
-fn host_behind(bed: &Testbed, router: &Node, family: Family) -> Result<(Node, IpAddr)> {
-    let [gateway, address]: [IpNet; 2] = match family {
-        Family::V4 => ["203.0.113.1/24".parse()?, "203.0.113.2/24".parse()?],
-        Family::V6 => ["2001:db8:f::1/64".parse()?, "2001:db8:f::2/64".parse()?],
-    };
-    let host = bed.host("outside")?;
-    host.connect_behind(router, "outside", gateway, address)?;
-    Ok((host, address.addr()))
-}
-
 fn everything(family: Family) -> String {
     let all = if family == Family::V4 {
         "0.0.0.0/0"
@@ -189,11 +161,6 @@ fn everything(family: Family) -> String {
         "::/0"
     };
     format!("eid-space = ['{all}']")
-}
-
-fn resolver(rlocs: Family) -> String {
-    let address = rlocs.rloc(100).addr();
-    format!("[[map-resolver]]\naddress = '{address}'\npubsub-key.secret = '{PUBSUB_SECRET}'")
 }
 
 fn via(prefix: &str, router: u8) -> String {

@@ -16,6 +16,7 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<Settings> {
         map_server: map_server::read(root, roles)?,
         ..Settings::default()
     };
+    settings.reachability.serves_other_prefixes = roles.any(&[Role::Petr, Role::Rtr]);
     roles.require_for(root, &["probing"], Role::ENCAPSULATING)?;
     roles.require_for(root, &["smr", "data-header"], Role::FORWARDING)?;
     root.section("probing", |table| {

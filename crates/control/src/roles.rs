@@ -10,7 +10,7 @@ use crate::itr::Itr;
 use crate::map_server::MapServer;
 use crate::reachability::Reachability;
 use crate::stored::Stored;
-use crate::{LocalRloc, Reject, RestoreError, Settings};
+use crate::{Command, LocalRloc, Reject, RestoreError, Settings};
 
 pub(crate) struct Roles {
     pub itr: Option<Itr>,
@@ -89,12 +89,17 @@ impl Roles {
         if rlocs == cx.rlocs {
             return;
         }
+        let addresses = rlocs.iter().map(|rloc| rloc.address).collect();
+        let moved_on_a_path = cx.locators.set_own_rlocs(addresses);
         cx.rlocs = rlocs;
         // Registering comes first: others' traffic is being lost until it is done.
         if let Some(etr) = &mut self.etr {
             etr.rlocs_changed(&self.reachability.recent_peers(cx.now), cx);
         }
         if let Some(itr) = &mut self.itr {
+            if moved_on_a_path {
+                itr.command(Command::Clear(None), cx);
+            }
             itr.rlocs_changed(cx);
         }
     }
@@ -126,6 +131,7 @@ impl Roles {
     }
 
     pub fn receive(&mut self, from: Received<'_>, cx: &mut Context) -> Result<(), Reject> {
+        self.reachability.heard_from(from.remote.ip());
         match Message::decode(from.bytes).map_err(|_| Reject::Malformed)? {
             Message::Register(register, auth) => {
                 role(&mut self.map_server)?.register(from, register, auth, cx)
@@ -157,6 +163,10 @@ impl Roles {
         cx: &mut Context,
     ) -> Result<(), Reject> {
         if request.probe {
+            // RFC 9301 §5.2: a Map-Server drops a probe, unless it is a router too.
+            if self.itr.is_none() && self.etr.is_none() && !cx.reachability.serves_other_prefixes {
+                return Err(Reject::WrongRole);
+            }
             // Some ETRs announce a change by a probe that is also an SMR.
             if let Some(itr) = self.itr.as_mut().filter(|_| request.smr)
                 && let Err(reason) = itr.solicited(from, request, cx)

@@ -12,7 +12,7 @@ use crate::context::{Context, Received};
 use crate::itr::Itr;
 use crate::roles::Roles;
 use crate::view::*;
-use crate::{Counter, Counters, Input, Output, RestoreError, Settings};
+use crate::{Counter, Counters, Input, Output, Reject, RestoreError, Settings};
 
 /// After each [`Router::handle`], or each batch of them, the caller must:
 ///
@@ -179,9 +179,11 @@ impl Router {
         Some(tables.away(from, &self.roles.mappings(), now))
     }
 
-    /// Has reachability monitor the locators of the mappings among the outputs from `first` on.
+    /// Has reachability monitor the locators of the mappings among the outputs from `first` on,
+    /// and counts those that cannot be used.
     fn watch_new_mappings(&mut self, first: usize) {
         let reachability = &mut self.roles.reachability;
+        let mut unusable = 0;
         for output in self.cx.outputs.range(first..) {
             if let Output::Forwarding(Change::Mapping {
                 prefix,
@@ -189,8 +191,10 @@ impl Router {
             }) = output
             {
                 reachability.watch(*prefix, mapping, &self.cx);
+                unusable += mapping.locator_set().map_or(0, |set| set.unusable().len());
             }
         }
+        (0..unusable).for_each(|_| self.cx.counters.reject(Reject::UnsupportedAddress));
         reachability.send_early_probes(&mut self.cx);
     }
 }

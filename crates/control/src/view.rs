@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use waypost_map_cache::{Forwarding, Mapping, Origin};
 use waypost_time::Moment;
-use waypost_wire::{Action, EidPrefix, XtrId};
+use waypost_wire::{Action, EidPrefix, Locator, Rloc, XtrId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MappingRow {
@@ -26,6 +26,9 @@ pub struct MappingRow {
     /// Why it is `tun`, on a router that has the kernel path.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path_reason: Option<String>,
+    /// The locators that hold no address to send to, as text.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unusable_locators: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -34,6 +37,32 @@ pub struct MappingLocator {
     pub priority: u8,
     pub weight: u8,
     pub up: bool,
+    /// The locator as its record has it, if that is more than `address`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lcaf: Option<String>,
+}
+
+impl MappingLocator {
+    /// Those of a registration's locators that name an ETR.
+    pub(crate) fn usable(locators: &[Locator]) -> Vec<Self> {
+        let row = |locator: &Locator| {
+            let rloc = Rloc::from(&locator.address);
+            Some(Self {
+                address: rloc.etr()?,
+                priority: locator.priority,
+                weight: locator.weight,
+                up: locator.reachable,
+                lcaf: (!matches!(rloc, Rloc::Ip(_))).then(|| rloc.to_string()),
+            })
+        };
+        locators.iter().filter_map(row).collect()
+    }
+
+    pub(crate) fn unusable(locators: &[Locator]) -> Vec<String> {
+        let rlocs = locators.iter().map(|locator| Rloc::from(&locator.address));
+        let unusable = rlocs.filter(|rloc| rloc.etr().is_none());
+        unusable.map(|rloc| rloc.to_string()).collect()
+    }
 }
 
 impl MappingRow {
@@ -65,7 +94,12 @@ impl MappingRow {
                     priority: locator.priority,
                     weight: locator.weight,
                     up: locator.routable && locator.path.is_reachable(),
+                    lcaf: locator.lcaf.as_ref().map(ToString::to_string),
                 })
+                .collect(),
+            unusable_locators: (mapping.locator_set().iter())
+                .flat_map(|set| set.unusable())
+                .map(Rloc::to_string)
                 .collect(),
         }
     }
@@ -138,6 +172,9 @@ pub struct SiteRow {
     pub uptime_seconds: Option<u64>,
     pub expires_seconds: Option<u64>,
     pub locators: Vec<MappingLocator>,
+    /// The locators that hold no address to send to, as text.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unusable_locators: Vec<String>,
 }
 
 /// A subscription at the Map-Server.

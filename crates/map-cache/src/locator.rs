@@ -4,6 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use waypost_wire::Rloc;
+
 use crate::{Path, ProbeState};
 
 /// A locator with this priority must not be used for unicast.
@@ -30,7 +32,11 @@ pub struct RemoteLocator {
     pub weight: u8,
     /// The record's R bit.
     pub routable: bool,
-    /// The place in the record, counting locators that are not IP addresses.
+    /// A hop of an Explicit Locator Path may forbid RLOC-probes (RFC 8060 §4.6).
+    pub may_probe: bool,
+    /// The locator as the record has it, if that is more than the address of `path`.
+    pub lcaf: Option<Box<Rloc>>,
+    /// The place in the record, counting the unusable locators.
     pub(crate) ordinal: u8,
 }
 
@@ -38,13 +44,15 @@ pub struct RemoteLocator {
 #[derive(Debug)]
 pub struct LocatorSet {
     locators: Box<[RemoteLocator]>,
+    unusable: Box<[Rloc]>,
     status_bits: AtomicU32,
 }
 
 impl LocatorSet {
-    pub(crate) fn new(locators: Box<[RemoteLocator]>) -> Self {
+    pub(crate) fn new(locators: Box<[RemoteLocator]>, unusable: Box<[Rloc]>) -> Self {
         Self {
             locators,
+            unusable,
             status_bits: AtomicU32::new(u32::MAX),
         }
     }
@@ -53,6 +61,11 @@ impl LocatorSet {
     #[inline]
     pub fn locators(&self) -> &[RemoteLocator] {
         &self.locators
+    }
+
+    /// The record's locators that hold no address to send to.
+    pub fn unusable(&self) -> &[Rloc] {
+        &self.unusable
     }
 
     /// Picks among the usable locators of the best priority, in proportion to their weights.

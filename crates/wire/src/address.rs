@@ -13,8 +13,8 @@ const AFI_NONE: u16 = 0;
 const AFI_IPV4: u16 = 1;
 const AFI_IPV6: u16 = 2;
 const AFI_IEEE_802: u16 = 6;
-const AFI_DISTINGUISHED_NAME: u16 = 17;
-const AFI_LCAF: u16 = 16387;
+pub(crate) const AFI_DISTINGUISHED_NAME: u16 = 17;
+pub(crate) const AFI_LCAF: u16 = 16387;
 const AFI_MAC: u16 = 16389;
 
 const LCAF_HEADER_LEN: usize = 6;
@@ -31,7 +31,7 @@ pub enum Address {
     Ip(IpAddr),
     /// An IP address inside an Instance ID LCAF.
     Instance(Eid),
-    /// An AFI and the bytes after it, for a kind that we can step over but do not use.
+    /// An AFI and the bytes after it, for any other kind. `Rloc` reads those that are locators.
     Other(u16, Box<[u8]>),
 }
 

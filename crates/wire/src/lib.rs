@@ -7,7 +7,9 @@
 //! From the bottom up:
 //!
 //! - `ids`, `eid` and `address` are the values: nonces and IDs, EIDs in their instance, and the
-//!   AFI and LCAF encodings of an address. A new kind of locator starts in `address`.
+//!   AFI and LCAF encodings of an address.
+//! - `rloc` and `position` read the locators that are more than an IP address. A new kind of
+//!   locator starts in `rloc`.
 //! - `record` is a mapping record with its locators.
 //! - `mac`, `key` and `auth` sign and verify with pre-shared keys, and `lisp_sec` with one-time
 //!   keys (RFC 9303).
@@ -28,11 +30,13 @@ mod lisp_sec;
 mod mac;
 mod message;
 mod notify;
+mod position;
 mod reader;
 mod record;
 mod register;
 mod reply;
 mod request;
+mod rloc;
 mod text;
 
 pub use address::{Address, Prefix};
@@ -47,10 +51,12 @@ pub use lisp_sec::{EcmSecurity, Otk, ReplySecurity};
 pub use mac::MacLength;
 pub use message::Message;
 pub use notify::MapNotify;
+pub use position::Position;
 pub use record::{Action, Locator, Record};
 pub use register::MapRegister;
 pub use reply::MapReply;
 pub use request::{MapRequest, RequestRecord};
+pub use rloc::{Hop, NextHop, RleEntry, Rloc};
 
 /// The UDP port of control messages.
 pub const CONTROL_PORT: u16 = 4342;

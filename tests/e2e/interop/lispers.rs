@@ -72,24 +72,135 @@ fn with_its_map_server(routers: &str, then: impl FnOnce(&Site, &Site) -> Result)
 
 #[test]
 fn as_subscriber_its_xtr_follows_a_published_move() -> Result {
-    let source = peer_path("WAYPOST_LISPERS");
-    let bed = testbed!();
-    let core = bed.switch("core")?;
-    let map_server = &format!(
-        "[site]\nreplay-check = false\nkey.secret = '{SECRET}'
-        [subscriber]\nlenient = true\npubsub-key.secret = '{SECRET}'"
-    );
-    let routers = &format!("[map-resolver.pubsub-key]\nsecret = '{SECRET}'\n[smr]\nsend = false");
-    let options = Options::default().map_server(map_server).routers(routers);
-    let server = MapServer::start(&bed, &core, options)?;
-    let near = Site::start(&bed, &core, 1, options, ROUTER)?;
-    let far = FarSite::behind(peer_node(&bed, &core, 2, ROUTED)?, &bed, Family::V4)?;
-    let config = format!(
-        "lisp map-resolver {{
-            address = 192.0.2.100
+    let sites = ItsXtr::start(Family::V4, "", SUBSCRIBE)?;
+    let ItsXtr {
+        server, near, far, ..
+    } = &sites;
+    far.exchange_traffic(near)?;
+    let subscribed =
+        |row: &serde_json::Value| row["rlocs"][0] == "192.0.2.2" && row["prefix"] == "10.0.1.0/24";
+    server.daemon.wait_for_row("subscribers", subscribed)?;
+
+    // It neither probes nor gets an SMR, so only the publication can tell it.
+    move_rloc(&near.router, Family::V4, 1)?;
+    far.exchange_traffic(near)
+}
+
+#[test]
+fn its_xtr_works_over_ipv6_rlocs() -> Result {
+    let sites = ItsXtr::start(Family::V6, "", "")?;
+    sites.far.exchange_traffic(&sites.near)
+}
+
+#[test]
+fn its_xtr_sends_through_our_petr() -> Result {
+    let sites = ItsXtr::start(Family::V4, "", &via_rloc_10("203.0.113.0/24"))?;
+    let routed = "203.0.113.0/24";
+    (sites.far.router).add_route(routed, Family::V4.rloc(130).addr())?;
+    sites
+        .far
+        .exchange_traffic_outside(&sites.bed, &sites.core)
+        .map(drop)
+}
+
+#[test]
+fn its_xtr_sends_through_our_rtr() -> Result {
+    let sites = ItsXtr::start(Family::V4, "", &via_rloc_10("10.0.1.0/24"))?;
+    let rtr = Proxy::start(
+        &sites.bed,
+        &sites.core,
+        Family::V4.rloc(10),
+        "roles = ['rtr']\nmap-resolver = [{ address = '192.0.2.100' }]",
+    )?;
+    sites.far.exchange_traffic(&sites.near)?;
+    assert!(counter(&rtr.daemon, "traffic/reencapsulated-packets")? > 0);
+    Ok(())
+}
+
+#[test]
+fn its_locator_with_a_name_a_position_and_a_replication_list_is_used_and_shown() -> Result {
+    let locator = "\n                rloc-record-name = far\n                geo-name = here\n                rle-name = all";
+    let clauses = "lisp geo-coordinates {
+            geo-name = here
+            geo-tag = 37-30-0-N-122-15-0-W
+        }
+        lisp replication-list-entry {
+            rle-name = all
+            rle-node {
+                address = 192.0.2.2
+                level = 3
+            }
+        }";
+    let sites = ItsXtr::start(Family::V4, locator, clauses)?;
+    sites.far.exchange_traffic(&sites.near)?;
+    let row = wait_for_locator(&sites.near.daemon, Family::V4.rloc(2).addr())?;
+    let listed = r#"[192.0.2.2, name "far", at 37.5000N 122.2500W, RLE(192.0.2.2 level 3)]"#;
+    assert_eq!(row["locators"][0]["lcaf"], listed);
+    Ok(())
+}
+
+const SUBSCRIBE: &str = "lisp map-cache {
+            prefix {
+                instance-id = 0
+                eid-prefix = 10.0.0.0/16
+                subscribe-request = yes
+            }
+        }";
+
+fn via_rloc_10(prefix: &str) -> String {
+    format!(
+        "lisp map-cache {{
+            prefix {{
+                instance-id = 0
+                eid-prefix = {prefix}
+            }}
+            rloc {{
+                address = 192.0.2.10
+            }}
+        }}"
+    )
+}
+
+/// Our Map-Server, our site 1, and its xTR for site 2.
+struct ItsXtr {
+    _processes: Vec<Process>,
+    server: MapServer,
+    near: Site,
+    far: FarSite,
+    core: Switch,
+    bed: Testbed,
+}
+
+impl ItsXtr {
+    /// `locator` goes into the clause of its RLOC, and `clauses` before all others.
+    fn start(rlocs: Family, locator: &str, clauses: &str) -> Result<Self> {
+        let source = peer_path("WAYPOST_LISPERS");
+        let bed = testbed!();
+        let core = bed.switch("core")?;
+        let map_server = &format!(
+            "[site]\nreplay-check = false\nkey.secret = '{SECRET}'
+            [subscriber]\nlenient = true\npubsub-key.secret = '{SECRET}'"
+        );
+        let routers =
+            &format!("[map-resolver.pubsub-key]\nsecret = '{SECRET}'\n[smr]\nsend = false");
+        let options = Options::over(Family::V4, rlocs)
+            .map_server(map_server)
+            .routers(routers);
+        let server = MapServer::start(&bed, &core, options)?;
+        let near = Site::start(&bed, &core, 1, options, ROUTER)?;
+        let router = peer_node(&bed, &core, 2, ROUTED)?;
+        let (address, rloc) = (server.address, rlocs.rloc(2).addr());
+        if rlocs == Family::V6 {
+            router.add_address("wan", rlocs.rloc(2))?;
+        }
+        let far = FarSite::behind(router, &bed, Family::V4)?;
+        let config = format!(
+            "{clauses}
+        lisp map-resolver {{
+            address = {address}
         }}
         lisp map-server {{
-            address = 192.0.2.100
+            address = {address}
             authentication-type = sha2
             authentication-key = {SECRET}
             proxy-reply = yes
@@ -100,30 +211,22 @@ fn as_subscriber_its_xtr_follows_a_published_move() -> Result {
                 eid-prefix = 10.0.2.0/24
             }}
             rloc {{
-                address = 192.0.2.2
-            }}
-        }}
-        lisp map-cache {{
-            prefix {{
-                instance-id = 0
-                eid-prefix = 10.0.0.0/16
-                subscribe-request = yes
+                address = {rloc}{locator}
             }}
         }}"
-    );
-    let _xtr = start(&source, &far.router, ["itr", "etr", "core"], &config)?;
-    server
-        .daemon
-        .wait_for_row("sites", |row| row["registered_by"] == "192.0.2.2")?;
-    far.exchange_traffic(&near)?;
-
-    let subscribed =
-        |row: &serde_json::Value| row["rlocs"][0] == "192.0.2.2" && row["prefix"] == "10.0.1.0/24";
-    server.daemon.wait_for_row("subscribers", subscribed)?;
-
-    // It neither probes nor gets an SMR, so only the publication can tell it.
-    move_rloc(&near.router, Family::V4, 1)?;
-    far.exchange_traffic(&near)
+        );
+        let _processes = start(&source, &far.router, ["itr", "etr", "core"], &config)?;
+        let registered = |row: &serde_json::Value| row["registered_by"] == rloc.to_string();
+        server.daemon.wait_for_row("sites", registered)?;
+        Ok(Self {
+            _processes,
+            server,
+            near,
+            far,
+            core,
+            bed,
+        })
+    }
 }
 
 /// Starts its processes one by one, since its own scripts find and end processes by name.

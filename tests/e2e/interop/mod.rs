@@ -1,8 +1,11 @@
 //! Waypost beside other LISP implementations. `docs/internals/testing.md` says how to run these.
 
+mod cisco;
 mod lispers;
 mod oor;
 mod oor_process;
+mod oor_proxies;
+mod previous_release;
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -16,11 +19,21 @@ fn peer_path(variable: &str) -> PathBuf {
     path.unwrap_or_else(|| skip(&format!("{variable} is not set")))
 }
 
-/// A node on the switch at RLOC `number`, with the switch as its gateway to `routed`.
+/// A node on the switch at IPv4 RLOC `number`, with the switch as its gateway to `routed`.
 fn peer_node(bed: &Testbed, core: &Switch, number: u8, routed: &str) -> Result<Node> {
+    peer_node_in(Family::V4, bed, core, number, routed)
+}
+
+fn peer_node_in(
+    rlocs: Family,
+    bed: &Testbed,
+    core: &Switch,
+    number: u8,
+    routed: &str,
+) -> Result<Node> {
     let node = bed.router(&format!("peer{number}"))?;
-    core.join(&node, Family::V4.rloc(number))?;
-    let gateway = Family::V4.rloc(number + 128);
+    core.join(&node, rlocs.rloc(number))?;
+    let gateway = rlocs.rloc(number + 128);
     // Left to itself, a bridge changes its MAC address as ports are added.
     core.node.set_mac("bridge", [2, 0, 0, 0, 0, 1])?;
     core.node.add_address("bridge", gateway)?;
@@ -51,20 +64,38 @@ impl FarSite {
         })
     }
 
-    /// Both peers drop packets while they resolve, so TCP begins once each direction has worked.
     fn exchange_traffic(&self, near: &Site) -> Result {
+        self.exchange_traffic_with(&near.router, &near.host, near.eid)
+    }
+
+    /// Both peers drop packets while they resolve, so TCP begins once each direction has worked.
+    fn exchange_traffic_with(&self, router: &Node, host: &Node, address: IpAddr) -> Result {
         // They read raw packets, which between namespaces would be neither cut up nor summed.
         self.host.exec("ethtool -K eth0 tx off")?;
-        near.router.exec("ethtool -K wan tx off")?;
+        router.exec("ethtool -K wan tx off")?;
         let moment = Duration::from_millis(500);
         wait_until("a packet to the far site", || {
-            near.host.reaches(&self.host, self.eid, moment)
+            host.reaches(&self.host, self.eid, moment)
         })?;
         wait_until("a packet from the far site", || {
-            self.host.reaches(&near.host, near.eid, moment)
+            self.host.reaches(host, address, moment)
         })?;
-        near.host.transfer(&self.host, self.eid, 100_000)?;
-        self.host.transfer(&near.host, near.eid, 100_000)?;
+        host.transfer(&self.host, self.eid, 100_000)?;
+        self.host.transfer(host, address, 100_000)?;
         Ok(())
+    }
+
+    /// Our PITR and PETR at RLOC 10 carry traffic between this site and a host outside LISP.
+    fn exchange_traffic_outside(&self, bed: &Testbed, core: &Switch) -> Result<(Proxy, Node)> {
+        let config = format!(
+            "roles = ['pitr', 'petr']\neid-space = ['10.0.0.0/16']
+            proxy.allowed-sources = ['10.0.2.0/24']\n{}",
+            resolver_config(Family::V4)
+        );
+        let border = Proxy::start(bed, core, Family::V4.rloc(10), &config)?;
+        let (outside, address) = host_behind(bed, &border.node, Family::V4)?;
+        self.exchange_traffic_with(&border.node, &outside, address)?;
+        assert!(counter(&border.daemon, "traffic/decapsulated-packets")? > 0);
+        Ok((border, outside))
     }
 }

@@ -3,12 +3,14 @@
 mod checks;
 mod commands;
 pub mod packets;
+mod proxy;
 mod traffic;
 pub mod visitor;
 
 pub use checks::*;
 pub use commands::*;
 pub use nix::sys::signal::Signal;
+pub use proxy::*;
 pub use traffic::*;
 pub use waypost_test_runner::{require, skip};
 pub use waypost_testbed::*;

@@ -186,12 +186,9 @@ impl Etr {
         ecm: Option<&Ecm>,
         cx: &mut Context,
     ) -> Result<(), Reject> {
-        let keys = self
-            .registrations
-            .iter()
-            .flat_map(|server| &server.settings().keys);
+        let servers = self.registrations.iter().map(Registration::settings);
         self.replier
-            .answer(from, request, ecm, &self.database, keys, cx)
+            .answer(from, request, ecm, &self.database, servers, cx)
     }
 
     /// The record for the answer to a probe of our locator `probed`.

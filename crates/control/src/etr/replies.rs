@@ -4,11 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use rand::Rng;
 use waypost_time::KeyedBuckets;
-use waypost_wire::{Ecm, EidPrefix, Key, MAX_RECORDS, MapReply, MapRequest, Record};
+use waypost_wire::{Ecm, EidPrefix, MAX_RECORDS, MapReply, MapRequest, Record};
 
 use super::database::Database;
 use crate::context::{Context, Received};
-use crate::{Counter, Reject};
+use crate::{Counter, Registrar, Reject};
 
 /// Left free for the authentication data of a LISP-SEC reply.
 const SECURITY_ROOM: usize = 192;
@@ -30,14 +30,14 @@ impl Replier {
         self.rate = per_second;
     }
 
-    /// One of `keys` must unwrap the one-time key of a LISP-SEC request.
+    /// A key of one of `servers` must unwrap the one-time key of a LISP-SEC request.
     pub fn answer<'k>(
         &mut self,
         from: Received<'_>,
         request: &MapRequest,
         ecm: Option<&Ecm>,
         database: &Database,
-        mut keys: impl Iterator<Item = &'k Key>,
+        servers: impl Iterator<Item = &'k Registrar>,
         cx: &mut Context,
     ) -> Result<(), Reject> {
         if request.dont_reply {
@@ -47,12 +47,15 @@ impl Replier {
             .return_address(request, cx)
             .ok_or(Reject::NoReturnAddress)?;
         let security = ecm.and_then(|ecm| ecm.security.as_ref());
-        let otk = security
-            .map(|security| {
-                keys.find_map(|key| security.unwrap_otk(request.nonce, key).ok())
-                    .ok_or(Reject::AuthFailure)
+        let mut keys = servers.flat_map(|server| server.keys.iter().map(move |key| (server, key)));
+        let unwrapped = security.map(|security| {
+            keys.find_map(|(server, key)| {
+                let otk = security.unwrap_otk(request.nonce, key).ok()?;
+                Some((security.with_mac_length(server.mac_length), otk))
             })
-            .transpose()?;
+            .ok_or(Reject::AuthFailure)
+        });
+        let unwrapped = unwrapped.transpose()?;
 
         let reserved = MapReply::OVERHEAD + security.map_or(0, |_| SECURITY_ROOM);
         let room = cx.message_size.saturating_sub(reserved);
@@ -81,9 +84,9 @@ impl Replier {
             records,
             ..MapReply::default()
         };
-        let bytes = match security.zip(otk) {
+        let bytes = match unwrapped {
             Some((security, otk)) => reply
-                .encode_as_etr(security, &otk)
+                .encode_as_etr(&security, &otk)
                 .map_err(|_| Reject::AuthFailure)?,
             None => reply.encode(),
         };

@@ -74,14 +74,6 @@ impl Tables<'_> {
             None => ("inactive", Some("no Map-Server is configured")),
             Some(status) => (status.name(), status.reason()),
         };
-        let locators = self.database.locators().iter().filter_map(|locator| {
-            Some(MappingLocator {
-                address: locator.address.ip()?,
-                priority: locator.priority,
-                weight: locator.weight,
-                up: locator.reachable,
-            })
-        });
         let map_servers = statuses.iter().map(|&(address, status)| RegistrationRow {
             address,
             state: status.name().to_owned(),
@@ -94,7 +86,7 @@ impl Tables<'_> {
             state: state.to_owned(),
             reason: reason.map(str::to_owned),
             ttl_minutes,
-            locators: locators.collect(),
+            locators: MappingLocator::usable(self.database.locators()),
             map_servers: map_servers.collect(),
         })
     }

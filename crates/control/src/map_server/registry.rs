@@ -132,7 +132,6 @@ impl Registry {
         let before = earlier.map(|entry| entry.mapping(prefix));
         let mut record = record.clone();
         record.prefix = Prefix::default();
-        record.locators.retain(|l| l.address.ip().is_some());
         record.locators.truncate(MAX_LOCATORS);
         let registration = Registration {
             etr: self.etrs.share(etr),
@@ -254,8 +253,10 @@ impl Entry {
         for winner in self.winners() {
             locators.extend_from_slice(&winner.record.locators);
         }
-        // Ascending (RFC 9301 §5.5). Of two ETRs that list one locator, the one that has it is kept.
-        locators.sort_by_key(|locator| (locator.address.ip(), !locator.local));
+        // Ascending (RFC 9301 §5.5), with LCAFs last and by type (RFC 8060 §3). Of two ETRs that
+        // list one locator, the one that has it is kept.
+        locators
+            .sort_by(|one, other| (&one.address, !one.local).cmp(&(&other.address, !other.local)));
         locators.dedup_by(|one, other| one.address == other.address);
         locators.truncate(MAX_LOCATORS);
         for locator in &mut locators {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rand::Rng;
 use waypost_time::KeyedBuckets;
-use waypost_wire::{Action, CONTROL_PORT, Ecm, EidPrefix, MapReply, Prefix, Record};
+use waypost_wire::{Action, CONTROL_PORT, Ecm, EidPrefix, MacLength, MapReply, Prefix, Record};
 
 use super::database::Database;
 use super::request::{Answer, Outcome, Request, SHORT_TTL_MINUTES};
@@ -71,7 +71,8 @@ impl Replies {
                     .key(&etr.site, etr.key_id)
                     .ok_or(Reject::AuthFailure)?,
             );
-            *security = security.for_etr(otk, nonce, key, &[registered], etr_cant_sign);
+            let asked = security.with_mac_length(self.mac_length(request));
+            *security = asked.for_etr(otk, nonce, key, &[registered], etr_cant_sign);
         }
         self.forward(request, &ecm, Some(etr.local), etr.source, cx)
     }
@@ -185,7 +186,8 @@ impl Replies {
         let security = request.ecm.and_then(|ecm| ecm.security.as_ref());
         let bytes = match security.zip(request.otk.as_ref()) {
             Some((security, otk)) => {
-                reply.encode_as_proxy(security, otk, scope.as_slice(), answer.etr_cant_sign)
+                let security = security.with_mac_length(self.mac_length(request));
+                reply.encode_as_proxy(&security, otk, scope.as_slice(), answer.etr_cant_sign)
             }
             None => reply.encode(),
         };
@@ -207,6 +209,14 @@ impl Replies {
             cx.send(local, remote, bytes);
         }
         Ok(())
+    }
+
+    /// What the entry whose key unwrapped the request's one-time key asks for.
+    fn mac_length(&self, request: &Request<'_>) -> MacLength {
+        let mut entries = self.settings.subscribers.iter();
+        let key = request.lisp_sec_key.as_ref();
+        let entry = key.and_then(|key| entries.find(|entry| entry.lisp_sec_keys.contains(key)));
+        entry.map_or(MacLength::Full, |entry| entry.mac_length)
     }
 
     fn forward(

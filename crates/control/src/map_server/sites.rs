@@ -180,6 +180,7 @@ impl Sites {
             uptime_seconds: None,
             expires_seconds: None,
             locators: Vec::new(),
+            unusable_locators: Vec::new(),
         }
     }
 
@@ -190,14 +191,7 @@ impl Sites {
         registration: &Registration,
         now: Moment,
     ) -> SiteRow {
-        let locators = registration.record.locators.iter().filter_map(|locator| {
-            Some(MappingLocator {
-                address: locator.address.ip()?,
-                priority: locator.priority,
-                weight: locator.weight,
-                up: locator.reachable,
-            })
-        });
+        let locators = &registration.record.locators;
         let state = match entry.supersedes(registration) {
             true => "superseded",
             false => "registered",
@@ -209,7 +203,8 @@ impl Sites {
             xtr_id: etr.registrant.identity().map(|identity| identity.xtr_id),
             uptime_seconds: Some(now.since(registration.since).as_secs()),
             expires_seconds: Some(registration.expires.since(now).as_secs()),
-            locators: locators.collect(),
+            locators: MappingLocator::usable(locators),
+            unusable_locators: MappingLocator::unusable(locators),
             ..self.unregistered_row(&etr.site, prefix, now)
         }
     }

@@ -147,7 +147,15 @@ impl Reachability {
                         .for_each(|locator| locator.path.mark_used());
                 }
             }
+            Observation::Correspondent { from, .. } => self.heard_from(from),
             _ => data_header::observe(observation, mappings, cx),
+        }
+    }
+
+    /// A packet came from `address`. If its probes are paused, the next round sends one.
+    pub fn heard_from(&mut self, address: IpAddr) {
+        if let Some(monitor) = self.monitors.get_mut(&address) {
+            monitor.heard();
         }
     }
 
@@ -194,11 +202,13 @@ impl Reachability {
                 }
             }
         }
-        // Jitter only shortens the interval, so that the documented failover time holds.
-        let interval = cx
-            .reachability
-            .interval
-            .mul_f32(cx.rng.random_range(0.9..1.0));
+        // Under the RFC's limits, an ETR that answers once in 3 s (§5.4) has to get every third
+        // probe after that time. Any other interval is only shortened, so its failover time holds.
+        let jitter = match cx.reachability.has_rfc_limits() {
+            true => 1.02..1.1,
+            false => 0.9..1.0,
+        };
+        let interval = (cx.reachability.interval).mul_f32(cx.rng.random_range(jitter));
         self.next_round = (!self.monitors.is_empty()).then(|| cx.now + interval);
     }
 
@@ -280,8 +290,9 @@ impl Reachability {
             let answering = monitors()
                 .filter(|monitor| monitor.is_answering(&cx.reachability))
                 .count();
-            for address in addresses.clone() {
-                if let Some(monitor) = self.monitors.get_mut(&address) {
+            let probed = set.locators().iter().filter(usable);
+            for locator in probed.filter(|locator| locator.may_probe) {
+                if let Some(monitor) = self.monitors.get_mut(&locator.path.address()) {
                     let others = answering - usize::from(monitor.is_answering(&cx.reachability));
                     // This router can take another site xTR's traffic, so that one is replaceable,
                     // but only once it has answered: until then it may not implement probes.

@@ -56,6 +56,7 @@ pub(super) struct LocatorMonitor {
     /// For this round. `None` if we could not send to it anyway.
     pub usage: Option<Usage>,
     used: Option<Moment>,
+    /// When it was last probed, unless it has been heard from since.
     probed: Option<Moment>,
     /// When its silence last made the ITR look the mapping up again, and the wait until the next.
     looked_up: Option<(Moment, Duration)>,
@@ -66,6 +67,7 @@ pub(super) struct LocatorMonitor {
     overdue: bool,
     /// It is overdue, and has been marked down for that.
     probes_failed: bool,
+    reported_down: bool,
     /// A new mapping has already drawn an extra probe in this round.
     probed_early: bool,
     echoes: Echoes,
@@ -84,6 +86,7 @@ impl LocatorMonitor {
             unanswered: 0,
             overdue: false,
             probes_failed: false,
+            reported_down: false,
             probed_early: false,
             echoes: Echoes::default(),
             detour: Detour::default(),
@@ -166,9 +169,17 @@ impl LocatorMonitor {
         self.publish(cx);
     }
 
+    pub fn heard(&mut self) {
+        self.probed = None;
+    }
+
+    fn is_down(&self) -> bool {
+        self.probes_failed || self.echoes.down_rounds > 0
+    }
+
     pub fn row(&self, now: Moment) -> LocatorRow {
         let state = match self.answer {
-            _ if !self.path.is_reachable() => "down",
+            _ if self.is_down() => "down",
             _ if self.overdue => "silent",
             Some(_) => "up",
             None => "unprobed",
@@ -197,18 +208,18 @@ impl LocatorMonitor {
             && mapping_may_be_old
             && usage.active
             && !usage.replaceable
-            && !self.probes_failed
+            && (!self.probes_failed || self.is_last_resort(cx))
         {
             self.look_up_again(usage.prefix, cx);
         }
-        let never_answers = !self.has_answered()
-            && !usage.has_alternative
-            && self.unanswered >= QUICK_PROBES.max(failures);
+        let never_answers = !self.has_answered() && !usage.has_alternative;
+        let paused = self.unanswered >= QUICK_PROBES.max(failures)
+            && (never_answers || cx.reachability.has_rfc_limits());
         let slow_turn = self
             .probed
             .is_none_or(|at| cx.now.since(at) >= SLOW_INTERVAL);
         let probe = match usage.active {
-            true => !never_answers || slow_turn,
+            true => !paused || slow_turn,
             false => self.probes_failed && slow_turn,
         };
         if probe {
@@ -216,6 +227,12 @@ impl LocatorMonitor {
             self.unanswered = self.unanswered.saturating_add(1);
         }
         probe
+    }
+
+    /// Whether packets still go to the locator although it is down. With probes 30 s apart, it
+    /// could be back long before one shows that, and the mapping has no other.
+    fn is_last_resort(&self, cx: &Context) -> bool {
+        cx.reachability.has_rfc_limits() && self.usage.is_some_and(|usage| !usage.replaceable)
     }
 
     /// Has the ITR ask for the mapping again, with back-off: the site may have a new locator.
@@ -255,10 +272,10 @@ impl LocatorMonitor {
         self.set_state(PathState::INITIAL, cx);
     }
 
-    fn publish(&self, cx: &mut Context) {
-        let (address, was_reachable) = (self.path.address(), self.path.is_reachable());
+    fn publish(&mut self, cx: &mut Context) {
+        let (address, is_down) = (self.path.address(), self.is_down());
         let state = PathState {
-            reachable: !self.probes_failed && self.echoes.down_rounds == 0,
+            reachable: !is_down || (self.echoes.down_rounds == 0 && self.is_last_resort(cx)),
             probes: match self.answer {
                 _ if self.overdue => ProbeState::Silent,
                 Some(_) => ProbeState::Answering,
@@ -267,9 +284,9 @@ impl LocatorMonitor {
             detour: self.detour.source(),
         };
         self.set_state(state, cx);
-        match (was_reachable, state.reachable) {
-            (false, true) => cx.event(Event::LocatorUp { address }),
-            (true, false) => cx.event(Event::LocatorDown { address }),
+        match (std::mem::replace(&mut self.reported_down, is_down), is_down) {
+            (true, false) => cx.event(Event::LocatorUp { address }),
+            (false, true) => cx.event(Event::LocatorDown { address }),
             _ => {}
         }
     }

@@ -6,7 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use rand::Rng;
 use waypost_time::{KeyedBuckets, Moment};
 use waypost_wire::{
-    CONTROL_PORT, EidPrefix, MAX_ITR_RLOCS, MapReply, MapRequest, Nonce, Record, RequestRecord,
+    CONTROL_PORT, EidPrefix, Locator, MAX_ITR_RLOCS, MapReply, MapRequest, Nonce, Record,
+    RequestRecord,
 };
 
 use crate::context::{Context, Received};
@@ -98,7 +99,7 @@ impl Probes {
             probe: true,
             echo_nonce: cx.reachability.echo_nonce,
             nonce: request.nonce,
-            records: record.into_iter().collect(),
+            records: Vec::from_iter(record.or_else(|| proxy_record(request, from.local, cx))),
             security: None,
         };
         cx.counters.count(Counter::RepliesSent);
@@ -109,6 +110,24 @@ impl Probes {
         );
         Ok(())
     }
+}
+
+/// The answer of a PETR or RTR, which has no mapping of its own for the prefix. Other ITRs look
+/// for the probed locator in a record (RFC 9301 §5.4), and take a reply without one for silence.
+fn proxy_record(request: &MapRequest, probed: IpAddr, cx: &Context) -> Option<Record> {
+    let asked = request.records.first()?;
+    let locator = Locator {
+        local: true,
+        probed: true,
+        ..Locator::new(probed, 1, 100)
+    };
+    cx.reachability.serves_other_prefixes.then(|| Record {
+        prefix: asked.prefix.clone(),
+        ttl_minutes: 1,
+        authoritative: true,
+        locators: vec![locator],
+        ..Record::default()
+    })
 }
 
 /// Our RLOCs in the family of `to`.

@@ -373,3 +373,97 @@ fn map_versions_are_ordered_in_a_circle() {
     assert!(!is_newer(69 + 2049, 69) && !is_newer(69, 69 + 2048) && !is_newer(69, 69));
     assert!(!is_newer(0, 4095) && !is_newer(1, 0));
 }
+
+/// Sends traffic for `seconds`. `BACKUP` answers every probe, and `PEER` those that `answers`
+/// picks by their time. Returns when `PEER` was probed, in milliseconds from the start.
+fn probes_of_peer(
+    sender: &mut Sender,
+    seconds: u64,
+    mut answers: impl FnMut(u64) -> bool,
+) -> Vec<u64> {
+    let mut times = Vec::new();
+    for now in (0..seconds * 1000).step_by(10) {
+        let chosen = sender.set.choose(0, Families::BOTH);
+        chosen.inspect(|locator| locator.path.mark_used());
+        sender.bench.wait(10);
+        for (to, probe) in sender.bench.requests() {
+            times.extend((to.ip() == PEER).then_some(now));
+            if to.ip() == BACKUP || answers(now) {
+                let reply = MapReply {
+                    probe: true,
+                    nonce: probe.nonce,
+                    ..MapReply::default()
+                };
+                sender.bench.receive(to.ip(), &reply.encode());
+            }
+        }
+    }
+    times
+}
+
+#[test]
+fn by_default_probes_are_a_second_apart_and_one_answer_in_three_seconds_is_enough() {
+    let mut sender = Sender::new(&[PEER, BACKUP], ReachabilitySettings::default());
+    let mut allowed_at = 0;
+    let times = probes_of_peer(&mut sender, 300, |now| {
+        let allowed = now >= allowed_at;
+        allowed_at = if allowed { now + 3000 } else { allowed_at };
+        allowed
+    });
+    assert!(times.len() > 250);
+    assert!(times.windows(2).all(|pair| pair[1] - pair[0] >= 1000));
+    let path_changes = sender.bench.changes.iter();
+    let path_changes = path_changes.filter(|change| matches!(change, Change::Path(_)));
+    assert_eq!(path_changes.count(), 2, "each locator's first answer");
+}
+
+#[test]
+fn by_default_probes_pause_after_ten_unanswered_until_the_locator_is_heard_from() {
+    let mut sender = Sender::new(&[PEER, BACKUP], ReachabilitySettings::default());
+    probes_of_peer(&mut sender, 5, |_| true);
+    let times = probes_of_peer(&mut sender, 50, |_| false);
+    assert_eq!(times.len(), 11, "{times:?}");
+    assert!(times[10] - times[9] >= 30_000);
+    assert_eq!(sender.chosen(), Some(BACKUP));
+
+    sender.bench.receive(PEER, b"anything");
+    probes_of_peer(&mut sender, 2, |_| true);
+    assert_eq!(sender.chosen(), Some(PEER));
+}
+
+#[test]
+fn while_its_probes_pause_the_last_locator_still_gets_the_packets() {
+    let mut sender = Sender::new(&[PEER], ReachabilitySettings::default());
+    probes_of_peer(&mut sender, 5, |_| true);
+    probes_of_peer(&mut sender, 20, |_| false);
+    let rows = sender.bench.router.locators(sender.bench.now);
+    assert_eq!(
+        (rows[1].state.as_str(), sender.chosen()),
+        ("down", Some(PEER))
+    );
+}
+
+#[test]
+fn an_operators_own_interval_is_kept_however_long_the_silence() {
+    let mut sender = Sender::new(&[PEER, BACKUP], quick());
+    probes_of_peer(&mut sender, 1, |_| true);
+    assert!(probes_of_peer(&mut sender, 10, |_| false).len() >= 95);
+}
+
+#[test]
+fn a_probe_reply_without_the_authoritative_bit_is_discarded() {
+    let mut sender = Sender::new(&[PEER], quick());
+    sender.set.locators()[0].path.mark_used();
+    sender.bench.wait(150);
+    let reply = MapReply {
+        probe: true,
+        nonce: sender.bench.requests()[0].1.nonce,
+        records: vec![waypost_wire::Record::default()],
+        ..MapReply::default()
+    };
+    sender.bench.receive(PEER, &reply.encode());
+    assert_eq!(
+        sender.bench.router.locators(sender.bench.now)[1].state,
+        "unprobed"
+    );
+}

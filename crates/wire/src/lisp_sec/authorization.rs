@@ -27,6 +27,7 @@ impl Authorization {
         itr_otk: &Otk,
         kdf: Hash,
         hmac: Hash,
+        mac_length: MacLength,
         prefixes: &[EidPrefix],
         etr_cant_sign: bool,
     ) -> Self {
@@ -44,7 +45,7 @@ impl Authorization {
             .write(&mut bytes);
         }
         let mac_offset = bytes.len();
-        let length = mac_offset + hmac.mac_len(MacLength::Full);
+        let length = mac_offset + hmac.mac_len(mac_length);
         bytes.resize(length, 0);
         bytes[..2].copy_from_slice(&(length as u16).to_be_bytes());
         itr_otk.signer(hmac).sign(&mut bytes, mac_offset..length);

@@ -6,7 +6,7 @@ use super::registry::{AD_TYPE, SHA256_ID, hash_id, read_ad_type};
 use super::request::EcmSecurity;
 use crate::mac::Hash;
 use crate::reader::Reader;
-use crate::{DecodeError, EidPrefix, MacLength, SecurityError};
+use crate::{DecodeError, EidPrefix, SecurityError};
 
 /// The PKT-AD's length and HMAC ID.
 const PKT_AD_HEADER_LEN: usize = 4;
@@ -68,7 +68,7 @@ impl ReplySecurity {
         etr_cant_sign: bool,
     ) -> Vec<u8> {
         let (authorization, ms_otk) = request.authorize(itr_otk, authorized, etr_cant_sign);
-        sign(reply, &authorization, request.hmac(), &ms_otk)
+        sign(reply, &authorization, request, &ms_otk)
     }
 
     /// Completes an ETR's `reply`, if a Map-Server authorized the request.
@@ -78,12 +78,18 @@ impl ReplySecurity {
         ms_otk: &Otk,
     ) -> Option<Vec<u8>> {
         let authorization = request.authorization.as_ref()?;
-        Some(sign(reply, authorization, request.hmac(), ms_otk))
+        Some(sign(reply, authorization, request, ms_otk))
     }
 }
 
-fn sign(mut out: Vec<u8>, authorization: &Authorization, hmac: Hash, ms_otk: &Otk) -> Vec<u8> {
-    let mac_len = hmac.mac_len(MacLength::Full);
+fn sign(
+    mut out: Vec<u8>,
+    authorization: &Authorization,
+    request: &EcmSecurity,
+    ms_otk: &Otk,
+) -> Vec<u8> {
+    let hmac = request.hmac();
+    let mac_len = hmac.mac_len(request.mac_length);
     out.extend([AD_TYPE, 0, 0, 0]);
     out.extend(authorization.bytes());
     out.extend(((PKT_AD_HEADER_LEN + mac_len) as u16).to_be_bytes());

@@ -5,7 +5,7 @@ use super::otk::{Otk, WrappedOtk};
 use super::registry::{AD_TYPE, SHA256_ID, choose_hash, read_ad_type};
 use crate::mac::Hash;
 use crate::reader::Reader;
-use crate::{DecodeError, EidPrefix, Key, Nonce, SecurityError};
+use crate::{DecodeError, EidPrefix, Key, MacLength, Nonce, SecurityError};
 
 const NULL_KEY_WRAP: u8 = 1;
 const AES_KEY_WRAP_HKDF_SHA256: u8 = 2;
@@ -24,6 +24,8 @@ pub struct EcmSecurity {
     wrapped_otk: WrappedOtk,
     kdf_id: u16,
     pub(super) authorization: Option<Authorization>,
+    /// Of the HMACs that are made in answer to this request. It is not part of the message.
+    pub(super) mac_length: MacLength,
 }
 
 impl EcmSecurity {
@@ -36,6 +38,16 @@ impl EcmSecurity {
             wrapped_otk: otk.wrap(nonce, key),
             kdf_id: SHA256_ID,
             authorization: None,
+            mac_length: MacLength::Full,
+        }
+    }
+
+    /// The same request, to be answered with HMACs of this length (RFC 9303 §8.3).
+    #[must_use]
+    pub fn with_mac_length(&self, mac_length: MacLength) -> Self {
+        Self {
+            mac_length,
+            ..self.clone()
         }
     }
 
@@ -95,7 +107,14 @@ impl EcmSecurity {
         etr_cant_sign: bool,
     ) -> (Authorization, Otk) {
         let kdf = choose_hash(self.kdf_id);
-        let authorization = Authorization::sign(itr_otk, kdf, self.hmac(), prefixes, etr_cant_sign);
+        let authorization = Authorization::sign(
+            itr_otk,
+            kdf,
+            self.hmac(),
+            self.mac_length,
+            prefixes,
+            etr_cant_sign,
+        );
         (authorization, itr_otk.for_etr(kdf))
     }
 
@@ -123,6 +142,7 @@ impl EcmSecurity {
             wrapped_otk,
             kdf_id,
             authorization,
+            mac_length: MacLength::Full,
         })
     }
 

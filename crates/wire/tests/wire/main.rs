@@ -8,6 +8,7 @@ mod lisp_sec;
 mod macs;
 mod opendaylight;
 mod properties;
+mod rlocs;
 mod tshark;
 mod values;
 mod vectors;

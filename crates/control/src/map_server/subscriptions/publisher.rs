@@ -361,7 +361,7 @@ impl Publisher {
         cx.event(Event::MappingChanged {
             prefix,
             locators: locators
-                .filter_map(|locator| locator.address.ip())
+                .filter_map(|locator| waypost_wire::Rloc::from(&locator.address).etr())
                 .collect(),
             subscribers,
         });
