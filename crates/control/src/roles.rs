@@ -143,13 +143,19 @@ impl Roles {
                 if etr.is_some_and(|etr| etr.notify(from, &notify, auth, cx)) {
                     return Ok(());
                 }
-                match &mut self.itr {
+                let taken = match &mut self.itr {
                     Some(itr) => itr.notify(from, &notify, auth, cx),
                     None if self.etr.is_some() => Err(Reject::AuthFailure),
                     None => Err(Reject::WrongRole),
-                }
+                };
+                let etr = self.etr.as_mut().filter(|_| taken.is_err());
+                etr.and_then(|etr| etr.foreign_notice(from, &notify, auth, cx))
+                    .unwrap_or(taken)
             }
             Message::Reply(reply) if reply.probe => self.reachability.probe_reply(&reply, cx),
+            Message::Reply(reply) if self.etr.as_mut().is_some_and(|etr| etr.reply(&reply, cx)) => {
+                Ok(())
+            }
             Message::Reply(reply) => role(&mut self.itr)?.reply(from, &reply, cx),
             Message::Request(request) => self.bare_request(from, &request, cx),
             Message::Ecm(ecm) => self.encapsulated_request(from, &ecm, cx),

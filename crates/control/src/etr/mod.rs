@@ -10,6 +10,7 @@ mod damper;
 mod database;
 mod hosts;
 mod local_eids;
+mod move_checks;
 mod nonces;
 mod prefixes;
 mod registration;
@@ -23,11 +24,12 @@ use std::net::IpAddr;
 
 use waypost_map_cache::{LocalEid, Mappings, Observation, PrefixTrie, Presence};
 use waypost_time::Moment;
-use waypost_wire::{Auth, Ecm, Eid, EidPrefix, MapNotify, MapRequest, Record};
+use waypost_wire::{Auth, Ecm, Eid, EidPrefix, MapNotify, MapReply, MapRequest, Record, Rloc};
 
 use self::damper::Damper;
 use self::database::Database;
 use self::local_eids::LocalEids;
+use self::move_checks::MoveChecks;
 use self::nonces::Nonces;
 use self::registration::{Outcome, Registration};
 use self::replies::Replier;
@@ -46,6 +48,7 @@ pub(crate) struct Etr {
     database: Database,
     registrations: Vec<Registration>,
     nonces: Nonces,
+    move_checks: MoveChecks,
     locator_damper: Damper,
     replier: Replier,
     smr_sender: SmrSender,
@@ -63,6 +66,7 @@ impl Etr {
             database: Database::default(),
             registrations: Vec::new(),
             nonces: Nonces::restore(settings.first_nonce, stored, cx)?,
+            move_checks: MoveChecks::default(),
             locator_damper: Damper::default(),
             replier: Replier::new(cx),
             smr_sender: SmrSender::default(),
@@ -178,6 +182,63 @@ impl Etr {
         true
     }
 
+    /// Takes a move notice whose nonce is none of ours. `None` if the Map-Notify is no such thing.
+    pub fn foreign_notice(
+        &mut self,
+        from: Received<'_>,
+        notify: &MapNotify,
+        auth: Auth,
+        cx: &mut Context,
+    ) -> Option<Result<(), Reject>> {
+        let is_ours = |address| Rloc::from(address).etr().is_some_and(|etr| cx.is_own(etr));
+        let mut moves: Vec<&Record> = notify.records.iter().collect();
+        moves.retain(|record| !record.locators.is_empty() && record.ttl_minutes > 0);
+        moves.retain(|record| {
+            !record
+                .locators
+                .iter()
+                .any(|locator| is_ours(&locator.address))
+        });
+        let servers = self.registrations.iter().map(Registration::settings);
+        let signers = servers
+            .filter_map(|server| Some((server.address, from.signed_by(auth, &server.keys)?)));
+        let (server, key) = signers
+            .max_by_key(|&(server, _)| server == from.remote.ip())
+            .filter(|_| !moves.is_empty())?;
+        cx.send(
+            Some(from.local),
+            from.remote,
+            notify.encode_ack(key, auth.mac_length()),
+        );
+        let registered = self.database.registered();
+        Some(moves.into_iter().try_for_each(|record| {
+            match record
+                .prefix
+                .eid_prefix()
+                .filter(|&prefix| registered.get(prefix).is_some())
+            {
+                Some(prefix) => self.move_checks.start(server, prefix, &record.locators, cx),
+                None => Ok(()),
+            }
+        }))
+    }
+
+    /// Returns false if the Map-Reply does not answer a check of a move, and so may be the ITR's.
+    pub fn reply(&mut self, reply: &MapReply, cx: &mut Context) -> bool {
+        if let Some(moved) = self.move_checks.reply(reply) {
+            let mut servers = self.registrations.iter_mut();
+            let server = servers.find(|server| server.settings().address == moved.server);
+            let last = self.nonces.last();
+            if let Some(outcome) =
+                server.and_then(|it| it.supersede(&moved.record, last, moved.as_of))
+            {
+                self.follow(outcome, cx);
+                self.sync(cx);
+            }
+        }
+        self.move_checks.awaits(reply.nonce)
+    }
+
     /// Answers a Map-Request that came directly, or in `ecm` from a Map-Server.
     pub fn request(
         &mut self,
@@ -264,6 +325,7 @@ impl Etr {
         self.update_locators(cx);
         self.eids.timeout(cx);
         self.smr_sender.timeout(cx);
+        self.move_checks.timeout(cx);
         self.sync(cx);
     }
 
@@ -273,6 +335,7 @@ impl Etr {
         let others = [
             self.eids.next_deadline(),
             self.smr_sender.next_deadline(),
+            self.move_checks.next_deadline(),
             self.database.next_deadline(),
         ];
         registrations
@@ -313,7 +376,7 @@ impl Etr {
             Outcome::Superseded { prefix, by, as_of } => {
                 let locators = by
                     .iter()
-                    .filter_map(|locator| locator.address.ip())
+                    .filter_map(|locator| Rloc::from(&locator.address).etr())
                     .collect();
                 cx.event(Event::MovedAway { prefix, locators });
                 cx.outdated.push(prefix.first());

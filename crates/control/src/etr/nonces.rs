@@ -39,6 +39,10 @@ impl Nonces {
         nonce
     }
 
+    pub fn last(&self) -> Nonce {
+        Nonce(self.next.0.wrapping_sub(1))
+    }
+
     /// Whether a Map-Register of this run carried it.
     pub fn was_sent(&self, nonce: Nonce) -> bool {
         nonce.steps_after(self.first) < self.next.steps_after(self.first)

@@ -4,6 +4,7 @@ mod authorization;
 mod configured;
 mod delegation;
 mod flows;
+mod foreign_notices;
 mod insider;
 mod lisp_sec;
 mod lisp_sec_replies;
