@@ -247,7 +247,9 @@ fn a_sender_reads_changes_and_ends_only_what_its_own_entries_allow() {
             let pubsub_key = case.request(nonce);
             case.network.run(MOMENT);
             for told in case.take_answers(pubsub_key.as_ref()) {
-                let allowed = case.entry.prefixes.iter().any(|own| own.covers(told));
+                // As an ETR it also gets move notices about its own site.
+                let allowed = (case.entry.prefixes.iter().chain([&site_prefix(0)]))
+                    .any(|own| own.covers(told));
                 assert!(allowed, "seed {seed}, message {count}: it read {told}");
                 mappings_told += 1;
             }
