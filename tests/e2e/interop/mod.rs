@@ -38,6 +38,7 @@ fn peer_node_in(
     core.node.set_mac("bridge", [2, 0, 0, 0, 0, 1])?;
     core.node.add_address("bridge", gateway)?;
     core.node.sysctl("net.ipv4.ip_forward", 1)?;
+    core.node.sysctl("net.ipv6.conf.all.forwarding", 1)?;
     node.add_route(routed, gateway.addr())?;
     Ok(node)
 }

@@ -139,6 +139,7 @@ fn it_exchanges_vxlan_gpe_with_our_kernel_path() -> Result {
         let mapping = format!("eid-prefix = {}", eids.eid(2, 0).trunc());
         let _xtr = Xtr {
             encapsulation: "VXLAN-GPE",
+            mapping: &mapping,
             ..XTR
         }
         .start(&oor, &far)?;
