@@ -11,6 +11,9 @@ type Lines = Vec<Vec<String>>;
 
 /// A line for each locator, or one that says what happens instead.
 pub fn locator_lines(row: &MappingRow) -> Lines {
+    if let Some(reason) = &row.reason {
+        return vec![cells![format!("{} ({reason})", row.action)]];
+    }
     if row.locators.is_empty() && row.unusable_locators.is_empty() {
         return vec![cells![row.action]];
     }

@@ -15,6 +15,9 @@ pub struct MappingRow {
     pub instance_id: u32,
     /// `encapsulate`, or the negative action.
     pub action: String,
+    /// Why the mapping is negative, if the Map-Server said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
     pub origin: String,
     pub uptime_seconds: u64,
     /// Absent for an entry that is static or kept current by a subscription.
@@ -74,7 +77,7 @@ impl MappingRow {
         };
         let (origin, expires) = match mapping.origin {
             Origin::Static => ("static", false),
-            Origin::Reply => ("map-reply", true),
+            Origin::Reply | Origin::ReplyEtrCantSign => ("map-reply", true),
             Origin::Subscription => ("subscription", false),
             Origin::Unsolicited => ("unsolicited", true),
         };
@@ -85,6 +88,8 @@ impl MappingRow {
             path: None,
             path_reason: None,
             action: action.to_owned(),
+            reason: (mapping.origin == Origin::ReplyEtrCantSign)
+                .then(|| "no ETR of that site has LISP-SEC".to_owned()),
             origin: origin.to_owned(),
             uptime_seconds: now.since(mapping.learned).as_secs(),
             expires_seconds: expires.then(|| expiry.since(now).as_secs()),

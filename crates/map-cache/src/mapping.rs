@@ -45,6 +45,8 @@ pub enum Forwarding {
 pub enum Origin {
     Static,
     Reply,
+    /// A negative Map-Reply with the ETR-Cant-Sign bit (RFC 9303 §6.7).
+    ReplyEtrCantSign,
     Subscription,
     Unsolicited,
 }

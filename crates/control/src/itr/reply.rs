@@ -15,7 +15,10 @@ use crate::view::minutes;
 type Claim<'a> = (EidPrefix, &'a Record);
 
 /// The records of one Map-Reply, sorted so that each comes before its more-specifics.
-pub(super) struct ReplyRecords<'a>(Vec<Claim<'a>>);
+pub(super) struct ReplyRecords<'a> {
+    claims: Vec<Claim<'a>>,
+    origin: Origin,
+}
 
 impl<'a> ReplyRecords<'a> {
     /// With the request's one-time key, each record is cut down to what the Map-Server authorized
@@ -45,12 +48,22 @@ impl<'a> ReplyRecords<'a> {
             }
         }
         claims.sort_by_key(|(prefix, _)| *prefix);
-        Some(Self(claims))
+        let cant_sign = otk.is_some()
+            && reply
+                .security
+                .as_ref()
+                .is_some_and(|security| security.etr_cant_sign());
+        let origin = match cant_sign && claims.iter().all(|(_, record)| record.locators.is_empty())
+        {
+            true => Origin::ReplyEtrCantSign,
+            false => Origin::Reply,
+        };
+        Some(Self { claims, origin })
     }
 
     /// What the reply means as the answer to a subscription request.
     pub fn as_failure(&self) -> Failure {
-        Failure::of_reply(&self.0)
+        Failure::of_reply(&self.claims)
     }
 
     /// `failure` says why there is no subscription, if one was wanted.
@@ -69,13 +82,13 @@ impl<'a> ReplyRecords<'a> {
                     None => cache.entries().misses(requested.first()),
                 };
                 if requested.is_host() && needed {
-                    replace_scope(requested, &self.0, None, cache, cx);
+                    replace_scope(requested, &self.claims, (None, self.origin), cache, cx);
                 }
                 return;
             }
             cache.give_up(scope, cx);
         }
-        let mut rest = &self.0[..];
+        let mut rest = &self.claims[..];
         while let [(widest, _), ..] = *rest {
             let (claims, later) = rest.split_at(rest.partition_point(|(p, _)| widest.covers(*p)));
             rest = later;
@@ -94,7 +107,7 @@ impl<'a> ReplyRecords<'a> {
             };
             let scope = widest_clear(narrowest, widest.length(), has_subscription);
             if !has_subscription(scope) && scopes.subscription_around(scope).is_none() {
-                replace_scope(scope, claims, failure, cache, cx);
+                replace_scope(scope, claims, (failure, self.origin), cache, cx);
             }
         }
     }
@@ -104,7 +117,7 @@ impl<'a> ReplyRecords<'a> {
 fn replace_scope(
     scope: EidPrefix,
     claims: &[Claim<'_>],
-    failure: Option<Failure>,
+    (failure, origin): (Option<Failure>, Origin),
     cache: &mut MapCache,
     cx: &mut Context,
 ) {
@@ -127,7 +140,15 @@ fn replace_scope(
     // RFC 9301 §5.5: a more-specific joins the wider reply, and they expire together.
     let owner = cache.scopes().reply_around(scope).unwrap_or(scope);
     if owner == scope {
-        cache.add_scope(scope, Source::Reply { expires, failure }, cx.now);
+        cache.add_scope(
+            scope,
+            Source::Reply {
+                expires,
+                failure,
+                origin,
+            },
+            cx.now,
+        );
     } else if let Some(wider) = cache
         .scopes_mut()
         .get_mut(owner)

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_map_cache::Observation;
+use waypost_map_cache::{Observation, Origin};
 use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix, MapReply, MapRequest, Nonce};
 
@@ -444,6 +444,7 @@ impl Requester {
             let expired = Source::Reply {
                 expires: cx.now,
                 failure: None,
+                origin: Origin::Reply,
             };
             cache.scopes_mut().insert(prefix, expired, cx.now);
             cache.scopes_mut().review_at(prefix, cx.now);

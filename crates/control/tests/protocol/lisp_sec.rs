@@ -145,3 +145,19 @@ fn an_etr_signs_its_own_reply_and_cannot_claim_more_than_it_registered() {
     );
     assert_eq!(world.rejected(ITR, Reject::Overclaim), 1);
 }
+
+#[test]
+fn a_drop_because_no_etr_can_sign_is_shown_with_that_reason() {
+    let mut world = world(true);
+    world.reconfigure(ETR, |settings| {
+        let registrar = &mut etr(settings).map_servers[0];
+        (registrar.proxy_reply, registrar.lisp_sec) = (false, false);
+    });
+    world.run(MOMENT);
+    assert_eq!(world.send(HOST), Route::Negative(Action::Drop));
+    let mappings = world.router(ITR).snapshot().mappings;
+    let (prefix, mapping) = mappings.longest_match(HOST.parse().unwrap()).unwrap();
+    let row = MappingRow::new(prefix, mapping, world.now);
+    assert_eq!(row.origin, "map-reply");
+    assert!(row.reason.unwrap().contains("LISP-SEC"));
+}

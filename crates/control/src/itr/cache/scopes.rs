@@ -30,6 +30,7 @@ pub(in crate::itr) enum Source {
     Reply {
         expires: Moment,
         failure: Option<Failure>,
+        origin: Origin,
     },
     Subscription(Box<Subscription>),
 }
@@ -74,10 +75,9 @@ impl CachedScope {
     }
 
     pub fn owner(&self) -> Owner {
-        let origin = if self.is_reply() {
-            Origin::Reply
-        } else {
-            Origin::Subscription
+        let origin = match self.source {
+            Source::Reply { origin, .. } => origin,
+            Source::Subscription(_) => Origin::Subscription,
         };
         Owner {
             origin,
