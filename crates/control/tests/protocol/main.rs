@@ -2,6 +2,7 @@
 
 mod authorization;
 mod configured;
+mod convergence;
 mod delegation;
 mod flows;
 mod foreign_notices;

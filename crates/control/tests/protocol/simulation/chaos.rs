@@ -1,4 +1,5 @@
-//! One life: a random set-up, a stretch of changes and faults, and then quiet.
+//! One life: a random set-up, a stretch of changes and faults, quiet, and one more change
+//! during a short loss.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -7,8 +8,8 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-use super::AGREEMENT;
 use super::oracle::Oracle;
+use super::{AGREEMENT, RECOVERY};
 use crate::world::*;
 
 const ACTIONS: usize = 120;
@@ -81,7 +82,10 @@ impl Life {
             let pause = Duration::from_millis(self.rng.random_range(0..longest));
             self.pass(pause)?;
         }
-        self.settle()
+        let busy: Vec<Eid> = (0..4).map(|_| self.pick(&DESTINATIONS).first()).collect();
+        let agreed_after = self.settle(&busy)?;
+        self.change_during_loss(&busy)?;
+        Ok(agreed_after)
     }
 
     fn populate(&mut self) {
@@ -311,7 +315,7 @@ impl Life {
     }
 
     /// The faults stop, and packets go on flowing to some destinations.
-    fn settle(&mut self) -> Result<Duration, String> {
+    fn settle(&mut self, busy: &[Eid]) -> Result<Duration, String> {
         self.say(format_args!("quiet"));
         self.network.heal();
         while let Some(id) = self
@@ -322,12 +326,11 @@ impl Life {
         {
             self.restart(id);
         }
-        let busy: Vec<Eid> = (0..4).map(|_| self.pick(&DESTINATIONS).first()).collect();
         let (start, mut longest) = (self.network.now, Duration::ZERO);
         loop {
             let quiet = self.network.now.since(self.oracle.last_change.max(start));
             for &id in &self.itrs {
-                if let Err(disagreement) = self.oracle.agrees(&self.network, id, &busy) {
+                if let Err(disagreement) = self.oracle.agrees(&self.network, id, busy) {
                     longest = longest.max(quiet);
                     if quiet >= AGREEMENT {
                         return Err(disagreement);
@@ -343,6 +346,47 @@ impl Life {
                 return Err("the mappings never stop changing".into());
             }
             self.pass(Duration::from_secs(5))?;
+        }
+    }
+
+    /// An ETR changes its RLOC while one kind of message is lost. Within [`RECOVERY`] of the end
+    /// of the loss, every Map-Server has the change and every cache agrees.
+    fn change_during_loss(&mut self, busy: &[Eid]) -> Result<(), String> {
+        let kinds: [fn(&Packet) -> bool; 4] = [
+            |_| true,
+            |packet| matches!(packet.message(), Some(Message::Register(..))),
+            |packet| packet.notify().is_some(),
+            is_ack,
+        ];
+        let (kind, duration) = (
+            self.rng.random_range(0..kinds.len()),
+            self.rng.random_range(1..100),
+        );
+        self.say(format_args!(
+            "messages of kind {kind} are lost for {duration} ms"
+        ));
+        // A slow pace would hold the publications back by design.
+        for &id in &self.servers {
+            let rate = MapServerSettings::default().notify_rate_per_xtr;
+            self.network
+                .reconfigure(id, |settings| server(settings).notify_rate_per_xtr = rate);
+        }
+        self.pass(Duration::from_secs(2))?;
+        self.network.lose(kinds[kind]);
+        let site = *self.etrs.choose(&mut self.rng).unwrap();
+        self.renumber(site);
+        self.pass(Duration::from_millis(duration))?;
+        self.network.heal();
+        self.pass(RECOVERY)?;
+        let deadline = self.network.now;
+        for &id in &self.itrs {
+            let agrees = self.oracle.agrees(&self.network, id, busy);
+            agrees.map_err(|disagreement| format!("after a short loss, {disagreement}"))?;
+        }
+        self.pass(Duration::from_secs(2))?;
+        match self.oracle.last_change > deadline {
+            true => Err("after a short loss, a Map-Server learned of the change late".into()),
+            false => Ok(()),
         }
     }
 

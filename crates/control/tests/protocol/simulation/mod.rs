@@ -17,6 +17,9 @@ const DEFAULT_SEEDS: Range<u64> = 0..300;
 /// How soon every cache agrees with its Map-Server, once the network and the mappings are quiet.
 const AGREEMENT: Duration = Duration::from_secs(180);
 
+/// How soon a change reaches every cache once a short loss has ended.
+const RECOVERY: Duration = Duration::from_millis(500);
+
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("WAYPOST_SEEDS") else {
         return DEFAULT_SEEDS;
