@@ -24,6 +24,7 @@ mod mobility;
 mod mtu;
 mod multihoming;
 mod offloads;
+mod other_routers;
 mod pubsub;
 mod reload;
 mod roles;
