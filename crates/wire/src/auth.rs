@@ -3,7 +3,9 @@
 //! The MAC covers the whole datagram, trailing IDs included. RFC 9301 §5.6 stops at the last record
 //! while §9 covers the entire message; other implementations follow §9.
 
-use crate::header::{Header, MAP_NOTIFY, MAP_REGISTER};
+use std::ops::Range;
+
+use crate::header::{Header, INFO, MAP_NOTIFY, MAP_REGISTER};
 use crate::mac::{Hash, MAX_MAC_LEN};
 use crate::reader::Reader;
 use crate::{DecodeError, Identity, Key, MacLength, Nonce, Record};
@@ -22,6 +24,25 @@ pub struct Auth {
 }
 
 impl Auth {
+    /// Reads from the nonce to the end of the MAC.
+    pub(crate) fn read(header: Header, reader: &mut Reader) -> Result<Self, DecodeError> {
+        let nonce = Nonce(reader.u64("nonce")?);
+        let [key_id, algorithm_id] = reader.array("key ID")?;
+        let mac_len = reader.u16("authentication data")?;
+        reader.bytes(mac_len.into(), "authentication data")?;
+        Ok(Self {
+            message_type: header.message_type(),
+            nonce,
+            key_id,
+            algorithm_id,
+            mac_len,
+        })
+    }
+
+    pub(crate) fn nonce(&self) -> Nonce {
+        self.nonce
+    }
+
     pub fn key_id(&self) -> u8 {
         self.key_id
     }
@@ -67,21 +88,12 @@ impl Body<Vec<Record>> {
         reader: &mut Reader,
         has_identity: impl FnOnce(usize) -> bool,
     ) -> Result<(Self, Auth), DecodeError> {
-        let nonce = Nonce(reader.u64("nonce")?);
-        let [key_id, algorithm_id] = reader.array("key ID")?;
-        let mac_len = reader.u16("authentication data")?;
-        reader.bytes(mac_len.into(), "authentication data")?;
+        let auth = Auth::read(header, reader)?;
+        let nonce = auth.nonce;
         let records = reader.list(header.record_count(), Record::read)?;
         let identity = has_identity(reader.rest().len())
             .then(|| Identity::read(reader))
             .transpose()?;
-        let auth = Auth {
-            message_type: header.message_type(),
-            nonce,
-            key_id,
-            algorithm_id,
-            mac_len,
-        };
         Ok((
             Self {
                 nonce,
@@ -94,35 +106,64 @@ impl Body<Vec<Record>> {
 }
 
 impl Body<&[Record]> {
-    /// Without a key, the message has algorithm 0 and no MAC.
-    pub fn encode(self, message_type: u8, flags: u32, key: Option<(&Key, MacLength)>) -> Vec<u8> {
-        let (ids, mac_len) = key.map_or(([0; 2], 0), |(key, length)| {
-            let algorithm = key.algorithm();
-            (
-                [key.id(), algorithm as u8],
-                algorithm.hash().mac_len(length),
-            )
-        });
-        let mut out = Header::new(message_type, flags, self.records.len()).start(self.nonce);
-        out.extend(ids);
-        out.extend((mac_len as u16).to_be_bytes());
-        out.resize(MAC_OFFSET + mac_len, 0);
-        Record::write_all(self.records, &mut out);
-        if let Some(identity) = self.identity {
-            identity.write(&mut out);
-        }
-        if let Some((key, _)) = key {
-            let signer = key.signer(self.nonce, salt(message_type));
-            signer.sign(&mut out, MAC_OFFSET..MAC_OFFSET + mac_len);
-        }
-        out
+    /// `trailer` follows the IDs, and the MAC covers it.
+    pub fn encode(
+        self,
+        message_type: u8,
+        flags: u32,
+        key: Option<(&Key, MacLength)>,
+        trailer: &[u8],
+    ) -> Vec<u8> {
+        let header = Header::new(message_type, flags, self.records.len());
+        encode_signed(header, self.nonce, key, |out| {
+            Record::write_all(self.records, out);
+            if let Some(identity) = self.identity {
+                identity.write(out);
+            }
+            out.extend_from_slice(trailer);
+        })
     }
+}
+
+/// A message with its MAC, whose remainder `write_body` supplies. Without a key, it has algorithm 0
+/// and no MAC.
+pub(crate) fn encode_signed(
+    header: Header,
+    nonce: Nonce,
+    key: Option<(&Key, MacLength)>,
+    write_body: impl FnOnce(&mut Vec<u8>),
+) -> Vec<u8> {
+    let mut out = header.start(nonce);
+    let field = write_mac_field(key, &mut out);
+    write_body(&mut out);
+    if let Some((key, _)) = key {
+        key.signer(nonce, salt(header.message_type()))
+            .sign(&mut out, field);
+    }
+    out
+}
+
+/// Writes the key's IDs, the MAC's length and zeros, and returns where the MAC goes.
+pub(crate) fn write_mac_field(key: Option<(&Key, MacLength)>, out: &mut Vec<u8>) -> Range<usize> {
+    let (ids, mac_len) = key.map_or(([0; 2], 0), |(key, length)| {
+        let algorithm = key.algorithm();
+        (
+            [key.id(), algorithm as u8],
+            algorithm.hash().mac_len(length),
+        )
+    });
+    out.extend(ids);
+    out.extend((mac_len as u16).to_be_bytes());
+    let field = out.len()..out.len() + mac_len;
+    out.resize(field.end, 0);
+    field
 }
 
 fn salt(message_type: u8) -> &'static [u8] {
     match message_type {
         MAP_REGISTER => b"Map-Register Authentication",
         MAP_NOTIFY => b"Map-Notify Authentication",
+        INFO => b"Info Authentication",
         _ => b"Map-Notify-Ack Authentication",
     }
 }

@@ -35,42 +35,16 @@ impl Ecm {
         if let Some(security) = &self.security {
             security.write(&mut out);
         }
-        let ip = match (self.source.ip(), self.destination.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => {
-                PacketBuilder::ipv4(from.octets(), to.octets(), INNER_TTL)
-            }
-            (IpAddr::V6(from), IpAddr::V6(to)) => {
-                PacketBuilder::ipv6(from.octets(), to.octets(), INNER_TTL)
-            }
-            (_, IpAddr::V4(to)) => {
-                PacketBuilder::ipv4(Ipv4Addr::UNSPECIFIED.octets(), to.octets(), INNER_TTL)
-            }
-            (_, IpAddr::V6(to)) => {
-                PacketBuilder::ipv6(Ipv6Addr::UNSPECIFIED.octets(), to.octets(), INNER_TTL)
-            }
-        };
-        ip.udp(self.source.port(), self.destination.port())
-            .write(
-                &mut out,
-                &self.payload[..self.payload.len().min(MAX_PAYLOAD)],
-            )
-            .expect("the payload fits a datagram, and a vector accepts every write");
+        write_inner(self.source, self.destination, &self.payload, &mut out);
         out
     }
 
-    /// The inner lengths and checksums are not checked: the outer UDP header already delimits and
-    /// protects these bytes.
     pub(crate) fn read(header: Header, reader: &mut Reader) -> Result<Self, DecodeError> {
         let security = header
             .has(SECURITY)
             .then(|| EcmSecurity::read(reader))
             .transpose()?;
-        let (source, destination, ip_len) =
-            inner_ip(reader.rest()).ok_or(DecodeError::InnerHeader)?;
-        reader.bytes(ip_len, "inner IP header")?;
-        let source = SocketAddr::new(source, reader.u16("inner UDP header")?);
-        let destination = SocketAddr::new(destination, reader.u16("inner UDP header")?);
-        reader.u32("inner UDP header")?;
+        let (source, destination) = read_inner(reader)?;
         Ok(Self {
             to_etr: header.has(TO_ETR),
             security,
@@ -79,6 +53,43 @@ impl Ecm {
             payload: reader.rest().to_vec(),
         })
     }
+}
+
+/// Writes an IP and a UDP header, and the payload.
+pub(crate) fn write_inner(
+    source: SocketAddr,
+    destination: SocketAddr,
+    payload: &[u8],
+    out: &mut Vec<u8>,
+) {
+    let ip = match (source.ip(), destination.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            PacketBuilder::ipv4(from.octets(), to.octets(), INNER_TTL)
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            PacketBuilder::ipv6(from.octets(), to.octets(), INNER_TTL)
+        }
+        (_, IpAddr::V4(to)) => {
+            PacketBuilder::ipv4(Ipv4Addr::UNSPECIFIED.octets(), to.octets(), INNER_TTL)
+        }
+        (_, IpAddr::V6(to)) => {
+            PacketBuilder::ipv6(Ipv6Addr::UNSPECIFIED.octets(), to.octets(), INNER_TTL)
+        }
+    };
+    ip.udp(source.port(), destination.port())
+        .write(out, &payload[..payload.len().min(MAX_PAYLOAD)])
+        .expect("the payload fits a datagram, and a vector accepts every write");
+}
+
+/// Reads an IP and a UDP header. Their lengths and checksums are not checked: the outer UDP header
+/// already delimits and protects these bytes.
+pub(crate) fn read_inner(reader: &mut Reader) -> Result<(SocketAddr, SocketAddr), DecodeError> {
+    let (source, destination, ip_len) = inner_ip(reader.rest()).ok_or(DecodeError::InnerHeader)?;
+    reader.bytes(ip_len, "inner IP header")?;
+    let source = SocketAddr::new(source, reader.u16("inner UDP header")?);
+    let destination = SocketAddr::new(destination, reader.u16("inner UDP header")?);
+    reader.u32("inner UDP header")?;
+    Ok((source, destination))
 }
 
 /// The source, destination and length of an IP header that UDP follows.

@@ -8,6 +8,7 @@ pub(crate) const MAP_REPLY: u8 = 2;
 pub(crate) const MAP_REGISTER: u8 = 3;
 pub(crate) const MAP_NOTIFY: u8 = 4;
 pub(crate) const MAP_NOTIFY_ACK: u8 = 5;
+pub(crate) const INFO: u8 = 7;
 pub(crate) const ECM: u8 = 8;
 
 /// Room for a typical message, so that encoding allocates once.

@@ -15,6 +15,7 @@
 //!   keys (RFC 9303).
 //! - `request`, `reply`, `register`, `notify` and `ecm` are one message each, and `message` tells
 //!   them apart.
+//! - `nat` has the messages of NAT traversal.
 //! - `data_header` is the eight bytes before an encapsulated packet (RFC 9300 §5.3).
 
 mod address;
@@ -29,6 +30,7 @@ mod key;
 mod lisp_sec;
 mod mac;
 mod message;
+mod nat;
 mod notify;
 mod position;
 mod reader;
@@ -50,6 +52,7 @@ pub use key::{Algorithm, Key};
 pub use lisp_sec::{EcmSecurity, Otk, ReplySecurity};
 pub use mac::MacLength;
 pub use message::Message;
+pub use nat::{ControlPacket, Info, NatInfo, NatMessage, RelayAuth, RelayEcm, RelayHop};
 pub use notify::MapNotify;
 pub use position::Position;
 pub use record::{Action, Locator, Record};

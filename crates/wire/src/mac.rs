@@ -52,8 +52,8 @@ impl Hash {
     }
 }
 
-/// An HMAC that has absorbed its key. Every LISP MAC sits in a field of the bytes that it covers,
-/// and is computed with that field zeroed.
+/// An HMAC that has absorbed its key. A MAC that sits in a field of the bytes that it covers
+/// is computed with that field zeroed.
 #[derive(Clone)]
 pub(crate) enum Signer {
     Sha1(Hmac<Sha1>),
@@ -78,18 +78,30 @@ impl Signer {
     /// Compares in constant time. A MAC that is neither whole nor of the one truncated length
     /// fails, or a sender could choose one short enough to guess.
     pub fn verify(self, message: &[u8], field: Range<usize>) -> bool {
+        let claimed = message.get(field.clone());
+        claimed.is_some_and(|claimed| self.matches(message, &field, claimed))
+    }
+
+    /// The MAC of a message that does not hold it.
+    pub fn mac_of(self, message: &[u8]) -> [u8; MAX_MAC_LEN] {
+        self.compute(message, &(0..0))
+    }
+
+    /// Like [`Self::verify`], for a MAC made by [`Self::mac_of`].
+    pub fn verify_apart(self, message: &[u8], claimed: &[u8]) -> bool {
+        self.matches(message, &(0..0), claimed)
+    }
+
+    fn matches(self, message: &[u8], field: &Range<usize>, claimed: &[u8]) -> bool {
         let hash = match self {
             Self::Sha1(_) => Hash::Sha1,
             Self::Sha256(_) => Hash::Sha256,
         };
         let lengths = [MacLength::Full, MacLength::Truncated].map(|length| hash.mac_len(length));
-        match message.get(field.clone()) {
-            Some(claimed) if lengths.contains(&claimed.len()) => self.compute(message, &field)
-                [..claimed.len()]
+        lengths.contains(&claimed.len())
+            && self.compute(message, field)[..claimed.len()]
                 .ct_eq(claimed)
-                .into(),
-            _ => false,
-        }
+                .into()
     }
 
     fn compute(self, message: &[u8], field: &Range<usize>) -> [u8; MAX_MAC_LEN] {

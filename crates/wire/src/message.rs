@@ -20,7 +20,10 @@ pub enum Message {
 impl Message {
     /// Reads one UDP payload. Reserved bits and bytes after the message are ignored.
     pub fn decode(datagram: &[u8]) -> Result<Self, DecodeError> {
-        let reader = &mut Reader::new(datagram);
+        Self::read(&mut Reader::new(datagram))
+    }
+
+    pub(crate) fn read(reader: &mut Reader) -> Result<Self, DecodeError> {
         let header = Header::read(reader)?;
         match header.message_type() {
             MAP_REQUEST => MapRequest::read(header, reader, true).map(Self::Request),

@@ -42,7 +42,7 @@ impl MapNotify {
             records,
             identity,
         }
-        .encode(message_type, flags, key)
+        .encode(message_type, flags, key, &[])
     }
 
     pub(crate) fn read(header: Header, reader: &mut Reader) -> Result<(Self, Auth), DecodeError> {

@@ -31,6 +31,11 @@ impl MapRegister {
     pub const OVERHEAD: usize = crate::auth::MAX_OVERHEAD;
 
     pub fn encode(&self, key: &Key, mac_length: MacLength) -> Vec<u8> {
+        self.encode_with_trailer(key, mac_length, &[])
+    }
+
+    /// The MAC covers `trailer`, which follows the IDs. Receivers that do not know it ignore it.
+    pub fn encode_with_trailer(&self, key: &Key, mac_length: MacLength, trailer: &[u8]) -> Vec<u8> {
         let flags = flag(self.proxy_reply, PROXY_REPLY)
             | flag(self.lisp_sec, LISP_SEC)
             | flag(self.identity.is_some(), ID_PRESENT)
@@ -42,7 +47,7 @@ impl MapRegister {
             records: &*self.records,
             identity: self.identity,
         };
-        body.encode(MAP_REGISTER, flags, Some((key, mac_length)))
+        body.encode(MAP_REGISTER, flags, Some((key, mac_length)), trailer)
     }
 
     pub(crate) fn read(header: Header, reader: &mut Reader) -> Result<(Self, Auth), DecodeError> {

@@ -6,6 +6,7 @@ extern crate waypost_test_runner;
 mod captures;
 mod lisp_sec;
 mod macs;
+mod nat;
 mod opendaylight;
 mod properties;
 mod rlocs;

@@ -13,7 +13,7 @@ use crate::{NONCE, identity, ip, key, prefix, record};
 #[test]
 fn tshark_reads_what_we_encode() {
     waypost_test_runner::require("tshark");
-    let cases = cases();
+    let cases = [cases(), crate::nat::tshark_cases()].concat();
     let text = dissect(cases.iter().map(|(port, payload, _)| (*port, &payload[..])));
     let frames: Vec<_> = text.split("\nFrame ").collect();
     assert_eq!(frames.len(), cases.len(), "{text}");
