@@ -46,6 +46,35 @@ fn main() -> std::io::Result<()> {
         seeds.push(("lisp_sec", message.clone()));
         seeds.push(("control_messages", message));
     }
+    for message in nat_messages() {
+        let send = |action| {
+            Step {
+                action,
+                node: 0,
+                bytes: &message,
+            }
+            .encode()
+        };
+        seeds.push(("nat", (0..3).flat_map(send).collect()));
+        seeds.push(("control_messages", message));
+    }
+    // The xTR's refresh is held back, and the stranger sends a copy of each recent datagram.
+    for back in 0..12 {
+        let steps = [
+            (12, &[][..]),
+            (13, &[60]),
+            (6, &[back]),
+            (7, &[back]),
+            (8, &[back]),
+        ];
+        let steps = steps.map(|(action, bytes)| Step {
+            action,
+            node: 0,
+            bytes,
+        });
+        seeds.push(("nat", steps.iter().flat_map(Step::encode).collect()));
+    }
+    seeds.extend(NAT_CONFIGURATIONS.map(|text| ("configuration", text.into())));
     let tenant = prefix("[7]fd00::/32");
     for request in [
         Request::Status,
@@ -69,6 +98,57 @@ fn main() -> std::io::Result<()> {
         fs::write(corpus.join(format!("seed-{number}")), bytes)?;
     }
     Ok(())
+}
+
+fn nat_messages() -> Vec<Vec<u8>> {
+    let (key, address) = (site_key(), SocketAddr::new(rloc(1), CONTROL_PORT));
+    let answer = NatInfo {
+        public: address,
+        seen_by: rloc(1),
+        relays: vec![rloc(1)],
+    };
+    let info = |answer| Info {
+        prefix: prefix("10.0.1.0/24").into(),
+        answer,
+        ..Info::default()
+    };
+    let (records, identity) = (vec![record("10.0.1.0/24")], Some(identity(0)));
+    let notify = MapNotify {
+        nonce: NONCE,
+        records: records.clone(),
+        identity,
+    };
+    let register = MapRegister {
+        records,
+        identity,
+        ..MapRegister::default()
+    };
+    let mut messages = Vec::new();
+    for payload in [
+        info(None).encode_request(None, rloc(1), 2),
+        info(Some(answer.clone())).encode(Some((&key, MacLength::Full))),
+        register.encode_with_trailer(&key, MacLength::Full, &answer.encode()),
+        notify.encode(&key, MacLength::Full),
+    ] {
+        let packet = ControlPacket {
+            source: address,
+            destination: address,
+            payload,
+        };
+        messages.extend([packet.payload.clone(), packet.encode_as_data()]);
+        let ecm = |hop, key| {
+            RelayEcm {
+                hop,
+                packet: packet.clone(),
+            }
+            .encode(key)
+        };
+        messages.extend([
+            ecm(RelayHop::ToRelay, Some(&key)),
+            ecm(RelayHop::FromRelay, None),
+        ]);
+    }
+    messages
 }
 
 fn messages() -> Vec<Vec<u8>> {

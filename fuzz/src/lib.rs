@@ -35,6 +35,24 @@ pub const CONFIGURATIONS: [&str; 3] = [
     lisp-sec-key = { secret = "site" }"#,
 ];
 
+/// Node 0 is behind a NAT, and node 1 is its Map-Server and relay.
+pub const NAT_CONFIGURATIONS: [&str; 2] = [
+    r#"roles = ["itr", "etr"]
+    eid-space = ["10.0.0.0/16"]
+    rloc = [{ address = "192.0.2.1" }]
+    database = [{ prefix = "10.0.1.0/24" }]
+    subscribe = [{ prefix = "10.0.0.0/16" }]
+    map-server = [{ address = "192.0.2.2", key = { secret = "laptop" } }]
+    map-resolver = [{ address = "192.0.2.2", pubsub-key = { secret = "pubsub" } }]
+    nat = { traversal = true }"#,
+    r#"roles = ["map-server", "rtr"]
+    rloc = [{ address = "192.0.2.2" }]
+    nat-relay = [{ address = "192.0.2.2" }]
+    map-resolver = [{ address = "192.0.2.2" }]
+    site = [{ name = "all", prefixes = ["10.0.0.0/16"], key = { secret = "laptop" } }]
+    subscriber = [{ rlocs = ["0.0.0.0/0"], pubsub-key = { secret = "pubsub" } }]"#,
+];
+
 pub fn settings(configuration: &str) -> Settings {
     let source = Source::from_bytes("node.toml", configuration.as_bytes()).unwrap();
     Config::parse(&source, Path::new("")).unwrap().control

@@ -3,10 +3,11 @@
 #![no_main]
 
 use waypost_fuzz::{reencode, site_key};
-use waypost_wire::{MapRequest, Message};
+use waypost_wire::{ControlPacket, MapRequest, Message, NatInfo, NatMessage};
 
 libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
     let _ = MapRequest::decode_without_site_id(datagram);
+    read_as_nat_traversal(datagram);
     let Ok(message) = Message::decode(datagram) else {
         return;
     };
@@ -27,3 +28,25 @@ libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
         (first, second) => assert_eq!(first, second),
     }
 });
+
+fn read_as_nat_traversal(datagram: &[u8]) {
+    let _ = NatInfo::decode_after_message(datagram);
+    if let Ok(packet) = ControlPacket::decode_data(datagram) {
+        assert_eq!(
+            ControlPacket::decode_data(&packet.encode_as_data()),
+            Ok(packet)
+        );
+    }
+    match NatMessage::decode(datagram) {
+        Ok(Some(NatMessage::Info(info, _))) => {
+            let again = NatMessage::decode(&info.encode(None));
+            assert!(matches!(again, Ok(Some(NatMessage::Info(same, _))) if same == info));
+        }
+        Ok(Some(NatMessage::Ecm(ecm, _))) => {
+            let again = NatMessage::decode(&ecm.encode(Some(&site_key())));
+            assert!(matches!(again, Ok(Some(NatMessage::Ecm(same, Some(auth))))
+                if same == ecm && auth.verify(&same, &site_key())));
+        }
+        _ => {}
+    }
+}

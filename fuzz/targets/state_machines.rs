@@ -13,7 +13,7 @@ use waypost_fuzz::{
 };
 use waypost_map_cache::{Observation};
 use waypost_time::Moment;
-use waypost_wire::{CONTROL_PORT, Eid, EidPrefix, InstanceId, Message};
+use waypost_wire::{CONTROL_PORT, Eid, EidPrefix, InstanceId, Message, NatMessage};
 
 /// Far more than any one step can rightly cause.
 const MAX_ROUNDS: usize = 20_000;
@@ -171,6 +171,9 @@ impl Network {
 }
 
 fn nonce_of(datagram: &[u8]) -> Option<u64> {
+    if let Ok(Some(_)) = NatMessage::decode(datagram) {
+        return None;
+    }
     let inner = match Message::decode(datagram).expect("routers send well-formed messages") {
         Message::Ecm(ecm) => ecm.payload,
         _ => datagram.to_vec(),

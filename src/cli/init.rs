@@ -38,6 +38,8 @@ enum Template {
     Border,
     /// A re-encapsulating router
     Rtr,
+    /// A public Map-Server that is also the relay for routers behind a NAT
+    Relay,
     /// A host that is its own router, and changes uplinks
     MobileNode,
 }
@@ -66,6 +68,7 @@ fn starting_file(role: Template) -> String {
         Template::MapServer => include_str!("../../examples/map-server.toml"),
         Template::Border => include_str!("../../examples/border.toml"),
         Template::Rtr => include_str!("../../examples/rtr.toml"),
+        Template::Relay => include_str!("../../examples/relay.toml"),
         Template::MobileNode => include_str!("../../examples/mobile-node.toml"),
     };
     EXAMPLE_SECRETS

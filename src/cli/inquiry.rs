@@ -22,6 +22,7 @@ use super::common::Result;
 
 /// Time for an unsubscription to be sent three times.
 const UNSUBSCRIBE_TIMEOUT: Duration = Duration::from_millis(2500);
+const NAT_ANSWER_WAIT: Duration = Duration::from_millis(300);
 const IDLE: Duration = Duration::from_secs(3600);
 
 pub struct Question {
@@ -114,6 +115,14 @@ impl Inquiry {
             ..Settings::default()
         };
         settings.reachability.probing = false;
+        // From behind a NAT, the request has to name the public address and port. Not every server
+        // tells them, so only a private address is worth a wait.
+        settings.nat.traversal = true;
+        settings.nat.first_answer_wait = if is_private(source) {
+            NAT_ANSWER_WAIT
+        } else {
+            Duration::ZERO
+        };
         let mut inquiry = Self {
             prefix,
             resolver: address,
@@ -277,6 +286,11 @@ impl Inquiry {
             _ => return None,
         })
     }
+}
+
+/// Whether it is of RFC 1918, or of the range that RFC 6598 gives to carriers' NATs.
+fn is_private(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V4(v4) if v4.is_private() || matches!(v4.octets(), [100, 64..128, ..]))
 }
 
 fn unreachable(resolver: IpAddr, cause: &io::Error) -> Problem {

@@ -1,8 +1,8 @@
 //! The columns of each table.
 
 use waypost_control::{
-    AwayRow, DatabaseRow, DynamicEidRow, LocatorRow, MappingLocator, MappingRow, SiteRow,
-    SubscriberRow, SubscriptionRow,
+    AwayRow, BindingRow, DatabaseRow, DynamicEidRow, LocatorRow, MappingLocator, MappingRow,
+    NatRow, SiteRow, SubscriberRow, SubscriptionRow,
 };
 
 use super::table::{Row, beside, cells, clock, joined, milliseconds, or_dash, ttl};
@@ -76,6 +76,42 @@ impl Row for MappingRow {
             None => path.clone(),
         }));
         beside(entry, lines)
+    }
+}
+
+impl Row for NatRow {
+    const HEADINGS: &[&str] = &[
+        "RLOC", "STATE", "PUBLIC", "PORT", "RELAY", "BOUND", "OFFERED",
+    ];
+
+    fn lines(&self) -> Lines {
+        vec![cells![
+            self.rloc,
+            self.state,
+            or_dash(self.public_address),
+            or_dash(self.public_port),
+            or_dash(self.relay),
+            or_dash(self.relay.map(|_| if self.bound { "yes" } else { "no" })),
+            joined(&self.offered_relays)
+        ]]
+    }
+}
+
+impl Row for BindingRow {
+    const HEADINGS: &[&str] = &[
+        "PREFIX", "IID", "PUBLIC", "PORT", "UPTIME", "EXPIRES", "XTR-ID",
+    ];
+
+    fn lines(&self) -> Lines {
+        vec![cells![
+            self.prefix,
+            self.instance_id,
+            self.public_address,
+            self.public_port,
+            clock(self.uptime_seconds),
+            clock(self.expires_seconds),
+            self.xtr_id
+        ]]
     }
 }
 

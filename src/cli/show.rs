@@ -6,8 +6,8 @@ use clap::{Args, ValueEnum};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use waypost_control::{
-    AwayRow, DatabaseRow, DynamicEidRow, LocatorRow, MappingRow, SiteRow, SubscriberRow,
-    SubscriptionRow,
+    AwayRow, BindingRow, DatabaseRow, DynamicEidRow, LocatorRow, MappingRow, NatRow, SiteRow,
+    SubscriberRow, SubscriptionRow,
 };
 
 use super::common::{Result, write_json};
@@ -44,6 +44,10 @@ enum TableName {
     DynamicEids,
     /// The hosts and prefixes that have left for another site
     Away,
+    /// Which RLOCs are behind a NAT, their public addresses, and the relay in use
+    Nat,
+    /// On a relay: the prefixes that it reaches through a NAT
+    Bindings,
     /// Traffic, and drops by reason
     Counters,
     /// On a Map-Server: what is registered, and by whom
@@ -74,6 +78,8 @@ pub fn run(arguments: &ShowArguments) -> Result {
         TableName::Locators => show.rows::<LocatorRow>(Request::Locators),
         TableName::DynamicEids => show.rows::<DynamicEidRow>(Request::DynamicEids),
         TableName::Away => show.rows::<AwayRow>(Request::Away),
+        TableName::Nat => show.rows::<NatRow>(Request::Nat),
+        TableName::Bindings => show.rows::<BindingRow>(Request::Bindings),
         TableName::Sites => show.rows::<SiteRow>(Request::Sites),
         TableName::Subscribers => show.rows::<SubscriberRow>(Request::Subscribers),
     }?;
@@ -157,6 +163,16 @@ fn status_lines(status: &Status) -> Vec<Vec<String>> {
                 Some(error) => format!("not running: {error}"),
                 None => format!("routes {}, admissions {}", path.routes, path.admissions),
             }
+        ]);
+    }
+    for row in &status.nat {
+        let public = row.public_address.filter(|&public| public != row.rloc);
+        let public = public.map(|public| format!(", public address {public}"));
+        let relay = row.relay.map(|relay| format!(", relay {relay}"));
+        let details: String = public.into_iter().chain(relay).collect();
+        lines.push(cells![
+            "NAT",
+            format!("{} {}{details}", row.rloc, row.state)
         ]);
     }
     for resolver in &status.map_resolvers {

@@ -87,7 +87,9 @@ impl Daemon {
                 .map_err(Error::trying_to("mark control messages"))?;
         }
         Ok(Self {
-            forwarder: forwards.then(|| Forwarder::start(&config)).transpose()?,
+            forwarder: forwards
+                .then(|| Forwarder::start(&config, &port))
+                .transpose()?,
             path,
             config,
             identity,
@@ -228,7 +230,8 @@ impl Daemon {
             return Ok((new, None));
         };
         let installed = forwarder.reconfigure(&self.config, &new, self.router.snapshot())?;
-        if let Err(error) = self.port.set_mark(new.host.table) {
+        let marked = forwarder.data_port.set_mark(new.host.table);
+        if let Err(error) = marked.and(self.port.set_mark(new.host.table)) {
             tracing::warn!(%error, "cannot mark control messages");
         }
         Ok((new, Some(installed)))
@@ -279,9 +282,11 @@ impl Daemon {
     /// forwarding has the new snapshot. Events are reported last, so that they delay no move.
     fn carry_out(&mut self, woken: Instant) {
         let (mut stored, mut changes, mut events) = (Vec::new(), Vec::new(), Vec::new());
+        let mut to_relays = Vec::new();
         while let Some(output) = self.router.poll_output() {
             match output {
                 Output::Send(datagram) => self.port.queue(datagram),
+                Output::SendFromDataPort(datagram) => to_relays.push(datagram),
                 Output::Store(change) => stored.push((change.key, change.value)),
                 Output::Forwarding(change) => changes.push(change),
                 Output::Host(action) => self
@@ -296,6 +301,9 @@ impl Daemon {
         }
         self.events.begin_turn(woken.elapsed());
         self.store.write(stored);
+        if let Some(forwarder) = &mut self.forwarder {
+            (to_relays.into_iter()).for_each(|datagram| forwarder.data_port.send(datagram));
+        }
         self.port.flush();
 
         let now = self.now();

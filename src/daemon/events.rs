@@ -186,6 +186,12 @@ fn log(event: &Event) {
         } => {
             warn!(%prefix, ?here, ?also_at, "duplicate address: two sites have this host")
         }
+        Event::NatFound {
+            rloc,
+            public_address,
+        } => info!(%rloc, %public_address, "behind a NAT"),
+        Event::RelayChanged { relay: Some(relay) } => info!(%relay, "using a relay"),
+        Event::RelayChanged { relay: None } => info!("using no relay"),
         Event::LocatorDown { address } => warn!(%address, "locator down"),
         Event::LocatorUp { address } => info!(%address, "locator up"),
         Event::SmrSent { prefix, to } => debug!(%prefix, %to, "soliciting"),

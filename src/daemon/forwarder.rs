@@ -18,8 +18,10 @@ use waypost_linux::{
 use waypost_map_cache::{Change, Mapping, Observation, Snapshot};
 use waypost_wire::EidPrefix;
 
+use super::data_port::DataPort;
 use super::descriptors;
 use super::error::Error;
+use super::port::ControlPort;
 
 /// Past this the forwarding threads drop their reports, and repeat the ones that matter.
 const MAX_OBSERVATIONS: usize = 1024;
@@ -33,6 +35,7 @@ pub struct Forwarder {
     pub kernel_path: Option<KernelPath>,
     /// Dropped before `routing`: the kernel removes a device's routes faster than we could.
     pub datapath: Datapath,
+    pub data_port: DataPort,
     routing: Routing,
     roaming: Roaming,
     watcher: Watcher,
@@ -55,7 +58,7 @@ pub enum ForwarderEvent {
 }
 
 impl Forwarder {
-    pub fn start(config: &Config) -> Result<Self, Error> {
+    pub fn start(config: &Config, control_port: &ControlPort) -> Result<Self, Error> {
         let mut watcher = Watcher::new().map_err(cannot_follow)?;
         let roaming = Roaming::new(ranges(config))?;
         let uplinks = watcher.interfaces().uplinks(&config.host.rlocs);
@@ -81,6 +84,8 @@ impl Forwarder {
             .map_err(Error::trying_to("install the routes and rules"))?;
         let mut forwarder = Self {
             kernel_path: None,
+            data_port: DataPort::join(&datapath, control_port, config.host.table)
+                .map_err(Error::trying_to("share the ports for NAT traversal"))?,
             datapath,
             routing,
             roaming,
@@ -179,6 +184,7 @@ impl Forwarder {
                 Some(observed) = async { Some(self.kernel_path.as_mut()?.next_observations().await) } => {
                     observed.into_iter().map(Input::Observed).collect()
                 }
+                Some(input) = self.data_port.receive() => vec![input],
                 event = self.roaming.next() => vec![Input::Host(event)],
                 () = self.routing.changed() => return Ok(self.routing_changed()),
                 Some(error) = self.failures.recv() => return Err(error.into()),
@@ -243,6 +249,7 @@ impl Forwarder {
         let moved = changes.interfaces && self.follow_interfaces();
         self.routing
             .host_changed(changes, self.watcher.interfaces());
+        self.data_port.routes_changed();
         ForwarderEvent::Network(moved.then(|| self.local_rlocs()))
     }
 

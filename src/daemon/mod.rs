@@ -3,6 +3,7 @@
 //! The control task has the main thread. Whatever could keep it waiting has another: the kernel's
 //! routing, the disk, the log, and the operators with their control socket and metrics.
 
+mod data_port;
 mod descriptors;
 mod driver;
 mod error;

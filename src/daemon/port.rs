@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use socket2::SockRef;
+use socket2::{SockRef, Socket};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use waypost_control::{Datagram, Input};
@@ -80,6 +80,20 @@ impl ControlPort {
         self.endpoints
             .iter()
             .try_for_each(|endpoint| SockRef::from(&endpoint.socket).set_mark(mark))
+    }
+
+    /// One of the sockets in IPv4, and one in IPv6.
+    pub fn clone_sockets(&self) -> io::Result<[Option<Socket>; 2]> {
+        let clone = |ipv6| {
+            let found = self
+                .endpoints
+                .iter()
+                .find(|it| it.address.is_ipv6() == ipv6);
+            found
+                .map(|it| SockRef::from(&it.socket).try_clone())
+                .transpose()
+        };
+        Ok([clone(false)?, clone(true)?])
     }
 
     /// Waits until there may be something to receive, or room for what is queued. Cancel-safe.

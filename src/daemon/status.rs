@@ -10,6 +10,7 @@ use waypost_store::Store;
 use waypost_time::Moment;
 use waypost_wire::{EidPrefix, Identity};
 
+use super::data_port::DataPort;
 use super::events::Events;
 use super::forwarder::Forwarder;
 use super::logging::Log;
@@ -52,6 +53,7 @@ impl DaemonView<'_> {
             site_id: self.identity.site_id,
             rlocs: uplinks.map(|uplink| uplink.address).collect(),
             map_resolvers: self.router.resolvers(),
+            nat: self.router.nat(),
             sizes: self.router.sizes(),
             forwarding_threads: forwarder.map_or(0, |forwarder| forwarder.datapath.threads()),
             offloads: offloads
@@ -95,9 +97,16 @@ impl DaemonView<'_> {
         let messages = Counter::ALL
             .iter()
             .map(|&counter| (counter.name(), control.get(counter)));
+        let data_port = self.forwarder.map(|forwarder| &forwarder.data_port);
         let own = [
-            ("send-errors", self.port.send_errors()),
-            ("receive-overflows", self.port.overflows()),
+            (
+                "send-errors",
+                self.port.send_errors() + data_port.map_or(0, DataPort::send_errors),
+            ),
+            (
+                "receive-overflows",
+                self.port.overflows() + data_port.map_or(0, DataPort::overflows),
+            ),
             (
                 "observations-dropped",
                 self.forwarder.map_or(0, Forwarder::observations_dropped),

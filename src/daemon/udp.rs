@@ -97,7 +97,7 @@ pub fn receive<'a>(
 
 /// Returns how many left, at least one. An error is that of the first.
 pub fn send<'a>(
-    socket: &UdpSocket,
+    socket: &impl AsRawFd,
     local: Option<IpAddr>,
     batch: impl Iterator<Item = &'a Datagram>,
 ) -> io::Result<usize> {

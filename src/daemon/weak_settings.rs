@@ -3,7 +3,7 @@
 use waypost_config::Config;
 
 pub fn warn(config: &Config) {
-    if config.datapath.relays_for_anyone() {
+    if config.datapath.relays_for_anyone() && !config.control.nat.is_relay() {
         tracing::warn!("this RTR re-encapsulates for anyone; list its clients under [proxy]");
     }
     let control = &config.control;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use waypost_control::{ResolverRow, Sizes};
+use waypost_control::{NatRow, ResolverRow, Sizes};
 use waypost_wire::{Eid, EidPrefix, SiteId, XtrId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,6 +24,8 @@ pub enum Request {
     Away,
     Sites,
     Subscribers,
+    Nat,
+    Bindings,
     /// Events without end: objects with `event`, `monotonic_ns` and the event's own fields. The
     /// first is `monitoring`, and `missed` stands for those that a slow reader lost.
     Monitor,
@@ -55,6 +57,9 @@ pub struct Status {
     /// Those that can be used now.
     pub rlocs: Vec<IpAddr>,
     pub map_resolvers: Vec<ResolverRow>,
+    /// Empty without NAT traversal.
+    #[serde(default)]
+    pub nat: Vec<NatRow>,
     pub sizes: Sizes,
     pub forwarding_threads: usize,
     /// The offloads in effect now.

@@ -30,7 +30,7 @@ fn cell<'a>(table: &'a str, heading: &str) -> &'a str {
 #[test]
 fn init_writes_a_valid_private_file_with_fresh_keys_and_overwrites_nothing() -> Result {
     let directory = tempfile::tempdir()?;
-    for role in ["xtr", "Map-Server", "border", "rtr", "mobile-node"] {
+    for role in ["xtr", "Map-Server", "border", "rtr", "relay", "mobile-node"] {
         let path = directory.path().join(role).display().to_string();
         assert_says(&waypost(&["init", role, "--out", &path])?, true, &["wrote"]);
         assert_says(

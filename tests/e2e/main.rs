@@ -23,6 +23,7 @@ mod marks;
 mod mobility;
 mod mtu;
 mod multihoming;
+mod nat;
 mod offloads;
 mod other_routers;
 mod pubsub;

@@ -21,13 +21,13 @@ const SHELL: &str = r#"
     done
 "#;
 
-struct Terminal {
+pub struct Terminal {
     node: Node,
     _shell: Process,
 }
 
 impl Terminal {
-    fn open(node: Node) -> Result<Self> {
+    pub fn open(node: Node) -> Result<Self> {
         let directory = Path::new(WAYPOST)
             .parent()
             .expect("a binary is in a directory");
@@ -53,6 +53,24 @@ impl Terminal {
         })
     }
 
+    fn enter_and_compare(&self, commands: &str, shown: Option<&str>) -> Result {
+        // The last command before some output only looks. The others act, and get one try.
+        let last_line = commands.trim_end().rfind('\n').map_or(0, |end| end + 1);
+        let (acting, commands) = commands.split_at(shown.map_or(commands.len(), |_| last_line));
+        let (succeeded, output) = self.enter(acting)?;
+        assert!(succeeded, "{acting}{output}");
+        let Some(shown) = shown else { return Ok(()) };
+        // A person types more slowly than a daemon starts, so the test looks until it is so.
+        let mut output = String::new();
+        let same = wait_until("the output on the page", || {
+            let succeeded;
+            (succeeded, output) = self.enter(commands)?;
+            Ok(succeeded && lasting_words(&output).ends_with(&lasting_words(shown)[1..]))
+        });
+        assert!(same.is_ok(), "{commands}printed\n{output}");
+        Ok(())
+    }
+
     /// Whether every command succeeded, and what they printed.
     fn enter(&self, commands: &str) -> Result<(bool, String)> {
         let file = |name| self.node.directory().join(name);
@@ -76,6 +94,33 @@ fn lasting_words(output: &str) -> Vec<&str> {
         .collect()
 }
 
+/// Types each block of commands on the hosts that its first line names, as in `# On a and b`.
+/// Returns how many outputs were compared with the page.
+pub fn follow(page: &str, terminals: &[Terminal]) -> Result<usize> {
+    let mut blocks = page.split("```").skip(1).step_by(2).peekable();
+    let mut compared = 0;
+    while let Some(block) = blocks.next() {
+        let parts = block
+            .strip_prefix("sh\n# On ")
+            .and_then(|rest| rest.split_once('\n'));
+        let (hosts, commands) = parts.unwrap_or_else(|| panic!("which host is this for?\n{block}"));
+        let shown = blocks.next_if(|next| next.starts_with("text\n"));
+        for host in hosts
+            .split([',', ' '])
+            .filter(|word| !["", "and"].contains(word))
+        {
+            let terminal = terminals
+                .iter()
+                .find(|terminal| terminal.node.name() == host);
+            terminal
+                .expect("a known host")
+                .enter_and_compare(commands, shown)?;
+            compared += usize::from(shown.is_some());
+        }
+    }
+    Ok(compared)
+}
+
 #[test]
 fn the_commands_work_and_print_what_the_page_shows() -> Result {
     let bed = testbed!();
@@ -86,35 +131,9 @@ fn the_commands_work_and_print_what_the_page_shows() -> Result {
     a.connect("eth0", &b, "eth0")?;
     a.add_address("eth0", "192.0.2.1/24")?;
     b.add_address("eth0", "192.0.2.2/24")?;
-    let (a, b) = (Terminal::open(a)?, Terminal::open(b)?);
-
-    let mut blocks = TUTORIAL.split("```").skip(1).step_by(2).peekable();
-    let mut compared = 0;
-    while let Some(block) = blocks.next() {
-        let (terminal, commands) = match block.split_at("sh\n# On a\n".len()) {
-            ("sh\n# On a\n", commands) => (&a, commands),
-            ("sh\n# On b\n", commands) => (&b, commands),
-            _ => panic!("which host is this for?\n{block}"),
-        };
-        let shown = blocks.next_if(|next| next.starts_with("text\n"));
-        // The last command before some output only looks. The others act, and get one try.
-        let last_line = commands.trim_end().rfind('\n').map_or(0, |end| end + 1);
-        let (acting, commands) = commands.split_at(shown.map_or(commands.len(), |_| last_line));
-        let (succeeded, output) = terminal.enter(acting)?;
-        assert!(succeeded, "{acting}{output}");
-        let Some(shown) = shown else { continue };
-        // A person types more slowly than a daemon starts, so the test looks until it is so.
-        let mut output = String::new();
-        let same = wait_until("the output on the page", || {
-            let succeeded;
-            (succeeded, output) = terminal.enter(commands)?;
-            Ok(succeeded && lasting_words(&output).ends_with(&lasting_words(shown)[1..]))
-        });
-        assert!(same.is_ok(), "{commands}printed\n{output}");
-        compared += 1;
-    }
-    assert!(compared >= 4);
-    for terminal in [a, b] {
+    let terminals = [Terminal::open(a)?, Terminal::open(b)?];
+    assert!(follow(TUTORIAL, &terminals)? >= 4);
+    for terminal in terminals {
         assert!(terminal.node.index("lisp0").is_err(), "the device is gone");
     }
     Ok(())

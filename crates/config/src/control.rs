@@ -7,7 +7,7 @@ use waypost_control::{ReachabilitySettings, Settings};
 use super::reader::{Result, Table};
 use super::roles::{Role, Roles};
 use super::values::{duration_from, number};
-use super::{etr, itr, map_server};
+use super::{etr, itr, map_server, nat};
 
 pub(super) fn read(root: &Table, roles: &Roles) -> Result<Settings> {
     let mut settings = Settings {
@@ -27,6 +27,7 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<Settings> {
     })?;
     root.section("smr", |table| smr(table, roles, &mut settings))?;
     root.section("control", |table| messages(table, roles, &mut settings))?;
+    settings.nat = nat::read(root, roles, &settings)?;
     Ok(settings)
 }
 

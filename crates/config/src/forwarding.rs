@@ -42,7 +42,7 @@ pub(super) fn read(
     roles.require_for(root, &["proxy"], &[Role::Petr, Role::Rtr])?;
     root.section("forwarding", |table| {
         forwarding(table, roles, &mut settings)?;
-        host.kernel_path = kernel_path(table, &settings, &control.reachability)?;
+        host.kernel_path = kernel_path(table, &settings, control)?;
         settings.kernel_path = host.kernel_path.is_some();
         Ok(())
     })?;
@@ -73,7 +73,7 @@ fn forwarding(table: &Table, roles: &Roles, settings: &mut Settings) -> Result<(
 fn kernel_path(
     table: &Table,
     datapath: &Settings,
-    reachability: &waypost_control::ReachabilitySettings,
+    control: &waypost_control::Settings,
 ) -> Result<Option<KernelPathSettings>> {
     let (mut enabled, mut every_locator) = (false, false);
     table.set_with(
@@ -87,9 +87,11 @@ fn kernel_path(
         "encapsulation = \"vxlan-gpe\"",
     )?;
     table.set("assume-vxlan-gpe", &mut every_locator)?;
-    let roles = datapath.roles;
+    let (roles, reachability) = (datapath.roles, &control.reachability);
+    // The kernel knows no binding, and could not tell the keepalives that the site is sending.
+    let traverses = control.nat.traversal || control.nat.is_relay();
     Ok(enabled.then_some(KernelPathSettings {
-        sends: roles.itr || roles.pitr,
+        sends: (roles.itr || roles.pitr) && !traverses,
         any_source: roles.pitr || !roles.etr,
         answers_probes: roles.etr && !roles.rtr,
         every_locator,

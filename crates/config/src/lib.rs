@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `reader` | Walks the file's tables, and notices the keys that nothing asked for |
 //! | `values`, `addresses`, `keys`, `roles` | The kinds of value |
-//! | `control`, with `itr`, `etr` and `map_server` | The control plane's settings |
+//! | `control`, with `itr`, `etr`, `map_server` and `nat` | The control plane's settings |
 //! | `host`, with `instances` | RLOCs, routing tables and tenants |
 //! | `forwarding` | The settings of the TUN path and the kernel path |
 //! | `process` | Identity, files, logs and metrics |
@@ -24,6 +24,7 @@ mod instances;
 mod itr;
 mod keys;
 mod map_server;
+mod nat;
 mod process;
 mod reader;
 mod roles;

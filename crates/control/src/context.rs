@@ -10,6 +10,7 @@ use waypost_map_cache::{Change, LocatorPool};
 use waypost_time::{Moment, RoundTrip};
 use waypost_wire::{Auth, Eid, Identity, Key, MapRequest};
 
+use crate::nat_findings::NatFindings;
 use crate::stored::Table;
 use crate::{Counter, Counters, Datagram, Event, LocalRloc, Output, ReachabilitySettings, Reject};
 
@@ -19,6 +20,7 @@ pub(crate) struct Context {
     pub identity: Identity,
     /// The RLOCs that can be used now, best priority first.
     pub rlocs: Vec<LocalRloc>,
+    pub nat: NatFindings,
     pub locators: LocatorPool,
     /// The most UDP payload that a control message may have.
     pub message_size: usize,
@@ -73,12 +75,16 @@ impl Received<'_> {
 
 impl Context {
     pub fn send(&mut self, local: Option<IpAddr>, remote: SocketAddr, bytes: Vec<u8>) {
-        self.counters.count(Counter::Sent);
-        self.outputs.push_back(Output::Send(Datagram {
+        self.send_output(Output::Send(Datagram {
             local,
             remote,
             bytes,
         }));
+    }
+
+    pub fn send_output(&mut self, datagram: Output) {
+        self.counters.count(Counter::Sent);
+        self.outputs.push_back(datagram);
     }
 
     /// An RLOC to reach `remote` from. Each further `attempt` takes the next, so that one dead

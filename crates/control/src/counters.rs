@@ -41,6 +41,11 @@ named! {
         KeepalivesSent = "keepalives-sent",
         /// Map-Requests and Map-Registers that a full table let go while they could still be answered.
         RequestsForgotten = "requests-forgotten",
+        InfoRequestsSent = "info-requests-sent",
+        InfoRepliesSent = "info-replies-sent",
+        RegistersRelayed = "map-registers-relayed",
+        /// Times that this router began to use a relay, took another, or ceased to use one.
+        RelayChanges = "relay-changes",
         /// Old nonces and one-time keys dropped from a full table. A replay of one would now pass.
         NoncesForgotten = "nonces-forgotten",
         /// Map-Notifies outside any subscription, such as move notices, that are sent only once
@@ -75,6 +80,9 @@ named! {
         /// None of the ITR-RLOCs can be answered.
         NoReturnAddress = "no-return-address",
         RateLimited = "rate-limited",
+        /// A Map-Register came to a relay from another address than its sender's.
+        WrongSource = "wrong-source",
+        BindingsFull = "bindings-full",
         CacheFull = "cache-full",
         RequestsFull = "requests-full",
         RegistrationsFull = "registrations-full",

@@ -84,6 +84,13 @@ pub enum Event {
     },
     /// ETR: a sender was told to look the prefix up again.
     SmrSent { prefix: EidPrefix, to: IpAddr },
+    /// One of this router's RLOCs is behind a NAT.
+    NatFound {
+        rloc: IpAddr,
+        public_address: IpAddr,
+    },
+    /// This router now registers through another relay, or through none.
+    RelayChanged { relay: Option<IpAddr> },
     /// A remote locator was taken out of use.
     LocatorDown { address: IpAddr },
     /// A remote locator is back in use.

@@ -15,6 +15,11 @@ pub enum Input<'a> {
         remote: SocketAddr,
         bytes: &'a [u8],
     },
+    /// A control message that a relay has sent to the data port, with its data header.
+    FromRelay {
+        relay: IpAddr,
+        bytes: Vec<u8>,
+    },
     /// The deadline has come. Harmless when early.
     Timeout,
     Observed(Observation),
@@ -83,6 +88,8 @@ pub enum Command {
 #[derive(Debug)]
 pub enum Output {
     Send(Datagram),
+    /// For a relay, which then reaches the data port through the NAT.
+    SendFromDataPort(Datagram),
     /// Must be written before any datagram of the same batch is sent, or a restart could reuse
     /// that datagram's nonce.
     Store(StoreChange),
@@ -104,7 +111,7 @@ pub enum HostAction {
     Probe(Eid),
 }
 
-/// A UDP payload to send from the control port.
+/// A UDP payload to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Datagram {
     /// The source address, or `None` to let the kernel choose.

@@ -12,6 +12,7 @@
 //! | `etr` | Knows what is at this site, registers it, and sends SMRs |
 //! | `map_server` | Keeps registrations, answers requests, and publishes changes |
 //! | `reachability` | Probes remote locators, and marks them up or down |
+//! | `nat` | Finds NATs in front of this router, and relays for routers behind one |
 //! | `pubsub` | The two ends of a subscription, which `itr` and `map_server` use |
 //!
 //! Each gets a `Context`, with the time, the random numbers, this router's RLOCs and the queue of
@@ -28,6 +29,8 @@ mod event;
 mod io;
 mod itr;
 mod map_server;
+mod nat;
+mod nat_findings;
 mod nonce_reservation;
 mod prefix_map;
 mod pubsub;
@@ -41,6 +44,7 @@ mod view;
 pub use counters::{Counter, Counters, Reject};
 pub use event::Event;
 pub use io::*;
+pub use nat::{BindingRow, NatRow};
 pub use router::Router;
 pub use settings::*;
 pub use stored::RestoreError;

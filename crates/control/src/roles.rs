@@ -1,13 +1,16 @@
 //! The roles of one router. They share a socket, so each input is handed to those that it concerns.
 
+use std::net::IpAddr;
+
 use waypost_map_cache::{Mappings, Observation};
 use waypost_time::Moment;
-use waypost_wire::{DecodeError, Ecm, MapRequest, Message};
+use waypost_wire::{DecodeError, Ecm, MapRequest, Message, NatMessage};
 
 use crate::context::{Context, Received};
 use crate::etr::Etr;
 use crate::itr::Itr;
 use crate::map_server::MapServer;
+use crate::nat::Nat;
 use crate::reachability::Reachability;
 use crate::stored::Stored;
 use crate::{Command, LocalRloc, Reject, RestoreError, Settings};
@@ -17,6 +20,7 @@ pub(crate) struct Roles {
     pub etr: Option<Etr>,
     pub map_server: Option<MapServer>,
     pub reachability: Reachability,
+    pub nat: Nat,
 }
 
 impl Roles {
@@ -27,6 +31,7 @@ impl Roles {
     ) -> Result<Self, RestoreError> {
         let has_map_cache = settings.itr.is_some();
         Ok(Self {
+            nat: Nat::new(&settings, cx),
             itr: settings
                 .itr
                 .map(|itr| Itr::new(itr, stored, cx))
@@ -53,11 +58,13 @@ impl Roles {
             self.etr.as_ref().and_then(Etr::next_deadline),
             self.map_server.as_ref().and_then(MapServer::next_deadline),
             self.reachability.next_deadline(),
+            self.nat.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
 
     pub fn timeout(&mut self, cx: &mut Context) {
+        self.nat.timeout(cx);
         if let Some(server) = &mut self.map_server {
             server.timeout(cx);
         }
@@ -86,17 +93,33 @@ impl Roles {
 
     pub fn set_rlocs(&mut self, mut rlocs: Vec<LocalRloc>, cx: &mut Context) {
         rlocs.sort_by_key(|rloc| (rloc.priority, rloc.address));
-        if rlocs == cx.rlocs {
+        self.nat.discovery.set_rlocs(rlocs, cx.now);
+    }
+
+    /// The roles get their RLOCs by way of NAT discovery, which without `traversal` passes them on
+    /// at once.
+    pub fn follow_discovery(&mut self, cx: &mut Context) {
+        let Some(found) = self.nat.discovery.update(cx) else {
             return;
-        }
-        let addresses = rlocs.iter().map(|rloc| rloc.address).collect();
-        let moved_on_a_path = cx.locators.set_own_rlocs(addresses);
-        cx.rlocs = rlocs;
+        };
+        let moved = found.rlocs != cx.rlocs;
+        let translated = found.findings.translations != cx.nat.translations;
+        let relayed = found.findings.relay != cx.nat.relay;
+        let relocated =
+            (found.rlocs.iter()).any(|rloc| found.findings.locator(rloc) != cx.nat.locator(rloc));
+        let addresses = found.rlocs.iter().map(|rloc| rloc.address).collect();
+        let moved_on_a_path = moved && cx.locators.set_own_rlocs(addresses);
+        (cx.rlocs, cx.nat) = (found.rlocs, found.findings);
         // Registering comes first: others' traffic is being lost until it is done.
         if let Some(etr) = &mut self.etr {
-            etr.rlocs_changed(&self.reachability.recent_peers(cx.now), cx);
+            if relayed || found.register_again {
+                etr.refresh_now(cx.now);
+            }
+            if moved || relocated {
+                etr.rlocs_changed(&self.reachability.recent_peers(cx.now), cx);
+            }
         }
-        if let Some(itr) = &mut self.itr {
+        if let Some(itr) = self.itr.as_mut().filter(|_| moved || translated) {
             if moved_on_a_path {
                 itr.command(Command::Clear(None), cx);
             }
@@ -107,6 +130,7 @@ impl Roles {
     pub fn reconfigure(&mut self, settings: Settings, cx: &mut Context) {
         cx.message_size = settings.message_size;
         cx.rfc_timers = settings.rfc_timers;
+        self.nat.configure(&settings, cx);
         if let (Some(server), Some(settings)) = (&mut self.map_server, settings.map_server) {
             server.reconfigure(settings, cx);
         }
@@ -130,8 +154,39 @@ impl Roles {
         }
     }
 
+    /// A relay passes on only the ETR's Map-Notifies, and answers keepalives.
+    pub fn receive_from_relay(
+        &mut self,
+        relay: IpAddr,
+        bytes: &[u8],
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
+        let Some(packet) = self.nat.discovery.receive_from_relay(relay, bytes, cx)? else {
+            return Ok(());
+        };
+        let from = Received {
+            local: packet.destination.ip(),
+            remote: packet.source,
+            bytes: &packet.payload,
+        };
+        let Ok(Message::Notify(notify, auth)) = Message::decode(from.bytes) else {
+            return Err(Reject::Malformed);
+        };
+        // A move notice's ack goes to the inner source, which nothing vouches for.
+        let etr = role(&mut self.etr)?;
+        if !(etr.registers_with(from.remote.ip()) && etr.notify(from, &notify, auth, cx)) {
+            return Err(Reject::AuthFailure);
+        }
+        self.nat.discovery.registered_through(relay);
+        Ok(())
+    }
+
     pub fn receive(&mut self, from: Received<'_>, cx: &mut Context) -> Result<(), Reject> {
         self.reachability.heard_from(from.remote.ip());
+        if let Some(message) = NatMessage::decode(from.bytes).map_err(|_| Reject::Malformed)? {
+            let mappings = self.mappings();
+            return (self.nat).receive(from, message, self.map_server.as_mut(), &mappings, cx);
+        }
         match Message::decode(from.bytes).map_err(|_| Reject::Malformed)? {
             Message::Register(register, auth) => {
                 role(&mut self.map_server)?.register(from, register, auth, cx)
@@ -141,6 +196,9 @@ impl Roles {
                 // The Map-Notify's key and nonce tell which role it is for.
                 let etr = self.etr.as_mut();
                 if etr.is_some_and(|etr| etr.notify(from, &notify, auth, cx)) {
+                    return Ok(());
+                }
+                if self.nat.pass_notice(from, &notify, cx) {
                     return Ok(());
                 }
                 let taken = match &mut self.itr {

@@ -12,7 +12,7 @@ use crate::context::{Context, Received};
 use crate::itr::Itr;
 use crate::roles::Roles;
 use crate::view::*;
-use crate::{Counter, Counters, Input, Output, Reject, RestoreError, Settings};
+use crate::{BindingRow, Counter, Counters, Input, NatRow, Output, Reject, RestoreError, Settings};
 
 /// After each [`Router::handle`], or each batch of them, the caller must:
 ///
@@ -41,6 +41,7 @@ impl Router {
             rng: StdRng::from_seed(seed),
             identity,
             rlocs: Vec::new(),
+            nat: Default::default(),
             locators: LocatorPool::default(),
             message_size: settings.message_size,
             rfc_timers: settings.rfc_timers,
@@ -76,6 +77,12 @@ impl Router {
                     cx.reject(remote.ip(), reason);
                 }
             }
+            Input::FromRelay { relay, bytes } => {
+                cx.counters.count(Counter::Received);
+                if let Err(reason) = roles.receive_from_relay(relay, &bytes, cx) {
+                    cx.reject(relay, reason);
+                }
+            }
             Input::Timeout => roles.timeout(cx),
             Input::Observed(observation) => roles.observe(observation, cx),
             Input::Rlocs(rlocs) => roles.set_rlocs(rlocs, cx),
@@ -92,6 +99,7 @@ impl Router {
             Input::Reconfigure(settings) => roles.reconfigure(*settings, cx),
             Input::Stop => roles.stop(cx),
         }
+        roles.follow_discovery(cx);
         for eid in std::mem::take(&mut cx.outdated) {
             if let Some(itr) = &mut roles.itr {
                 itr.verify(eid, cx);
@@ -123,6 +131,7 @@ impl Router {
                 .as_ref()
                 .map(|etr| etr.local().clone())
                 .unwrap_or_default(),
+            nat: self.roles.nat.forwarding(),
         }
     }
 
@@ -131,7 +140,10 @@ impl Router {
     }
 
     pub fn sizes(&self) -> Sizes {
-        let mut sizes = Sizes::default();
+        let mut sizes = Sizes {
+            bindings: self.roles.nat.binding_count(),
+            ..Sizes::default()
+        };
         if let Some(itr) = &self.roles.itr {
             itr.measure(&mut sizes);
         }
@@ -153,6 +165,10 @@ impl Router {
         self.roles.reachability.rows(now, &self.cx)
     }
 
+    pub fn nat(&self) -> Vec<NatRow> {
+        self.roles.nat.discovery.rows()
+    }
+
     /// `None` without the role, like the tables below.
     pub fn subscriptions(&self, from: Cursor, now: Moment) -> Option<Page<SubscriptionRow>> {
         Some(self.roles.itr.as_ref()?.subscription_rows(from, now))
@@ -164,6 +180,10 @@ impl Router {
 
     pub fn subscribers(&self, from: Cursor, now: Moment) -> Option<Page<SubscriberRow>> {
         Some(self.roles.map_server.as_ref()?.subscriber_rows(from, now))
+    }
+
+    pub fn bindings(&self, from: Cursor, now: Moment) -> Option<Page<BindingRow>> {
+        self.roles.nat.binding_rows(from, now)
     }
 
     pub fn database(&self, from: Cursor, _now: Moment) -> Option<Page<DatabaseRow>> {

@@ -288,4 +288,6 @@ pub struct Sizes {
     pub pending_requests: usize,
     pub registrations: usize,
     pub subscribers: usize,
+    #[serde(default)]
+    pub bindings: usize,
 }

@@ -29,5 +29,5 @@ mod sys;
 
 pub use counters::{Counters, DropReason, Traffic};
 pub use error::Error;
-pub use host::Datapath;
+pub use host::{ControlPlane, Datapath};
 pub use settings::{Clients, Device, Offloads, Roles, Settings, Uplink};

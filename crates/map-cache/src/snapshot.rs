@@ -9,18 +9,19 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
 
-use crate::{LocalEid, LocatorSet, Mapping, PrefixTrie};
+use crate::{LocalEid, LocatorSet, Mapping, NatForwarding, PrefixTrie};
 
 /// The map-cache.
 pub type Mappings = PrefixTrie<Arc<Mapping>>;
 
-/// Everything that forwarding decides by. Cloning copies three pointers.
+/// Everything that forwarding decides by. Cloning copies a few pointers.
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
     pub mappings: Mappings,
     pub local: PrefixTrie<LocalEid>,
     /// Where packets for destinations outside LISP go, instead of being forwarded natively.
     pub petrs: Option<Arc<LocatorSet>>,
+    pub nat: NatForwarding,
 }
 
 #[derive(Debug, Default)]

@@ -5,6 +5,7 @@
 //! - A node gets links, addresses and routes, and runs a [`Daemon`] or any other [`Process`].
 //! - [`Flows`] sends steady traffic, and a [`Capture`] records what crosses an interface.
 //! - [`TwoSites`] is the usual network, ready made.
+//! - A [`Nat`] stands between a switch and a private network.
 //! - [`wait_until`] waits for what should happen, so that nothing has to sleep for a fixed time.
 //!
 //! A namespace is held only by descriptors and by the processes in it, and those processes die
@@ -16,6 +17,7 @@ mod daemon;
 mod error;
 mod flows;
 mod links;
+mod nat;
 mod node;
 mod process;
 mod sockets;
@@ -30,6 +32,7 @@ pub use daemon::{Daemon, Monitor};
 pub use error::{Context, Error, Result};
 pub use flows::{FlowLog, Flows};
 pub use links::Switch;
+pub use nat::{Nat, NatPorts, RELAY_CONFIG};
 pub use node::{Node, on_new_thread};
 pub use process::Process;
 pub use sockets::{Blocked, any_like};

@@ -4,6 +4,7 @@ mod daemon;
 mod destination;
 mod findings;
 mod host;
+mod nat;
 mod roaming;
 mod secrets;
 mod servers;
@@ -54,7 +55,7 @@ pub fn run(arguments: &DoctorArguments) -> Result<ExitCode> {
         findings.warning(mistake.what, mistake.fix);
     }
     secrets::check(&path, &config, &mut findings);
-    if config.datapath.relays_for_anyone() {
+    if config.datapath.relays_for_anyone() && !config.control.nat.is_relay() {
         findings.warning(
             "this RTR re-encapsulates for anyone",
             "list its clients in `allowed-rlocs` under [proxy]",
@@ -78,6 +79,11 @@ pub fn run(arguments: &DoctorArguments) -> Result<ExitCode> {
         &mut findings,
     ))?;
     if let Some(running) = &running {
+        nat::check(
+            &running.status.nat,
+            config.control.etr.is_some(),
+            &mut findings,
+        );
         running.check(&mut findings)?;
     }
     roaming::check(&config, running.as_ref(), &mut findings)?;

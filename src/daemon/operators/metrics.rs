@@ -2,18 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::{Registry, Unit};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use waypost_control::NatRow;
 use waypost_datapath::Traffic;
 use waypost_linux::kernel_path;
 
@@ -150,6 +152,16 @@ fn render(status: Status, counters: Counters, time_to_apply: Histogram) -> io::R
             "Pairs of sender and host that the kernel decapsulates for",
             kernel.map_or(0, |path| path.admissions),
         ),
+        ("nat_bindings", "Bindings at this relay", sizes.bindings),
+        (
+            "rlocs_behind_nat",
+            "Local RLOCs that are behind a NAT",
+            status
+                .nat
+                .iter()
+                .filter(|row| row.state == "behind-nat")
+                .count(),
+        ),
         ("rlocs", "Local RLOCs that can be used", status.rlocs.len()),
         (
             "silent_map_resolvers",
@@ -169,11 +181,28 @@ fn render(status: Status, counters: Counters, time_to_apply: Histogram) -> io::R
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
+    let help = "Each local RLOC's NAT, public address and relay";
+    registry.register("nat_state", help, nat_states(&status.nat));
     let help = "From reading a publication to forwarding by it";
     registry.register_with_unit("publication_apply", help, Unit::Seconds, time_to_apply);
     let mut text = String::new();
     encode(&mut text, &registry).map_err(io::Error::other)?;
     Ok(text)
+}
+
+fn nat_states(rows: &[NatRow]) -> Family<[(&'static str, String); 4], Gauge> {
+    let family = Family::<_, Gauge>::default();
+    let text = |address: Option<IpAddr>| address.map(|it| it.to_string()).unwrap_or_default();
+    for row in rows {
+        let labels = [
+            ("rloc", row.rloc.to_string()),
+            ("state", row.state.clone()),
+            ("public_address", text(row.public_address)),
+            ("relay", text(row.relay)),
+        ];
+        family.get_or_create(&labels).set(1);
+    }
+    family
 }
 
 fn labelled(

@@ -20,6 +20,7 @@ use crate::ipc::{Connection, Request};
 const MAPPINGS_A_PAGE: usize = 500;
 const ITR: &str = "itr, pitr or rtr";
 const ETR: &str = "etr";
+const RELAY: &str = "rtr, as a NAT relay";
 const MAP_SERVER: &str = "map-server";
 
 /// The outer error is the connection's, and the inner one is for the client to read.
@@ -56,6 +57,8 @@ impl Session {
             Request::Subscriptions => self.pages(ITR, Router::subscriptions).await,
             Request::Sites => self.pages(MAP_SERVER, Router::sites).await,
             Request::Subscribers => self.pages(MAP_SERVER, Router::subscribers).await,
+            Request::Nat => self.rows(|daemon| daemon.router.nat()).await,
+            Request::Bindings => self.pages(RELAY, Router::bindings).await,
             Request::Monitor => self.monitor().await,
             Request::Subscribe(prefix) => self.command(Command::Subscribe(prefix)).await,
             Request::Unsubscribe(prefix) => self.command(Command::Unsubscribe(prefix)).await,

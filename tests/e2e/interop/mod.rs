@@ -3,6 +3,7 @@
 mod cisco;
 mod lispers;
 mod oor;
+mod oor_nat;
 mod oor_process;
 mod oor_proxies;
 mod previous_release;

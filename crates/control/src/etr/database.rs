@@ -142,13 +142,14 @@ impl Database {
     }
 
     fn current_locators(&self, cx: &Context) -> Vec<Locator> {
-        if cx.rlocs.is_empty() {
+        let mut ours = cx
+            .rlocs
+            .iter()
+            .filter_map(|rloc| cx.nat.locator(rloc))
+            .peekable();
+        if ours.peek().is_none() {
             return Vec::new();
         }
-        let ours = cx.rlocs.iter().map(|rloc| Locator {
-            local: true,
-            ..Locator::new(rloc.address, rloc.priority, rloc.weight)
-        });
         let siblings = self.site_locators.iter().map(|locator| {
             let path = locator
                 .address

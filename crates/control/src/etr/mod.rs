@@ -133,6 +133,13 @@ impl Etr {
         );
     }
 
+    /// Sends every Map-Register again, because a relay needs it.
+    pub fn refresh_now(&mut self, now: Moment) {
+        for server in &mut self.registrations {
+            server.refresh_all(now);
+        }
+    }
+
     pub fn host_event(&mut self, event: HostEvent, cx: &mut Context) {
         match event {
             HostEvent::Seen(sightings) => sightings

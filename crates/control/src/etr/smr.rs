@@ -257,7 +257,7 @@ impl Smr {
             dont_reply: true,
             nonce: Nonce(cx.rng.random()),
             source_eid: solicitation.ours.into(),
-            itr_rlocs: vec![from.into()],
+            itr_rlocs: vec![cx.nat.public_address(from).into()],
             records: vec![RequestRecord {
                 prefix: EidPrefix::host(solicitation.theirs).into(),
                 notify: false,

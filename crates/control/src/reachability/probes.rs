@@ -42,7 +42,7 @@ impl Probes {
             nonce: Nonce(cx.rng.random()),
             itr_rlocs: sources(to, cx)
                 .take(MAX_ITR_RLOCS)
-                .map(Into::into)
+                .map(|rloc| cx.nat.public_address(rloc).into())
                 .collect(),
             records: vec![RequestRecord {
                 prefix: prefix.into(),

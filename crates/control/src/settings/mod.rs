@@ -3,11 +3,13 @@
 mod etr;
 mod itr;
 mod map_server;
+mod nat;
 mod reachability;
 
 pub use etr::*;
 pub use itr::*;
 pub use map_server::*;
+pub use nat::*;
 pub use reachability::*;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -17,6 +19,7 @@ pub struct Settings {
     pub etr: Option<EtrSettings>,
     pub map_server: Option<MapServerSettings>,
     pub reachability: ReachabilitySettings,
+    pub nat: NatSettings,
     /// The most UDP payload in a control message, at least 512. The default fits any IPv6 path.
     pub message_size: usize,
     /// Only the RFCs' fixed timers: no early retransmissions, keepalives or restart notices.
@@ -30,6 +33,7 @@ impl Default for Settings {
             etr: None,
             map_server: None,
             reachability: ReachabilitySettings::default(),
+            nat: NatSettings::default(),
             message_size: 1232,
             rfc_timers: false,
         }

@@ -12,6 +12,8 @@ mod lisp_sec_replies;
 mod literal;
 mod locator_formats;
 mod messages;
+mod nat;
+mod nat_box;
 mod network;
 mod other_routers;
 mod plain;

@@ -9,8 +9,11 @@ use waypost_control::{Event, Input, LocalRloc, Output, Router, Settings};
 use waypost_map_cache::{Change, Mapping};
 use waypost_time::Moment;
 use waypost_wire::{
-    CONTROL_PORT, Ecm, EidPrefix, Identity, MapNotify, MapReply, MapRequest, Message, SiteId, XtrId,
+    CONTROL_PORT, DATA_PORT, Ecm, EidPrefix, Identity, MapNotify, MapReply, MapRequest, Message,
+    SiteId, XtrId,
 };
+
+use crate::nat_box::NatBox;
 
 pub const DELAY: Duration = Duration::from_millis(1);
 
@@ -75,6 +78,8 @@ impl Packet {
 pub struct Node {
     /// The first is the one that it sends from when it has no preference.
     pub addresses: Vec<IpAddr>,
+    /// What its private addresses are behind.
+    pub nat: Option<NatBox>,
     pub settings: Settings,
     pub identity: Identity,
     pub store: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -115,6 +120,7 @@ impl Network {
         let id = self.nodes.len();
         self.nodes.push(Node {
             addresses: vec![address],
+            nat: None,
             settings,
             identity: Identity {
                 xtr_id: XtrId([id as u8; 16]),
@@ -190,13 +196,20 @@ impl Network {
         node.deadline = router.next_deadline();
         let mut packets = Vec::new();
         while let Some(output) = router.poll_output() {
+            let port = match output {
+                Output::SendFromDataPort(_) => DATA_PORT,
+                _ => CONTROL_PORT,
+            };
             match output {
-                Output::Send(datagram) => {
+                Output::Send(datagram) | Output::SendFromDataPort(datagram) => {
                     assert!(
                         datagram.bytes.len() <= node.settings.message_size,
                         "a message is too long"
                     );
-                    let from = (datagram.local.unwrap_or(node.addresses[0]), CONTROL_PORT).into();
+                    let from = (datagram.local.unwrap_or(node.addresses[0]), port).into();
+                    let nat = node.nat.as_mut();
+                    let from =
+                        nat.map_or(from, |nat| nat.outbound(from, datagram.remote, self.now));
                     packets.push(Packet {
                         at: self.now,
                         from,
@@ -216,7 +229,12 @@ impl Network {
             }
         }
         for packet in packets {
-            for delay in (self.fate)(&packet) {
+            let to_itself = packet.from == packet.to;
+            for delay in if to_itself {
+                vec![Duration::ZERO]
+            } else {
+                (self.fate)(&packet)
+            } {
                 self.deliver_after(delay, packet.clone());
             }
             self.sent.push(packet);
@@ -248,21 +266,21 @@ impl Network {
                 let Packet {
                     from, to, bytes, ..
                 } = next.remove();
-                let Some(id) = self
-                    .nodes
-                    .iter()
-                    .position(|node| node.addresses.contains(&to.ip()))
-                else {
+                let Some((id, to)) = self.receiver(from, to) else {
                     continue;
                 };
-                self.input(
-                    id,
-                    Input::Datagram {
+                let input = match to.port() {
+                    DATA_PORT => Input::FromRelay {
+                        relay: from.ip(),
+                        bytes: bytes.clone(),
+                    },
+                    _ => Input::Datagram {
                         local: to.ip(),
                         remote: from,
                         bytes: &bytes,
                     },
-                );
+                };
+                self.input(id, input);
                 return Some(id);
             }
             // A real clock moves between two wakings, so a deadline that never clears still ends.
@@ -274,6 +292,14 @@ impl Network {
             }
             return Some(id);
         }
+    }
+
+    /// The node that a packet gets to, and its destination there.
+    fn receiver(&self, from: SocketAddr, to: SocketAddr) -> Option<(usize, SocketAddr)> {
+        self.nodes.iter().enumerate().find_map(|(id, node)| {
+            let to = (node.nat.as_ref()).map_or(Some(to), |nat| nat.inbound(from, to, self.now))?;
+            node.addresses.contains(&to.ip()).then_some((id, to))
+        })
     }
 
     pub fn run(&mut self, seconds: f64) {

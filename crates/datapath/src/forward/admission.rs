@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use waypost_wire::{DataHeader, Eid};
 
 use super::io::Received;
+use super::nat;
 use super::policy::Policy;
 use super::route::{Arrival, Routes};
 use crate::counters::{DropReason, ThreadCounters, Traffic};
@@ -67,8 +68,13 @@ pub fn admit_client(
     // An RTR reaches only registered EIDs, as a PITR does for anyone. A PETR reaches
     // everything, so it has to be told whom to serve (RFC 6832 §6).
     let may_leave_lisp = roles.petr && !clients.is_empty();
-    if !clients.admit(source, from) || !(may_leave_lisp || roles.rtr) {
-        return Err(DropReason::SourceRefused);
+    // A relay is on the Internet, so without a list it serves only the routers that it has bound.
+    let needs_list = routes.snapshot.nat.bindings.is_some() && clients.is_empty();
+    if needs_list || !clients.admit(source, from) || !(may_leave_lisp || roles.rtr) {
+        return match nat::is_of_client(routes.snapshot, source, destination, from) {
+            true => Ok(Some(Arrival::Tunnel)),
+            false => Err(DropReason::SourceRefused),
+        };
     }
     Ok(if may_leave_lisp {
         (roles.rtr || routes.is_mapped(destination)).then_some(Arrival::Proxy)

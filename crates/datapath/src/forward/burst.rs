@@ -3,8 +3,10 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use waypost_map_cache::{LOOKUP_BURST, Mapping, Observation, Path, Presence, Snapshot, prefetch};
-use waypost_wire::{DataHeader, InstanceId};
+use waypost_map_cache::{
+    Binding, LOOKUP_BURST, Mapping, Observation, Path, Presence, Snapshot, prefetch,
+};
+use waypost_wire::{ControlPacket, DataHeader, InstanceId};
 
 use super::held::Held;
 use super::io::{Millis, Outer, PacketIo, Received};
@@ -132,7 +134,9 @@ impl<'a, P: PacketIo> Burst<'a, P> {
 
     /// Takes the payload of one UDP datagram to the data port.
     pub fn accept_datagram(&mut self, outer: Received, datagram: &mut [u8]) {
-        if let Err(reason) = self.decapsulate(outer, datagram) {
+        if self.routes.snapshot.nat.sending.is_some() && ControlPacket::is_in(datagram) {
+            self.io.pass_control_message(outer.from, datagram);
+        } else if let Err(reason) = self.decapsulate(outer, datagram) {
             self.discard(reason, 1);
         }
     }
@@ -155,6 +159,7 @@ impl<'a, P: PacketIo> Burst<'a, P> {
             uplink::ask_kernel(self.routes.policy, path, self.io, self.now);
         }
         let (uplink, mtu) = uplink::choose(self.routes.policy, path, self.io, self.now);
+        let uplink = outer.nat_port.map_or(uplink, |_| outer.uplink);
         self.send_within(mtu, Outer { uplink, ..outer }, header, &inner);
     }
 
@@ -275,11 +280,12 @@ impl<'a, P: PacketIo> Burst<'a, P> {
         match self.routes.route_by(mapping, destination, arrival, flow) {
             Route::Tunnel { path, map_version } => {
                 let header = signals::header(self.routes, inner.source(), path, map_version);
-                self.encapsulate(inner, arrival, header, path, flow);
+                self.encapsulate(inner, arrival, header, path, None, flow);
                 if arrival == Arrival::Site && self.routes.policy.settings.kernel_path {
                     self.report(Observation::Encapsulated { destination });
                 }
             }
+            Route::Bound(binding) => self.relay(inner, arrival, binding),
             Route::Native => self.forward_natively(inner, arrival),
             Route::Hold => self.hold(inner, arrival),
             Route::Drop(reason) => {
@@ -293,6 +299,23 @@ impl<'a, P: PacketIo> Burst<'a, P> {
                 self.send_error(problem, inner);
             }
         }
+    }
+
+    fn relay(&mut self, inner: &Inner, arrival: Arrival, binding: &Binding) {
+        let (source, destination) = (inner.source(), inner.destination());
+        // Only the mapping system can say when the router has left its NAT.
+        if self.routes.snapshot.mappings.lookup(destination).is_none() {
+            self.report(Observation::Miss {
+                source,
+                destination,
+            });
+        }
+        let Some(uplink) = self.routes.policy.uplink_with(binding.local) else {
+            return self.discard(DropReason::NoLocator, inner.frame.packets());
+        };
+        let header = DataHeader::default().with_instance(inner.instance);
+        let through_nat = Some((uplink as u16, binding.port));
+        self.encapsulate(inner, arrival, header, &binding.path, through_nat, 0);
     }
 
     #[inline]
@@ -335,6 +358,7 @@ impl<'a, P: PacketIo> Burst<'a, P> {
         }
     }
 
+    /// `through_nat` is the uplink and the port of a binding.
     #[inline]
     fn encapsulate(
         &mut self,
@@ -342,6 +366,7 @@ impl<'a, P: PacketIo> Burst<'a, P> {
         arrival: Arrival,
         header: DataHeader,
         path: &Path,
+        through_nat: Option<(u16, u16)>,
         flow: u32,
     ) {
         let (policy, mut ttl) = (self.routes.policy, inner.frame.ip.ttl.max(1));
@@ -355,9 +380,13 @@ impl<'a, P: PacketIo> Burst<'a, P> {
             self.count(Traffic::Reencapsulated, 1);
         }
         path.mark_used();
+        if let Some(sending) = &self.routes.snapshot.nat.sending {
+            sending.mark();
+        }
         let (uplink, mtu) = uplink::choose(policy, path, self.io, self.now);
         let outer = Outer {
-            uplink,
+            uplink: through_nat.map_or(uplink, |(uplink, _)| uplink),
+            nat_port: through_nat.map(|(_, port)| port),
             destination: path.address(),
             port: ((u64::from(flow) * policy.settings.source_ports as u64) >> 32) as u8,
             ttl,

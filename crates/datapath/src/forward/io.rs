@@ -30,6 +30,9 @@ pub trait PacketIo {
     /// Tells the control task. Returns whether its queue had room.
     fn observe(&mut self, observation: Observation) -> bool;
 
+    /// Hands the control task a control message that a relay has sent to the data port.
+    fn pass_control_message(&mut self, _from: IpAddr, _datagram: &[u8]) {}
+
     /// The source address of the kernel's route to `locator`.
     fn source_for(&mut self, locator: IpAddr) -> Option<IpAddr>;
 
@@ -45,6 +48,8 @@ pub struct Outer {
     pub destination: IpAddr,
     /// An index into the pool of source ports.
     pub port: u8,
+    /// Set for a binding: the datagram goes to this port, and from the control port.
+    pub nat_port: Option<u16>,
     pub ttl: u8,
     pub traffic_class: u8,
     /// Set only on a path too narrow for the smallest inner packet that has to get through.

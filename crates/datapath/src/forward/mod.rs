@@ -7,6 +7,7 @@ mod admission;
 mod burst;
 mod held;
 mod io;
+mod nat;
 mod policy;
 mod route;
 mod signals;

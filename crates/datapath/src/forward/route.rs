@@ -2,9 +2,12 @@
 
 use std::net::IpAddr;
 
-use waypost_map_cache::{Families, Forwarding, LocatorSet, Mapping, Path, Presence, Snapshot};
+use waypost_map_cache::{
+    Binding, Families, Forwarding, LocatorSet, Mapping, Path, Presence, Snapshot,
+};
 use waypost_wire::{Action, Eid};
 
+use super::nat;
 use super::policy::Policy;
 use crate::counters::DropReason;
 use crate::packet::frame::Inner;
@@ -27,6 +30,8 @@ pub enum Route<'a> {
         path: &'a Path,
         map_version: u16,
     },
+    /// From a relay, through a NAT.
+    Bound(&'a Binding),
     /// To the kernel, to be routed without LISP.
     Native,
     Hold,
@@ -67,6 +72,9 @@ impl<'a> Routes<'a> {
             Some(Presence::Away(Some(locators))) => Some(locators),
             _ => None,
         };
+        if let Some(binding) = nat::binding_for(self.snapshot, destination) {
+            return Route::Bound(binding);
+        }
         // A packet from another site follows the move at once. One from this site tries the
         // map-cache first, since the host may have moved again.
         if let Some(locators) = moved_to.filter(|_| arrival != Arrival::Site) {
@@ -169,7 +177,10 @@ impl<'a> Routes<'a> {
         let petrs = self.snapshot.petrs.as_deref();
         let sets = [self.locators_of(destination), moved_to, petrs];
         let locators = sets.into_iter().flatten().flat_map(LocatorSet::locators);
-        let mut paths = locators.map(|candidate| &*candidate.path);
+        let bound = nat::binding_for(self.snapshot, destination).map(|binding| &binding.path);
+        let mut paths = bound
+            .into_iter()
+            .chain(locators.map(|candidate| &*candidate.path));
         paths.find(|path| path.address() == locator)
     }
 

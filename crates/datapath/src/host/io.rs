@@ -37,6 +37,7 @@ impl<'a> KernelIo<'a> {
             egress: Egress {
                 destination_port: DATA_PORT,
                 source_ports,
+                control_plane: &resources.control_plane,
                 uplinks,
                 gso: &resources.gso,
                 counters,
@@ -91,6 +92,12 @@ impl PacketIo for KernelIo<'_> {
 
     fn observe(&mut self, observation: Observation) -> bool {
         (self.observe)(observation)
+    }
+
+    fn pass_control_message(&mut self, from: IpAddr, datagram: &[u8]) {
+        if let Some(control_plane) = self.resources.control_plane.get() {
+            (control_plane.on_message)(from, datagram);
+        }
     }
 
     fn source_for(&mut self, locator: IpAddr) -> Option<IpAddr> {

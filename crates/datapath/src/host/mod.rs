@@ -2,6 +2,7 @@
 
 mod backlog;
 mod io;
+mod nat;
 mod offload;
 mod resources;
 mod send;
@@ -22,6 +23,7 @@ use waypost_map_cache::{Observation, Publisher, Snapshot};
 use waypost_wire::InstanceId;
 
 use crate::{Counters, DropReason, Error, Offloads, Settings, Uplink};
+pub use nat::ControlPlane;
 use resources::Resources;
 use worker::{Shared, WorkerHandle};
 
@@ -101,6 +103,21 @@ impl Datapath {
             thread::sleep(Duration::from_micros(200));
         }
         Ok(())
+    }
+
+    /// Joins the control plane for NAT traversal. Only the first call counts.
+    pub fn attach(&self, control_plane: ControlPlane) {
+        let _ = self
+            .shared
+            .resources
+            .load()
+            .control_plane
+            .set(control_plane);
+    }
+
+    /// The data port's sockets, one in each family, to send a relay control messages from.
+    pub fn data_port(&self) -> &[socket2::Socket] {
+        &self.shared.listeners[0]
     }
 
     /// `uplinks` are those that work now, the preferred first.

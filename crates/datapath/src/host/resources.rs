@@ -1,10 +1,11 @@
 //! One configuration of the datapath, with the devices and sockets that it needs.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use socket2::Socket;
 use waypost_wire::InstanceId;
 
+use super::nat::ControlPlane;
 use super::offload::OffloadSwitch;
 use super::sockets::{self, SourcePorts};
 use super::tun::Tun;
@@ -20,6 +21,7 @@ pub struct Resources {
     /// In the order of the policy's devices.
     pub tuns: Vec<Arc<Tun>>,
     pub source_ports: Arc<SourcePorts>,
+    pub control_plane: Arc<OnceLock<ControlPlane>>,
     pub gso: OffloadSwitch,
     pub tcp_merge: OffloadSwitch,
     pub udp_merge: OffloadSwitch,
@@ -57,7 +59,14 @@ impl Resources {
         for listener in listeners.iter().flatten() {
             probed.gro &= sockets::set_gro(listener, settings.offloads.gro);
         }
-        Ok(Self::assemble(policy, tuns, source_ports, probed))
+        let control_plane = old.map_or_else(Arc::default, |old| Arc::clone(&old.control_plane));
+        Ok(Self::assemble(
+            policy,
+            tuns,
+            source_ports,
+            control_plane,
+            probed,
+        ))
     }
 
     pub fn with_uplinks(&self, uplinks: Vec<Uplink>) -> Self {
@@ -70,6 +79,7 @@ impl Resources {
             policy,
             self.tuns.clone(),
             Arc::clone(&self.source_ports),
+            Arc::clone(&self.control_plane),
             self.probed,
         )
     }
@@ -95,6 +105,7 @@ impl Resources {
         policy: Policy,
         tuns: Vec<Arc<Tun>>,
         source_ports: Arc<SourcePorts>,
+        control_plane: Arc<OnceLock<ControlPlane>>,
         probed: Offloads,
     ) -> Self {
         if let Some(mtu) = (0..policy.uplinks.len())
@@ -108,6 +119,7 @@ impl Resources {
             policy,
             tuns,
             source_ports,
+            control_plane,
             gso: OffloadSwitch::new("gso", probed.gso),
             tcp_merge: OffloadSwitch::new("tcp-merge", probed.tcp_merge),
             udp_merge: OffloadSwitch::new("udp-merge", probed.udp_merge),

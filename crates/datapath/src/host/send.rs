@@ -7,10 +7,12 @@ use std::io;
 use std::iter::once;
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use socket2::Socket;
 use waypost_wire::DataHeader;
 
+use super::nat::ControlPlane;
 use super::offload::OffloadSwitch;
 use super::sockets::{self, SourcePorts};
 use crate::counters::ThreadCounters;
@@ -34,6 +36,7 @@ const ICMP_RETRIES: usize = 3;
 /// The sockets and settings that datagrams are sent with.
 pub struct Egress<'a> {
     pub source_ports: &'a SourcePorts,
+    pub control_plane: &'a OnceLock<ControlPlane>,
     pub destination_port: u16,
     pub uplinks: &'a [Uplink],
     pub gso: &'a OffloadSwitch,
@@ -135,13 +138,14 @@ impl SendBuffer {
         let socket_of = |Batch { outer, .. }: &Batch| {
             (
                 outer.destination.is_ipv6(),
+                outer.nat_port.is_some(),
                 (!outer.may_fragment).then_some(outer.port),
             )
         };
         let mut batches = std::mem::take(&mut self.batches);
         batches.sort_unstable_by_key(|batch| (socket_of(batch), batch.first));
         for group in batches.chunk_by(|one, other| socket_of(one) == socket_of(other)) {
-            match egress.source_ports.socket(&group[0].outer) {
+            match egress.socket(&group[0].outer) {
                 Some(socket) => self.send(egress, socket, group),
                 None => group.iter().for_each(|batch| egress.lost(batch.datagrams)),
             }
@@ -276,11 +280,24 @@ impl Store {
     }
 }
 
-impl Egress<'_> {
+impl<'a> Egress<'a> {
+    fn socket(&self, outer: &Outer) -> Option<&'a Socket> {
+        match outer.nat_port {
+            Some(_) => {
+                self.control_plane.get()?.sockets[usize::from(outer.destination.is_ipv6())].as_ref()
+            }
+            None => self.source_ports.socket(outer),
+        }
+    }
+
     fn message<I>(&self, outer: &Outer, segment_size: Option<u16>, pieces: I) -> Message<I> {
         let uplink = &self.uplinks[usize::from(outer.uplink)];
         Message {
-            destination: SocketAddr::new(outer.destination, self.destination_port).into(),
+            destination: SocketAddr::new(
+                outer.destination,
+                outer.nat_port.unwrap_or(self.destination_port),
+            )
+            .into(),
             ancillary: sockets::ancillary_for(outer, uplink, segment_size),
             pieces,
         }

@@ -103,6 +103,7 @@ fn outer(destination: &str, port: u8) -> Outer {
         uplink: 0,
         destination: address(destination),
         port,
+        nat_port: None,
         ttl: 9,
         traffic_class: 0,
         may_fragment: false,

@@ -265,6 +265,9 @@ impl Registration {
         let answered = self.sender.unanswered.get(&notify.nonce);
         let sent_from = answered.and_then(|sent| sent.locator);
         let as_of = answered.map_or(cx.now, |sent| sent.at);
+        // Other sites register our relay too. Unlike a move notice, a confirmation has our IDs.
+        let relay = cx.nat.relay.as_ref().filter(|_| notify.identity.is_some());
+        let sent_from = sent_from.or(relay.map(|relay| relay.address));
         let ours = |locator: &Locator| {
             locator
                 .address
@@ -305,7 +308,7 @@ impl Registration {
         }
     }
 
-    fn refresh_all(&mut self, now: Moment) {
+    pub fn refresh_all(&mut self, now: Moment) {
         self.refresh_at = now;
         for (&prefix, entry) in &mut self.prefixes {
             entry.make_urgent();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use waypost_time::Moment;
-use waypost_wire::{CONTROL_PORT, EidPrefix, MAX_RECORDS, MapRegister, Nonce, Record};
+use waypost_wire::{CONTROL_PORT, EidPrefix, MAX_RECORDS, MapRegister, Nonce, Record, RelayEcm};
 
 use super::prefix::LONGEST_RETRY;
 use crate::context::Context;
@@ -47,7 +47,9 @@ impl RegisterSender {
         } else {
             1
         };
-        let room = cx.message_size.saturating_sub(MapRegister::OVERHEAD);
+        let relay = cx.nat.relay_to(server.address).cloned();
+        let overhead = MapRegister::OVERHEAD + relay.as_ref().map_or(0, |_| RelayEcm::OVERHEAD);
+        let room = cx.message_size.saturating_sub(overhead);
         let mut carried = Vec::new();
         for records in pack(records, room) {
             let prefixes = records
@@ -66,7 +68,15 @@ impl RegisterSender {
             for key in server.keys.iter().take(key_count) {
                 register.nonce = nonces.take(cx);
                 cx.counters.count(Counter::RegistersSent);
-                cx.send(local, remote, register.encode(key, server.mac_length));
+                match &relay {
+                    Some(relay) => cx.send_output(relay.register(
+                        &register,
+                        key,
+                        server.mac_length,
+                        server.address,
+                    )),
+                    None => cx.send(local, remote, register.encode(key, server.mac_length)),
+                }
                 carried.extend(prefixes.iter().map(|&prefix| (register.nonce, prefix)));
                 self.remember(register.nonce, prefixes.clone(), cx);
             }
@@ -77,7 +87,7 @@ impl RegisterSender {
     fn remember(&mut self, nonce: Nonce, prefixes: Vec<EidPrefix>, cx: &mut Context) {
         let sent = SentRegister {
             prefixes,
-            locator: cx.rlocs.first().map(|rloc| rloc.address),
+            locator: (cx.rlocs.iter()).find_map(|rloc| cx.nat.locator(rloc)?.address.ip()),
             at: cx.now,
         };
         self.unanswered.insert(nonce, sent);

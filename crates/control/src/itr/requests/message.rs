@@ -63,10 +63,12 @@ impl Request {
             identity: notify.then_some(cx.identity),
             ..MapRequest::default()
         };
+        let answer_to =
+            (cx.nat).return_address(SocketAddr::new(local, settings.port), self.resolver);
         let ecm = Ecm {
             to_etr: false,
             security,
-            source: SocketAddr::new(self.inner_source(local), settings.port),
+            source: SocketAddr::new(self.inner_source(answer_to.ip()), answer_to.port()),
             destination: SocketAddr::new(self.prefix.first().address, CONTROL_PORT),
             payload: request.encode(),
         };
@@ -86,7 +88,12 @@ impl Request {
             .map(|rloc| rloc.address)
             .filter(|&rloc| rloc != local);
         let rlocs = std::iter::once(local).chain(others.filter(useful));
-        rlocs.take(MAX_ITR_RLOCS).map(Address::from).collect()
+        let public = rlocs.map(|rloc| {
+            cx.nat
+                .return_address(SocketAddr::new(rloc, 0), self.resolver)
+                .ip()
+        });
+        public.take(MAX_ITR_RLOCS).map(Address::from).collect()
     }
 
     /// The inner header is in the EID's family (RFC 9301 §5.8), which the RLOCs may not be.

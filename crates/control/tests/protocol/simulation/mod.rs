@@ -4,9 +4,11 @@
 //! With `WAYPOST_SINGLE_NONCE` set, every life has a single nonce per xTR, and not one in nine.
 
 mod chaos;
+mod nat;
 mod oracle;
 
 use std::ops::Range;
+use std::panic::RefUnwindSafe;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -34,13 +36,25 @@ fn seeds() -> Range<u64> {
 #[test]
 fn caches_take_nothing_false_and_come_to_agree() {
     let seeds = seeds();
+    let trace = seeds.end - seeds.start == 1;
+    run_lives(seeds, |seed| Life::new(seed, trace).run());
+}
+
+#[test]
+fn nat_bindings_lead_only_to_their_routers_and_all_come_to_be_reached() {
+    run_lives(seeds(), nat::live);
+}
+
+fn run_lives(
+    seeds: Range<u64>,
+    live: impl Fn(u64) -> Result<Duration, String> + Sync + RefUnwindSafe,
+) {
     let (next, results) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
         {
-            let live = || Life::new(seed, seeds.end - seeds.start == 1).run();
-            let result = std::panic::catch_unwind(live).unwrap_or(Err("panicked".into()));
+            let result = std::panic::catch_unwind(|| live(seed)).unwrap_or(Err("panicked".into()));
             results.lock().unwrap().push((seed, result));
         }
     };

@@ -1,0 +1,261 @@
+//! Which of this router's RLOCs are behind a NAT (§5.1).
+//!
+//! Each RLOC sends Info-Requests from the control port to every Map-Server and Map-Resolver. The
+//! answers also give the relays, and the address and port that a Map-Request has to name.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use waypost_time::Moment;
+use waypost_wire::{Auth, CONTROL_PORT, Info, NatInfo, Prefix};
+
+use super::keepalive::{Keepalives, Pair};
+use crate::context::{Context, Received};
+use crate::{Event, LocalRloc, Registrar, Reject, Settings};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Verdict {
+    /// The RLOC is not used until a server has answered.
+    Checking,
+    /// No server can tell, so it is used as if it were public.
+    Unchecked,
+    Public,
+    BehindNat,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Uplink {
+    pub rloc: LocalRloc,
+    pub verdict: Verdict,
+    /// Until then only a Map-Server's answer decides, since a Map-Resolver may be on our side of
+    /// the NAT.
+    waits_until: Option<Moment>,
+}
+
+#[derive(Default)]
+struct Server {
+    /// `None` for a Map-Resolver, which is asked without a key.
+    registrar: Option<Registrar>,
+    /// `None` until it has answered.
+    offers: Option<Vec<IpAddr>>,
+}
+
+#[derive(Default)]
+pub(super) struct Detection {
+    /// The port that our control messages leave from.
+    port: u16,
+    /// One of the site's prefixes, by which a Map-Server finds the key.
+    prefix: Prefix,
+    /// Empty without `traversal`, so that every RLOC is unchecked.
+    servers: BTreeMap<IpAddr, Server>,
+    /// Best priority first.
+    uplinks: Vec<Uplink>,
+    keepalives: Keepalives,
+}
+
+impl Detection {
+    pub fn configure(&mut self, settings: &Settings) {
+        self.port = (settings.itr.as_ref()).map_or(CONTROL_PORT, |itr| itr.port);
+        let resolvers = settings.itr.iter().flat_map(|itr| &itr.resolvers);
+        let mut registrars: BTreeMap<_, _> =
+            resolvers.map(|resolver| (resolver.address, None)).collect();
+        if let Some(etr) = &settings.etr {
+            let ranges = etr.dynamic_eids.iter().map(|range| range.prefix);
+            let mut prefixes = etr.database.iter().map(|entry| entry.prefix).chain(ranges);
+            self.prefix = prefixes.next().map(Prefix::from).unwrap_or_default();
+            let servers = etr.map_servers.iter();
+            registrars.extend(servers.map(|server| (server.address, Some(server.clone()))));
+        }
+        registrars.retain(|_, _| settings.nat.traversal);
+        self.servers
+            .retain(|address, _| registrars.contains_key(address));
+        for (address, registrar) in registrars {
+            self.servers.entry(address).or_default().registrar = registrar;
+        }
+        self.keepalives.ask_now(|_| true);
+    }
+
+    pub fn set_rlocs(&mut self, rlocs: Vec<LocalRloc>, waits_until: Moment) {
+        let uplink = |rloc: LocalRloc| match self
+            .uplinks
+            .iter()
+            .find(|known| known.rloc.address == rloc.address)
+        {
+            Some(&known) => Uplink { rloc, ..known },
+            None => Uplink {
+                rloc,
+                verdict: Verdict::Checking,
+                waits_until: Some(waits_until),
+            },
+        };
+        self.uplinks = rlocs.into_iter().map(uplink).collect();
+    }
+
+    pub fn uplinks(&self) -> &[Uplink] {
+        &self.uplinks
+    }
+
+    pub fn offered_relays(&self) -> Vec<IpAddr> {
+        let offers = self
+            .servers
+            .values()
+            .filter_map(|server| server.offers.as_ref());
+        let mut relays: Vec<_> = offers.flatten().copied().collect();
+        relays.sort();
+        relays.dedup();
+        relays
+    }
+
+    /// The Map-Servers that offer `relay`, or may for all we know.
+    pub fn servers_behind(&self, relay: IpAddr) -> Vec<IpAddr> {
+        let takes = |server: &Server| {
+            server.registrar.is_some()
+                && server
+                    .offers
+                    .as_ref()
+                    .is_none_or(|offers| offers.contains(&relay))
+        };
+        let servers = self.servers.iter().filter(|(_, server)| takes(server));
+        servers.map(|(&address, _)| address).collect()
+    }
+
+    pub fn translations(&self) -> BTreeMap<Pair, SocketAddr> {
+        let behind_nat = self
+            .uplinks
+            .iter()
+            .filter(|uplink| uplink.verdict == Verdict::BehindNat);
+        let seen = behind_nat.flat_map(|uplink| {
+            let rloc = uplink.rloc.address;
+            let asked = self.keepalives.of(rloc);
+            asked.filter_map(move |(server, keepalive)| Some(((rloc, server), keepalive.public()?)))
+        });
+        seen.filter(|&((rloc, _), public)| public != SocketAddr::new(rloc, self.port))
+            .collect()
+    }
+
+    /// Returns whether the NAT may have lost its state.
+    pub fn answered(
+        &mut self,
+        from: Received<'_>,
+        reply: &Info,
+        auth: Auth,
+        cx: &Context,
+    ) -> Result<bool, Reject> {
+        let (rloc, sender) = (from.local, from.remote.ip());
+        let keepalive = self
+            .keepalives
+            .get_mut((rloc, sender))
+            .filter(|sent| sent.awaits(reply.nonce));
+        let (Some(keepalive), Some(server), Some(answer)) =
+            (keepalive, self.servers.get_mut(&sender), &reply.answer)
+        else {
+            return Err(Reject::Unsolicited);
+        };
+        let mut offers = Vec::new();
+        if let Some(registrar) = &server.registrar {
+            from.signed_by(auth, &registrar.keys)
+                .ok_or(Reject::AuthFailure)?;
+            offers.extend(
+                answer
+                    .relays
+                    .iter()
+                    .filter(|&&relay| from.may_answer(relay)),
+            );
+        }
+        server.offers = Some(offers);
+        Ok(keepalive.answered(answer.public, cx.now))
+    }
+
+    pub fn ask_now(&mut self, rloc: IpAddr) {
+        self.keepalives.ask_now(|local| local == rloc);
+    }
+
+    /// Brings each RLOC's verdict up to date with the latest answers.
+    pub fn judge(&mut self, cx: &mut Context) {
+        let servers: Vec<_> = self.servers.keys().copied().collect();
+        self.keepalives.keep(
+            self.uplinks.iter().map(|uplink| uplink.rloc.address),
+            &servers,
+        );
+        let any_server_answers = self.servers.values().any(|server| server.offers.is_some());
+        let is_map_server = |peer| {
+            self.servers
+                .get(&peer)
+                .is_some_and(|it| it.registrar.is_some())
+        };
+        for uplink in &mut self.uplinks {
+            uplink.waits_until.take_if(|until| *until <= cx.now);
+            let (rloc, waits) = (uplink.rloc.address, uplink.waits_until.is_some());
+            let asked = self.keepalives.of(rloc);
+            let map_servers_only = waits && asked.clone().any(|(peer, _)| is_map_server(peer));
+            let deciding = asked
+                .clone()
+                .filter(|&(peer, _)| !map_servers_only || is_map_server(peer));
+            let seen: Vec<_> = deciding
+                .filter_map(|(_, keepalive)| keepalive.public())
+                .collect();
+            let translated = seen
+                .iter()
+                .find(|&&public| public != SocketAddr::new(rloc, self.port));
+            let verdict = match translated {
+                Some(_) => Verdict::BehindNat,
+                None if !seen.is_empty() => Verdict::Public,
+                None if asked.count() > 0 && (waits || any_server_answers) => Verdict::Checking,
+                None => Verdict::Unchecked,
+            };
+            if let Some(public) = translated.filter(|_| verdict != uplink.verdict) {
+                let public_address = public.ip();
+                cx.event(Event::NatFound {
+                    rloc,
+                    public_address,
+                });
+            }
+            uplink.waits_until.take_if(|_| verdict != Verdict::Checking);
+            uplink.verdict = verdict;
+        }
+    }
+
+    /// A server that sees no NAT is asked every `recheck`, and any other every `interval`. Returns
+    /// the next deadline.
+    pub fn send_due(
+        &mut self,
+        interval: Duration,
+        recheck: Duration,
+        cx: &mut Context,
+    ) -> Option<Moment> {
+        let send = |(rloc, server), request: Info, unanswered, cx: &mut Context| {
+            let bytes = match self
+                .servers
+                .get(&server)
+                .and_then(|it| it.registrar.as_ref())
+            {
+                Some(registrar) => {
+                    // The server may not have the first key yet.
+                    let key = registrar
+                        .keys
+                        .get(unanswered as usize % registrar.keys.len().max(1));
+                    let (key, prefix) = (
+                        key.map(|key| (key, registrar.mac_length)),
+                        self.prefix.clone(),
+                    );
+                    Info { prefix, ..request }.encode_request(key, server, NatInfo::MAX_RELAYS)
+                }
+                None => request.encode_request(None, server, 0),
+            };
+            cx.send(Some(rloc), SocketAddr::new(server, CONTROL_PORT), bytes);
+        };
+        let next = self.keepalives.send_due(
+            |(rloc, _), keepalive| match keepalive.public()
+                == Some(SocketAddr::new(rloc, self.port))
+            {
+                true => recheck,
+                false => interval,
+            },
+            send,
+            cx,
+        );
+        let waits = self.uplinks.iter().filter_map(|uplink| uplink.waits_until);
+        waits.chain(next).min()
+    }
+}

@@ -1,0 +1,148 @@
+//! The Info-Requests from one RLOC to one server or relay. They show where that peer sees us,
+//! keep the NAT's state for it alive, and show when it is gone.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use rand::Rng;
+use waypost_time::Moment;
+use waypost_wire::{Info, Nonce};
+
+use crate::Counter;
+use crate::context::Context;
+
+/// Requests in a row that may be lost before the peer counts as silent.
+const TRIES: u32 = 6;
+/// The wait for an answer is twice the round trip, and at least this.
+const SHORTEST_RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(super) struct Keepalive {
+    /// Retries repeat it, so that a slow answer still counts.
+    nonce: Nonce,
+    /// Requests since the last answer.
+    unanswered: u32,
+    first_sent: Moment,
+    /// `None` makes a request due at once.
+    last_sent: Option<Moment>,
+    round_trip: Duration,
+    public: Option<SocketAddr>,
+}
+
+impl Keepalive {
+    /// Where the peer saw us when it last answered.
+    pub fn public(&self) -> Option<SocketAddr> {
+        self.public
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.unanswered > TRIES
+    }
+
+    pub fn is_answering(&self) -> bool {
+        self.public.is_some() && !self.is_silent()
+    }
+
+    /// When to send next, if requests are wanted every `interval`.
+    fn due(&self, interval: Duration) -> Moment {
+        let retry = (2 * self.round_trip).max(SHORTEST_RETRY);
+        let wait = match self.unanswered {
+            0 => interval,
+            1..=TRIES => retry,
+            more => (retry * (1 << (more - TRIES).min(16))).min(interval.max(retry)),
+        };
+        self.last_sent.map_or(Moment::default(), |at| at + wait)
+    }
+
+    /// Returns the nonce for the request that is being sent.
+    fn send(&mut self, cx: &mut Context) -> Nonce {
+        if self.unanswered == 0 || self.is_silent() {
+            (self.nonce, self.first_sent) = (Nonce(cx.rng.random()), cx.now);
+        }
+        self.unanswered = self.unanswered.saturating_add(1);
+        self.last_sent = Some(cx.now);
+        self.nonce
+    }
+
+    pub fn awaits(&self, nonce: Nonce) -> bool {
+        self.unanswered > 0 && nonce == self.nonce
+    }
+
+    /// Returns whether the NAT may have lost its state since the answer before.
+    pub fn answered(&mut self, public: SocketAddr, now: Moment) -> bool {
+        // After a retry, it is not known which request was answered.
+        if self.unanswered == 1 {
+            self.round_trip = now.since(self.first_sent);
+        }
+        let disturbed = self.is_silent() || self.public.is_some_and(|before| before != public);
+        (self.unanswered, self.public) = (0, Some(public));
+        disturbed
+    }
+}
+
+/// One of our RLOCs, and a server or a relay.
+pub(super) type Pair = (IpAddr, IpAddr);
+
+#[derive(Default)]
+pub(super) struct Keepalives(BTreeMap<Pair, Keepalive>);
+
+impl Keepalives {
+    /// Keeps one from each of `rlocs` to each of `peers` in its family, and no others.
+    pub fn keep(&mut self, rlocs: impl Iterator<Item = IpAddr>, peers: &[IpAddr]) {
+        let mut before = std::mem::take(&mut self.0);
+        for rloc in rlocs {
+            for &peer in peers.iter().filter(|peer| peer.is_ipv4() == rloc.is_ipv4()) {
+                let kept = before.remove(&(rloc, peer)).unwrap_or_default();
+                self.0.entry((rloc, peer)).or_insert(kept);
+            }
+        }
+    }
+
+    pub fn get(&self, pair: Pair) -> Option<&Keepalive> {
+        self.0.get(&pair)
+    }
+
+    pub fn get_mut(&mut self, pair: Pair) -> Option<&mut Keepalive> {
+        self.0.get_mut(&pair)
+    }
+
+    /// Each peer that `rloc` asks.
+    pub fn of(&self, rloc: IpAddr) -> impl Iterator<Item = (IpAddr, &Keepalive)> + Clone {
+        let all = self.0.iter();
+        all.filter_map(move |(&(local, peer), keepalive)| {
+            (local == rloc).then_some((peer, keepalive))
+        })
+    }
+
+    /// Makes the requests from the `wanted` RLOCs due at once.
+    pub fn ask_now(&mut self, wanted: impl Fn(IpAddr) -> bool) {
+        for (_, keepalive) in self.0.iter_mut().filter(|((rloc, _), _)| wanted(*rloc)) {
+            keepalive.last_sent = None;
+        }
+    }
+
+    /// `send` gets each request that is due, and how many have gone unanswered before it. Returns
+    /// when the next is due.
+    pub fn send_due(
+        &mut self,
+        interval: impl Fn(Pair, &Keepalive) -> Duration,
+        mut send: impl FnMut(Pair, Info, u32, &mut Context),
+        cx: &mut Context,
+    ) -> Option<Moment> {
+        let dues = self.0.iter_mut().map(|(&pair, keepalive)| {
+            let interval = interval(pair, keepalive);
+            if keepalive.due(interval) <= cx.now {
+                let unanswered = keepalive.unanswered;
+                let request = Info {
+                    nonce: keepalive.send(cx),
+                    ..Info::default()
+                };
+                cx.counters.count(Counter::InfoRequestsSent);
+                send(pair, request, unanswered, cx);
+            }
+            keepalive.due(interval)
+        });
+        dues.min()
+    }
+}

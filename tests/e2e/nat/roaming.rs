@@ -1,0 +1,68 @@
+//! A laptop changes networks, or loses its relay.
+
+use super::*;
+
+#[test]
+fn tcp_survives_moving_to_a_nat_to_another_and_back() -> Result {
+    let net = Internet::start(testbed!(), RELAY_CONFIG)?;
+    let (home, cafe) = (
+        net.nat(1, NatPorts::Preserved)?,
+        net.nat(2, NatPorts::Random)?,
+    );
+    let node = net.bed.host("laptop")?;
+    net.core.join(&node, Family::V4.rloc(2))?;
+    for (interface, nat) in [("home", &home), ("cafe", &cafe)] {
+        nat.inside.plug(&node, interface)?;
+    }
+    let uplinks = "rloc = [{ interface = 'home' }, { interface = 'cafe' }]";
+    let laptop = Laptop::start(node.clone(), 1, uplinks)?;
+    laptop.daemon.wait_registered()?;
+    let row = laptop.wait_for_nat(|row| row["state"] == "public")?;
+    assert!(row["relay"].is_null() && net.server.daemon.show("bindings")?[0].is_null());
+
+    let outgoing = Conversation::start(&node, &net.office.host, net.office.eid)?;
+    let incoming = Conversation::start(&net.office.host, &node, laptop.eid)?;
+    let mut at = ("wan", "192.0.2.2/24");
+    for (next, nat) in [
+        (("home", "192.168.1.2/24"), Some(&home)),
+        (("cafe", "192.168.1.3/24"), Some(&cafe)),
+        // The same private address, behind another NAT.
+        (("home", "192.168.1.3/24"), Some(&home)),
+        (at, None),
+    ] {
+        node.remove_address(at.0, at.1)?;
+        at = next;
+        node.add_address(at.0, at.1)?;
+        match nat {
+            Some(nat) => {
+                node.add_route("default", nat.gateway)?;
+                let is_there = |row: &Value| row["public_address"] == nat.public.to_string();
+                net.server.daemon.wait_for_row("bindings", is_there)?;
+                wait_for_locator(&net.office.daemon, net.server.address)?
+            }
+            None => wait_for_locator(&net.office.daemon, Family::V4.rloc(2).addr())?,
+        };
+        outgoing.goes_on()?;
+        incoming.goes_on()?;
+    }
+    assert!(laptop.daemon.show("nat")?[0]["relay"].is_null());
+    Ok(())
+}
+
+#[test]
+fn tcp_survives_the_loss_of_the_relay_in_use() -> Result {
+    let offer =
+        |number| format!("[[nat-relay]]\naddress = '192.0.2.{number}'\nkey.secret = 'relay key'\n");
+    let net = Internet::start(testbed!(), &(offer(101) + &offer(102)))?;
+    let start = |number| start_relay(&net.bed, &net.core, number, "hmac-sha256");
+    let mut relays = [start(101)?, start(102)?];
+    let nat = net.nat(1, NatPorts::Random)?;
+    let laptop = Laptop::behind(&net.bed, &nat, 1, 2, "")?;
+    let conversation = Conversation::start(&net.office.host, &laptop.node, laptop.eid)?;
+    conversation.goes_on()?;
+
+    let first = laptop.wait_for_nat(|row| row["bound"] == true)?["relay"].clone();
+    relays[usize::from(first == "192.0.2.102")].kill()?;
+    laptop.wait_for_nat(|row| row["bound"] == true && row["relay"] != first)?;
+    conversation.goes_on()
+}
