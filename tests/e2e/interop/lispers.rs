@@ -88,13 +88,22 @@ fn as_subscriber_its_xtr_follows_a_published_move() -> Result {
 
 #[test]
 fn its_xtr_works_over_ipv6_rlocs() -> Result {
-    let sites = ItsXtr::start(Family::V6, "", "")?;
+    // It uses a learned locator only after a probe reply, and it reads those only over IPv4.
+    let sites = ItsXtr::start(
+        Family::V6,
+        "",
+        &static_mapping("10.0.1.0/24", "2001:db8::1"),
+    )?;
     sites.far.exchange_traffic(&sites.near)
 }
 
 #[test]
 fn its_xtr_sends_through_our_petr() -> Result {
-    let sites = ItsXtr::start(Family::V4, "", &via_rloc_10("203.0.113.0/24"))?;
+    let sites = ItsXtr::start(
+        Family::V4,
+        "",
+        &static_mapping("203.0.113.0/24", "192.0.2.10"),
+    )?;
     let routed = "203.0.113.0/24";
     (sites.far.router).add_route(routed, Family::V4.rloc(130).addr())?;
     sites
@@ -105,7 +114,7 @@ fn its_xtr_sends_through_our_petr() -> Result {
 
 #[test]
 fn its_xtr_sends_through_our_rtr() -> Result {
-    let sites = ItsXtr::start(Family::V4, "", &via_rloc_10("10.0.1.0/24"))?;
+    let sites = ItsXtr::start(Family::V4, "", &static_mapping("10.0.1.0/24", "192.0.2.10"))?;
     let rtr = Proxy::start(
         &sites.bed,
         &sites.core,
@@ -147,7 +156,7 @@ const SUBSCRIBE: &str = "lisp map-cache {
             }
         }";
 
-fn via_rloc_10(prefix: &str) -> String {
+fn static_mapping(prefix: &str, rloc: &str) -> String {
     format!(
         "lisp map-cache {{
             prefix {{
@@ -155,7 +164,7 @@ fn via_rloc_10(prefix: &str) -> String {
                 eid-prefix = {prefix}
             }}
             rloc {{
-                address = 192.0.2.10
+                address = {rloc}
             }}
         }}"
     )

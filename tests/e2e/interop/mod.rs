@@ -89,12 +89,11 @@ impl FarSite {
 
     /// Our PITR and PETR at RLOC 10 carry traffic between this site and a host outside LISP.
     fn exchange_traffic_outside(&self, bed: &Testbed, core: &Switch) -> Result<(Proxy, Node)> {
-        let config = format!(
-            "roles = ['pitr', 'petr']\neid-space = ['10.0.0.0/16']
-            proxy.allowed-sources = ['10.0.2.0/24']\n{}",
-            resolver_config(Family::V4)
-        );
-        let border = Proxy::start(bed, core, Family::V4.rloc(10), &config)?;
+        let config = "roles = ['pitr', 'petr']
+            eid-space = ['10.0.0.0/16']
+            proxy.allowed-sources = ['10.0.2.0/24']
+            map-resolver = [{ address = '192.0.2.100' }]";
+        let border = Proxy::start(bed, core, Family::V4.rloc(10), config)?;
         let (outside, address) = host_behind(bed, &border.node, Family::V4)?;
         self.exchange_traffic_with(&border.node, &outside, address)?;
         assert!(counter(&border.daemon, "traffic/decapsulated-packets")? > 0);
