@@ -6,6 +6,7 @@ mod detection;
 mod frames;
 mod guests;
 mod hosts;
+mod kernel;
 mod locators;
 mod prefixes;
 mod programs;

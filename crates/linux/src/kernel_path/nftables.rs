@@ -2,13 +2,13 @@
 //! `linux/netfilter/nf_tables.h`.
 
 use std::io;
+use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::time::Duration;
 
-use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
+use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP};
 
 use super::attributes::{self, Attributes, new};
 use crate::netlink::Netlink;
-use crate::netlink::message::messages;
 
 const TABLE: &str = "waypost";
 /// Only the socket that made the table may change it, so `nft flush ruleset` leaves it; and it
@@ -109,8 +109,7 @@ pub fn elements(
     mut each: impl FnMut(&[u8], u64),
 ) -> io::Result<()> {
     let (kind, body) = (message_type(libc::NFT_MSG_GETSETELEM), table().text(2, set));
-    let dump = netlink.dump_bytes(kind, &body.0)?;
-    for message in messages(&dump) {
+    let dumped = netlink.exchange_bytes(kind, NLM_F_DUMP, &body.0, |message| {
         let list = message
             .body()
             .get(4..)
@@ -121,8 +120,12 @@ pub fn elements(
                 each(key, packets.map_or(0, |&count| u64::from_be_bytes(count)));
             }
         }
+    });
+    match dumped {
+        // A busy set may never hold still. What this dump skipped, a later one will have.
+        Err(error) if matches!(error.kind(), Interrupted | WouldBlock) => Ok(()),
+        result => result,
     }
-    Ok(())
 }
 
 /// One part of a set's key. The number only tells `nft list` how to print it.

@@ -60,6 +60,8 @@ impl Running {
 
     pub fn follow_settings(&mut self, inputs: &Inputs) -> io::Result<()> {
         self.probes.set_mark(inputs.host.settings.table)?;
+        // A reading under way is of the table that is replaced here, and may fail for that.
+        self.usage = None;
         self.admissions.reset(&inputs.host.refused_interfaces())?;
         self.sender.follow_host(inputs, Instant::now())
     }
