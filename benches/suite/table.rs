@@ -11,10 +11,9 @@ use prefix_trie::joint::JointPrefixMap;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use waypost_map_cache::{
-    Forwarding, LOOKUP_BURST, Mapping, Moment, Origin, Publisher, Snapshot, UseFlag,
-};
+use waypost_map_cache::{Forwarding, LOOKUP_BURST, Mapping, Origin, Publisher, Snapshot, UseFlag};
 use waypost_testbed::{Error, Result};
+use waypost_time::Moment;
 use waypost_wire::{Action, Eid, EidPrefix, InstanceId};
 
 use crate::arguments::Arguments;

@@ -34,4 +34,3 @@ pub use pool::LocatorPool;
 pub use snapshot::{Mappings, Publisher, Reader, Snapshot, SnapshotGuard};
 pub use trie::{LOOKUP_BURST, PrefixTrie, prefetch};
 pub use use_flag::UseFlag;
-pub use waypost_time::Moment;

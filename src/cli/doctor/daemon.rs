@@ -230,22 +230,6 @@ fn site(row: SiteRow) -> Vec<Problem> {
     }))
 }
 
-#[cfg(test)]
-mod tests {
-    use waypost_control::Reject;
-
-    use super::*;
-
-    #[test]
-    fn the_manual_has_advice_for_every_reason() {
-        let page = include_str!("../../../docs/reference/metrics.md");
-        let drops = DropReason::ALL.iter().map(|reason| reason.name());
-        for name in drops.chain(Reject::ALL.iter().map(|reason| reason.name())) {
-            assert!(page.contains(&format!("`{name}`")), "{name}");
-        }
-    }
-}
-
 /// Nothing here is a problem, since the TUN path carries what the kernel does not.
 fn kernel_path(status: &KernelPathStatus, findings: &mut Findings) {
     match &status.error {
@@ -263,5 +247,21 @@ fn kernel_path(status: &KernelPathStatus, findings: &mut Findings) {
                 .as_deref()
                 .unwrap_or("`waypost show map-cache` says which"),
         );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use waypost_control::Reject;
+
+    use super::*;
+
+    #[test]
+    fn the_manual_has_advice_for_every_reason() {
+        let page = include_str!("../../../docs/reference/metrics.md");
+        let drops = DropReason::ALL.iter().map(|reason| reason.name());
+        for name in drops.chain(Reject::ALL.iter().map(|reason| reason.name())) {
+            assert!(page.contains(&format!("`{name}`")), "{name}");
+        }
     }
 }

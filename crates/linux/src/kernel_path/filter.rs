@@ -119,7 +119,7 @@ impl Filter {
                 batch.add_element("refused", &key);
             }
             let name = Rule::default().load_meta(libc::NFT_META_IIFNAME);
-            batch.add_rule("received", name.is_in("refused").go_to("to-lisp"));
+            batch.add_rule("received", name.in_set("refused").go_to("to-lisp"));
         }
         for inner in Family::BOTH {
             note_destinations(&mut batch, inner);
@@ -223,13 +223,13 @@ fn accept_admitted(batch: &mut Batch, outer: Family, inner: Family) {
             INNER_PACKET + source_offset(inner),
             2,
         );
-        rule = source.is_outside(low, high);
+        rule = source.outside_range(low, high);
     }
     let register = REGISTER + 1 + field(inner).length() / 4;
     let length = field(outer).length();
     let rule =
         load_destination(rule, inner).load(register, Header::Ip, source_offset(outer), length);
-    batch.add_rule("received", rule.is_in(&set).accept());
+    batch.add_rule("received", rule.in_set(&set).accept());
 }
 
 fn note_destinations(batch: &mut Batch, inner: Family) {

@@ -95,7 +95,8 @@ impl Locators {
             .retain(|_, locator| now - locator.needed < IDLE_TIMEOUT);
         for (&address, locator) in &mut self.known {
             let overdue = locator.unanswered >= settings.probe_failures;
-            if overdue && std::mem::take(&mut locator.answering) {
+            // A locator that a site has moved away from falls silent too, which is no news.
+            if overdue && std::mem::take(&mut locator.answering) && locator.needed == now {
                 tracing::warn!(%address, "VXLAN-GPE no longer gets through; sending LISP");
             }
             if !overdue || now - locator.probed >= RETRY_INTERVAL {

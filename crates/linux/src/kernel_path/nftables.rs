@@ -189,13 +189,13 @@ impl Rule {
     }
 
     /// The register's first 16 bits are neither `low`, `high`, nor between them.
-    pub fn is_outside(self, low: u16, high: u16) -> Self {
+    pub fn outside_range(self, low: u16, high: u16) -> Self {
         let bound = |value: u16| data(&value.to_be_bytes());
         let range = new().network(1, REGISTER).network(2, 1);
         self.with("range", range.nest(3, bound(low)).nest(4, bound(high)))
     }
 
-    pub fn is_in(self, set: &str) -> Self {
+    pub fn in_set(self, set: &str) -> Self {
         self.with("lookup", new().text(1, set).network(2, REGISTER))
     }
 
