@@ -11,6 +11,9 @@ use waypost_time::{Moment, RoundTrip};
 
 /// The silence after which a keepalive is sent.
 const INTERVAL: Duration = Duration::from_millis(2500);
+/// At start this many keepalives follow one another. One sample alone gives a long timeout, and the
+/// first often includes the wait for ARP.
+const FIRST_SAMPLES: u32 = 6;
 /// The least time that the last retransmission is given.
 const LAST_WAIT: Duration = Duration::from_secs(1);
 /// The longest wait between keepalives to a Map-Resolver that answers none.
@@ -36,6 +39,7 @@ enum State {
 pub(super) struct Keepalive {
     state: State,
     round_trip: RoundTrip,
+    samples: u32,
     /// Keepalives sent in this state.
     sent: u32,
     next: Moment,
@@ -46,6 +50,7 @@ impl Keepalive {
         Self {
             state: State::Unknown,
             round_trip: RoundTrip::default(),
+            samples: 0,
             sent: 0,
             next: now,
         }
@@ -63,6 +68,10 @@ impl Keepalive {
     pub fn answered(&mut self, round_trip: Duration, now: Moment) {
         self.round_trip.sample(round_trip);
         self.heard(now);
+        self.samples = self.samples.saturating_add(1);
+        if self.samples < FIRST_SAMPLES {
+            self.next = now;
+        }
     }
 
     /// Any other answer or publication shows that it is alive too.
@@ -163,12 +172,16 @@ mod tests {
     #[test]
     fn a_resolver_that_stops_answering_is_found_dead_and_then_asked_ever_less() {
         let mut keepalive = Keepalive::new(at(0));
-        keepalive.answered(Duration::from_millis(20), at(0));
+        // The first answer is slow, and does not count for long.
+        for round_trip in [70, 20, 20, 20, 20, 20] {
+            assert!(keepalive.poll(at(0)));
+            keepalive.answered(Duration::from_millis(round_trip), at(0));
+        }
         let sent = sent_in_a_minute(&mut keepalive);
         assert_eq!(
             sent,
             [
-                2500, 2560, 2680, 2920, 3400, 6900, 9400, 14_400, 24_400, 44_400
+                2500, 2533, 2599, 2730, 2992, 6492, 8992, 13_992, 23_992, 43_992
             ]
         );
         assert_eq!(keepalive.dead_since(), Some(at(2500)));
