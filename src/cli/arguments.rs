@@ -101,6 +101,16 @@ pub enum Command {
         socket: Socket,
     },
 
+    /// Have the running daemon become the binary that is installed now
+    ///
+    /// It keeps its process ID, its registrations and its subscriptions, and reads its whole
+    /// configuration again. If the new binary refuses the file, the old daemon keeps running.
+    #[command(after_help = "Example:\n  waypost restart")]
+    Restart {
+        #[command(flatten)]
+        socket: Socket,
+    },
+
     /// Measure convergence in a testbed of network namespaces
     ///
     /// It runs as root, or as any user where user namespaces are allowed, and leaves the

@@ -11,6 +11,7 @@ mod locate;
 mod manuals;
 mod monitor;
 mod options;
+mod restart;
 mod rows;
 mod show;
 mod table;
@@ -67,6 +68,7 @@ fn execute(command: Command) -> Result<ExitCode> {
             tell(&socket, Request::Clear(filter.prefix()?), "cleared")?;
         }
         Command::Reload { socket } => tell(&socket, Request::Reload, "reloaded")?,
+        Command::Restart { socket } => restart::run(&socket)?,
         Command::Lab(lab) => return Ok(lab.execute().map_err(|error| error.to_string())?),
         Command::Completions { shell } => manuals::completions(shell)?,
         Command::Man { directory } => manuals::man_pages(&directory)?,

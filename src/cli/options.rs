@@ -1,16 +1,18 @@
 //! The arguments that several commands share.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
 use waypost_config::{Config, parse_prefix};
-use waypost_linux::Problem;
+use waypost_linux::{Interfaces, Problem};
 use waypost_wire::{EidPrefix, InstanceId};
 
 use super::common::{Result, failure, warn};
 use super::locate::{self, DEFAULT_CONFIG};
 use crate::daemon::paths::default_control_socket;
+use crate::dns;
 use crate::ipc::{Client, Request, Status};
 
 #[derive(Args)]
@@ -55,7 +57,7 @@ impl Socket {
         Ok(Client::ask(&self.path(), &request)?)
     }
 
-    fn path(&self) -> PathBuf {
+    pub fn path(&self) -> PathBuf {
         self.socket.clone().unwrap_or_else(locate::control_socket)
     }
 }
@@ -98,7 +100,12 @@ impl ConfigAndSocket {
                 warn(format_args!("no key is taken from {error}"));
                 Ok(None)
             }
-            loaded => Ok(loaded.ok()),
+            loaded => Ok(loaded.ok().map(|mut config| {
+                locate_servers(&mut config)
+                    .into_iter()
+                    .for_each(|problem| warn(problem.what));
+                config
+            })),
         }
     }
 
@@ -147,6 +154,26 @@ impl EidFilter {
             .map(|eid| prefix(eid, self.instance_id))
             .transpose()
     }
+}
+
+/// Looks up the servers that the file gives by name, and returns the failures.
+pub fn locate_servers(config: &mut Config) -> Vec<Problem> {
+    let uplinks = Interfaces::read()
+        .unwrap_or_default()
+        .uplinks(&config.host.rlocs);
+    let rlocs: Vec<_> = uplinks.iter().map(|uplink| uplink.address).collect();
+    let (mut addresses, mut problems) = (BTreeMap::new(), Vec::new());
+    for name in config.servers.names() {
+        match dns::look_up(name, &rlocs) {
+            Ok(found) => addresses.extend(found.first().map(|address| (name.to_owned(), *address))),
+            Err(error) => problems.push(Problem {
+                what: format!("cannot look up the server {name}: {error}"),
+                fix: "correct the name, or this host's DNS; a running daemon keeps trying".into(),
+            }),
+        }
+    }
+    config.locate_servers(|name| addresses.get(name).copied());
+    problems
 }
 
 pub fn prefix(text: &str, instance: Option<InstanceId>) -> Result<EidPrefix> {

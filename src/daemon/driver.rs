@@ -25,6 +25,8 @@ use super::logging::Log;
 use super::port::ControlPort;
 use super::process::tell_systemd;
 use super::reload::{ReloadRecord, fixed_setting_changed};
+use super::restart::{self, Handover};
+use super::server_names::ServerNames;
 use super::status::DaemonView;
 use super::{paths, weak_settings};
 
@@ -46,6 +48,13 @@ pub struct Daemon {
     events: Events,
     reloads: ReloadRecord,
     connections_refused: u64,
+    names: ServerNames,
+    /// The host has a new configuration, and the control plane is about to get it.
+    reloading: bool,
+    state_dir: PathBuf,
+    /// What the last program left, until `serve` has acted on it.
+    handover: Option<Handover>,
+    restarting: bool,
     started: Instant,
     /// Last, so that it has written what the others say as they are dropped.
     log: Log,
@@ -70,6 +79,16 @@ impl Daemon {
             let time_of_day = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
             etr.first_nonce = Nonce(time_of_day.as_nanos() as u64);
         }
+        let handover = Handover::take(&state_dir);
+        if let (Some(itr), Some(_)) = (&mut config.control.itr, &handover) {
+            itr.clear_at_start = false;
+        }
+        let known = handover
+            .as_ref()
+            .map(|handover| handover.server_addresses.clone());
+        let mut names = ServerNames::new(known.unwrap_or_default());
+        names.set_names(&config);
+        names.locate(&mut config);
         let stored = Vec::from_iter(stored);
         let router = Router::new(
             config.control.clone(),
@@ -78,7 +97,7 @@ impl Daemon {
             rand::random(),
             Moment::default(),
         );
-        let router = router.map_err(|reason| Error::damaged(state_dir, reason))?;
+        let router = router.map_err(|reason| Error::damaged(state_dir.clone(), reason))?;
         store.start()?;
 
         let forwards = !config.host.instances.is_empty();
@@ -99,6 +118,11 @@ impl Daemon {
             events: Events::default(),
             reloads: ReloadRecord::default(),
             connections_refused: 0,
+            names,
+            reloading: false,
+            state_dir,
+            handover,
+            restarting: false,
             started: Instant::now(),
             log,
         })
@@ -111,6 +135,9 @@ impl Daemon {
     ) -> Result<(), Error> {
         self.describe_host();
         self.carry_out(Instant::now());
+        if let Some(handover) = self.handover.take() {
+            self.resume(&handover);
+        }
         let (version, roles) = (
             env!("CARGO_PKG_VERSION"),
             self.config.daemon.roles.join(","),
@@ -119,7 +146,7 @@ impl Daemon {
         weak_settings::warn(&self.config);
         tell_systemd(&[NotifyState::Ready]);
         let mut stop = pin!(stop);
-        loop {
+        while !self.restarting {
             // Lets the runtime poll, or a flood on one source would hide all the others.
             yield_now().await;
             let deadline = self.router.next_deadline();
@@ -144,10 +171,73 @@ impl Daemon {
                     woken = Instant::now();
                     job(self);
                 }
-                () = &mut stop => return Ok(()),
+                answered = self.names.next(), if !self.reloading => {
+                    woken = Instant::now();
+                    self.follow_names(answered);
+                }
+                () = &mut stop => break,
             }
             self.carry_out(woken);
         }
+        Ok(())
+    }
+
+    /// Makes `serve` return.
+    pub fn request_restart(&mut self) {
+        self.restarting = true;
+    }
+
+    pub fn is_restarting(&self) -> bool {
+        self.restarting
+    }
+
+    /// Replaces this program with the binary that is installed now. Returns only if that fails.
+    /// Packets are forwarded until the last step.
+    pub fn restart(mut self) -> Result<(), Error> {
+        tracing::info!("restarting");
+        if let Ok(now) = NotifyState::monotonic_usec_now() {
+            tell_systemd(&[NotifyState::Reloading, now]);
+        }
+        let handover = Handover::new(&self.router, self.now(), self.names.addresses());
+        if let Err(error) = handover.write(&self.state_dir) {
+            tracing::warn!(%error, "cannot hand over; hosts and subscriptions will be learned anew");
+        }
+        drop(self.store);
+        if let Some(Err(error)) = self.forwarder.as_mut().map(Forwarder::prepare_restart) {
+            tracing::warn!(%error, "packets for `eid-space` may be routed natively during the restart");
+        }
+        drop(self.log);
+        Err(Error::trying_to("run the new binary")(restart::execute()))
+    }
+
+    /// A host is asked whether it is still here, since it may have moved during the restart.
+    fn resume(&mut self, handover: &Handover) {
+        handover.inputs().for_each(|input| self.handle(input));
+        self.carry_out(Instant::now());
+        if let Some(forwarder) = &mut self.forwarder {
+            forwarder.probe_hosts(&handover.hosts);
+        }
+    }
+
+    fn follow_names(&mut self, answered: bool) {
+        if !answered {
+            let uplinks = self.forwarder.iter().flat_map(Forwarder::uplinks);
+            let rlocs = uplinks.map(|uplink| uplink.address).collect();
+            return self.names.check(&self.router, self.now(), rlocs);
+        }
+        let mut new = self.config.clone();
+        self.names.locate(&mut new);
+        if new.host != self.config.host
+            && let Some(forwarder) = &mut self.forwarder
+            && let Err(error) = forwarder.reconfigure(&self.config, &new, self.router.snapshot())
+        {
+            tracing::warn!(%error, "cannot keep a server's new address out of the tunnel");
+        }
+        if new.control != self.config.control {
+            self.handle(Input::Reconfigure(Box::new(new.control.clone())));
+            self.describe_host();
+        }
+        self.config = new;
     }
 
     /// Withdraws registrations and subscriptions. Dropping the daemon then tidies the host.
@@ -221,11 +311,12 @@ impl Daemon {
     }
 
     /// The first half of a reload: it changes the host, and holds every step that can fail.
-    pub fn begin_reload(&mut self, new: Config) -> Result<(Config, Option<Installed>), Error> {
+    pub fn begin_reload(&mut self, mut new: Config) -> Result<(Config, Option<Installed>), Error> {
         if let Some(setting) = fixed_setting_changed(&self.config, &new) {
             return Err(Error::NeedsRestart(setting));
         }
         check_privileges(&new.host)?;
+        self.names.locate(&mut new);
         let Some(forwarder) = &mut self.forwarder else {
             return Ok((new, None));
         };
@@ -234,6 +325,7 @@ impl Daemon {
         if let Err(error) = marked.and(self.port.set_mark(new.host.table)) {
             tracing::warn!(%error, "cannot mark control messages");
         }
+        self.reloading = true;
         Ok((new, Some(installed)))
     }
 
@@ -242,6 +334,8 @@ impl Daemon {
         if let (Some(old), Some(new)) = (&self.config.control.etr, &mut new.control.etr) {
             new.first_nonce = old.first_nonce;
         }
+        self.reloading = false;
+        self.names.set_names(&new);
         self.log.set_level(new.daemon.log_level);
         if let Some(forwarder) = &mut self.forwarder {
             forwarder.start_kernel_path(self.router.snapshot());

@@ -13,10 +13,11 @@ use waypost_datapath::Datapath;
 use waypost_linux::kernel_path::{self, KernelPath};
 use waypost_linux::roaming::Roaming;
 use waypost_linux::{
-    HostChanges, HostSettings, Installed, Interfaces, Routing, Uplink, Watcher, missing_privileges,
+    HostChanges, HostSettings, Installed, Interfaces, Routing, Uplink, UplinkFinder, Watcher,
+    missing_privileges,
 };
 use waypost_map_cache::{Change, Mapping, Observation, Snapshot};
-use waypost_wire::EidPrefix;
+use waypost_wire::{Eid, EidPrefix};
 
 use super::data_port::DataPort;
 use super::descriptors;
@@ -44,6 +45,7 @@ pub struct Forwarder {
     failures: Receiver<waypost_datapath::Error>,
     settings: HostSettings,
     uplinks: Vec<Uplink>,
+    uplink_finder: UplinkFinder,
     /// The attached prefixes, as the control plane was last told.
     attached: Vec<EidPrefix>,
     /// `roaming` and the kernel path have yet to read the interfaces again. They do so after a new
@@ -65,6 +67,8 @@ impl Forwarder {
         let (observe, observations) = mpsc::channel(MAX_OBSERVATIONS);
         let observations_dropped = Arc::<AtomicU64>::default();
         let dropped = Arc::clone(&observations_dropped);
+        let uplink_finder = UplinkFinder::default();
+        let finder = uplink_finder.clone();
         let (fail, failures) = mpsc::channel(1);
         // This takes the data port, so the routes swept below cannot be a running daemon's.
         let datapath = Datapath::start(
@@ -75,6 +79,7 @@ impl Forwarder {
                 sent.inspect_err(|_| _ = dropped.fetch_add(1, Relaxed))
                     .is_ok()
             },
+            move |locator| finder.source_towards(locator),
             move |error| drop(fail.try_send(error)),
         )?;
         kernel_path::remove_leftovers()
@@ -95,6 +100,7 @@ impl Forwarder {
             failures,
             settings: config.host.clone(),
             uplinks,
+            uplink_finder,
             attached: Vec::new(),
             links_changed: false,
         };
@@ -212,6 +218,16 @@ impl Forwarder {
         self.datapath.publish(snapshot);
     }
 
+    pub fn probe_hosts(&mut self, hosts: &[Eid]) {
+        hosts
+            .iter()
+            .for_each(|&host| self.roaming.act(HostAction::Probe(host)));
+    }
+
+    pub fn prepare_restart(&mut self) -> io::Result<()> {
+        self.routing.add_blackholes()
+    }
+
     pub fn uplinks(&self) -> &[Uplink] {
         &self.uplinks
     }
@@ -272,6 +288,8 @@ impl Forwarder {
             tracing::error!(%error, "tenants can send LISP packets to this router");
         }
         let uplinks = interfaces.uplinks(&self.settings.rlocs);
+        self.uplink_finder
+            .set_uplinks(&uplinks, self.settings.table);
         let changed = uplinks != self.uplinks;
         if changed {
             self.datapath.set_uplinks(for_datapath(&uplinks));

@@ -15,6 +15,8 @@ pub mod paths;
 mod port;
 mod process;
 mod reload;
+mod restart;
+mod server_names;
 mod status;
 mod udp;
 mod weak_settings;
@@ -58,6 +60,9 @@ pub fn run(path: &Path) -> Result<(), Error> {
             }
         };
         let result = daemon.serve(jobs, stop).await;
+        if daemon.is_restarting() {
+            return daemon.restart();
+        }
         daemon.stop().await;
         result
     })

@@ -33,6 +33,8 @@ pub enum Request {
     Unsubscribe(EidPrefix),
     Clear(Option<EidPrefix>),
     Reload,
+    /// Answered only with an error. The connection closes when the new program starts.
+    Restart,
 }
 
 /// Any number of rows, then one of the others, so that a table cut short is seen to be.

@@ -9,6 +9,7 @@ use super::addresses::{locators, prefix};
 use super::keys::required_keys;
 use super::reader::{Result, Setting, Table, Value};
 use super::roles::{Role, Roles};
+use super::server_names::server_address;
 use super::values::{Distinct, interface, minutes, number};
 
 /// The field has 12 bits, and 0 means none (RFC 9302 §6).
@@ -74,8 +75,8 @@ fn host_in(range: EidPrefix, value: Value) -> Result<Eid> {
         .fix("correct the host or widen `prefix`"))
 }
 
-fn registrar(table: &Table, servers: &mut Distinct<IpAddr>) -> Result<Registrar> {
-    let address = servers.check(table, "address", table.require("address")?)?;
+fn registrar(table: &Table, servers: &mut Distinct<String>) -> Result<Registrar> {
+    let address = server_address(table, servers)?;
     let mut registrar = Registrar::new(address, required_keys(table, "key")?);
     table.set("mac-length", &mut registrar.mac_length)?;
     table.set("proxy-reply", &mut registrar.proxy_reply)?;

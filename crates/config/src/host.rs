@@ -30,7 +30,6 @@ pub(super) fn read(
     }
     host.rlocs = rlocs(root)?;
     host.delivers = roles.any(&[Role::Etr, Role::Petr]);
-    host.servers = servers(control);
     if let Some(etr) = &control.etr {
         host.database = etr
             .database
@@ -82,7 +81,7 @@ fn rlocs(root: &Table) -> Result<Vec<Rloc>> {
     root.at_most("rloc", MAX_LOCATORS / 2, "RLOCs", rlocs)
 }
 
-fn servers(control: &waypost_control::Settings) -> Vec<IpAddr> {
+pub(super) fn servers(control: &waypost_control::Settings) -> Vec<IpAddr> {
     let resolvers = control
         .itr
         .iter()

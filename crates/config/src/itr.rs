@@ -1,7 +1,5 @@
 //! The settings of whatever keeps a map-cache: an ITR, a PITR or an RTR.
 
-use std::net::IpAddr;
-
 use waypost_control::{ItrSettings, Resolver, StaticMapping};
 use waypost_wire::{Action, EidPrefix};
 
@@ -9,6 +7,7 @@ use super::addresses::{locators, prefix};
 use super::keys::keys;
 use super::reader::{Result, Table};
 use super::roles::{Role, Roles};
+use super::server_names::server_address;
 use super::values::{Distinct, choice, number};
 
 const ACTIONS: [(&str, Action); 3] = [
@@ -51,9 +50,8 @@ pub(super) fn read(root: &Table, roles: &Roles) -> Result<Option<ItrSettings>> {
     Ok(Some(itr))
 }
 
-fn resolver(table: &Table, addresses: &mut Distinct<IpAddr>) -> Result<Resolver> {
-    let mut resolver =
-        Resolver::new(addresses.check(table, "address", table.require("address")?)?);
+fn resolver(table: &Table, addresses: &mut Distinct<String>) -> Result<Resolver> {
+    let mut resolver = Resolver::new(server_address(table, addresses)?);
     resolver.pubsub_keys = keys(table, "pubsub-key")?;
     resolver.lisp_sec_keys = keys(table, "lisp-sec-key")?;
     table.set("pubsub", &mut resolver.pubsub)?;

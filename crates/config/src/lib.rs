@@ -8,6 +8,7 @@
 //! | `reader` | Walks the file's tables, and notices the keys that nothing asked for |
 //! | `values`, `addresses`, `keys`, `roles` | The kinds of value |
 //! | `control`, with `itr`, `etr`, `map_server` and `nat` | The control plane's settings |
+//! | `server_names` | Servers that are given by name |
 //! | `host`, with `instances` | RLOCs, routing tables and tenants |
 //! | `forwarding` | The settings of the TUN path and the kernel path |
 //! | `process` | Identity, files, logs and metrics |
@@ -28,10 +29,12 @@ mod nat;
 mod process;
 mod reader;
 mod roles;
+mod server_names;
 #[cfg(test)]
 mod tests;
 mod values;
 
+use std::net::IpAddr;
 use std::path::Path;
 
 use waypost_toml_file::Source;
@@ -41,6 +44,7 @@ pub use self::keys::read_secret_file;
 pub use self::process::ProcessSettings;
 use self::reader::{File, Table};
 use self::roles::{Role, Roles};
+pub use self::server_names::{NamedServers, host_name};
 pub use waypost_toml_file::Error;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -49,6 +53,7 @@ pub struct Config {
     pub datapath: waypost_datapath::Settings,
     pub host: waypost_linux::HostSettings,
     pub daemon: ProcessSettings,
+    pub servers: NamedServers,
 }
 
 impl Config {
@@ -63,7 +68,8 @@ impl Config {
         let roles = Roles::read(&root)?;
         let control = control::read(&root, &roles)?;
         let mut host = host::read(&root, &roles, &control)?;
-        let config = Self {
+        let mut config = Self {
+            servers: NamedServers::read(&root, &control),
             datapath: forwarding::read(&root, &roles, &control, &mut host)?,
             daemon: process::read(&root, &roles)?,
             control,
@@ -71,10 +77,17 @@ impl Config {
         };
         // A misspelt table explains a missing one, so it is reported first.
         root.finish()?;
-        match config.missing_table(&roles) {
-            Some((what, fix)) => Err(root.error_at("roles", what).fix(fix)),
-            None => Ok(config),
+        if let Some((what, fix)) = config.missing_table(&roles) {
+            return Err(root.error_at("roles", what).fix(fix));
         }
+        config.locate_servers(|_| None);
+        Ok(config)
+    }
+
+    /// Gives the named servers their addresses. One that has none is left out of the settings.
+    pub fn locate_servers(&mut self, address_of: impl Fn(&str) -> Option<IpAddr>) {
+        self.servers.apply(&mut self.control, address_of);
+        self.host.servers = host::servers(&self.control);
     }
 
     /// What one of the roles cannot work without, and how to supply it.

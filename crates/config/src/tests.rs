@@ -133,6 +133,7 @@ fn a_wrong_value_gets_its_line_and_fix() {
         ("1.0/24\"", "1.0/24\"\nttl = 1440", 7, "ttl = \"15m\""),
         ("\"etr\"", "\"xTR\"", 1, "write both"),
         ("192.0.2.100", "192.0.2.100:4342", 11, "no port"),
+        ("192.0.2.100", "192.0.2.300", 11, "a host name or"),
         ("192.0.2.100", "0.0.0.0", 11, "unicast"),
         ("\"wan\"", "\"a-name-that-is-too-long\"", 4, "15 characters"),
         ("\"wan\"", "\"wan\"\nweight = 256", 5, "from 0 to 255"),

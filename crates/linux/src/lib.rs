@@ -44,7 +44,8 @@ pub use interfaces::{Interface, InterfaceAddress, Interfaces, Uplink};
 pub use neighbour::NeighbourCache;
 pub use routing::{Installed, Routing};
 pub use settings::{
-    HostSettings, Instance, KernelPathSettings, PRIORITIES, Rloc, RlocSource, TABLES, Tenant,
+    HostSettings, Instance, KernelPathSettings, PRIORITIES, Rloc, RlocSource,
+    SHORTEST_PRIVATE_PREFIX, TABLES, Tenant,
 };
 pub use uplink_finder::UplinkFinder;
 pub use watcher::{HostChanges, Watcher};

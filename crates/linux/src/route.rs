@@ -76,6 +76,10 @@ impl Route {
         Self::of_kind(libc::RTN_UNREACHABLE)
     }
 
+    pub fn blackhole() -> Self {
+        Self::of_kind(libc::RTN_BLACKHOLE)
+    }
+
     fn of_kind(kind: u8) -> Self {
         Self {
             kind,

@@ -12,7 +12,7 @@ use crate::installer::{Exports, Installer, PendingWork, Reload, RoutingState, lo
 use crate::interfaces::Interfaces;
 use crate::layout::Planner;
 use crate::netlink::Netlink;
-use crate::route;
+use crate::route::{self, Route, RouteKey};
 use crate::settings::HostSettings;
 use crate::watcher::{HostChanges, Loss};
 
@@ -105,6 +105,28 @@ impl Routing {
             let _ = route::set(&mut self.netlink, key, &route);
         }
         self.give(|_| ());
+    }
+
+    /// For a restart. The routes into the TUN devices go with the devices, and these then keep
+    /// `eid-space` from being routed natively. The next start removes them as leftovers.
+    pub fn add_blackholes(&mut self) -> io::Result<()> {
+        for (prefix, _) in self
+            .instance_routes()
+            .into_iter()
+            .filter(|(_, tunnelled)| *tunnelled)
+        {
+            let tenant = self
+                .settings
+                .instance(prefix.instance())
+                .and_then(|instance| instance.tenant.as_ref());
+            let table = tenant.map_or(self.settings.table, |tenant| tenant.table);
+            let key = RouteKey {
+                metric: u32::MAX,
+                ..RouteKey::new(table, prefix.net())
+            };
+            route::set(&mut self.netlink, key, &Route::blackhole())?;
+        }
+        Ok(())
     }
 
     pub fn host_left(&self, host: Eid) {

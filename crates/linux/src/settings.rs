@@ -10,6 +10,8 @@ use crate::netlink::Family;
 
 /// How many routing tables the daemon may use, counting from `table`.
 pub const TABLES: u32 = 64;
+/// No range of private addresses is wider than fc00::/7. A wider `eid-space` takes in the Internet.
+pub const SHORTEST_PRIVATE_PREFIX: u8 = 7;
 /// How many rule priorities it may use, counting from `priority`.
 pub const PRIORITIES: u32 = 10;
 

@@ -20,7 +20,7 @@ use self::daemon::RunningDaemon;
 use self::findings::Findings;
 use super::advice;
 use super::common::{Result, block_on};
-use super::options::{ConfigAndSocket, prefix};
+use super::options::{ConfigAndSocket, locate_servers, prefix};
 
 #[derive(Args)]
 pub struct DoctorArguments {
@@ -38,7 +38,7 @@ pub fn run(arguments: &DoctorArguments) -> Result<ExitCode> {
         .map(|text| prefix(text, arguments.instance_id))
         .transpose()?;
     let path = arguments.setup.config_path()?;
-    let config = Config::load(&path).map_err(|error| match arguments.setup.status() {
+    let mut config = Config::load(&path).map_err(|error| match arguments.setup.status() {
         Some(_) => {
             format!("{error}\nThe daemon still runs, on the configuration that it last accepted.")
         }
@@ -51,6 +51,7 @@ pub fn run(arguments: &DoctorArguments) -> Result<ExitCode> {
         path.display(),
         config.daemon.roles.join(", ")
     ));
+    findings.each(locate_servers(&mut config), None);
     for mistake in advice::likely_mistakes(&config) {
         findings.warning(mistake.what, mistake.fix);
     }

@@ -26,8 +26,8 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 pub struct LigArguments {
     #[command(flatten)]
     target: EidArgument,
-    /// Whom to ask [default: the configuration's first]
-    #[arg(short, long, value_name = "ADDRESS")]
+    /// Whom to ask, by address or name [default: the configuration's first]
+    #[arg(short, long, value_name = "ADDRESS", value_parser = resolver_address)]
     map_resolver: Option<IpAddr>,
     /// Print each change as it is published, until interrupted
     #[arg(long)]
@@ -75,6 +75,20 @@ pub fn run(arguments: &LigArguments) -> Result {
         }
         outcome
     })
+}
+
+fn resolver_address(text: &str) -> io::Result<IpAddr> {
+    if let Ok(address) = text.parse() {
+        return Ok(address);
+    }
+    // The C library would take a mistyped address such as 192.0.2 for another one.
+    let name =
+        waypost_config::host_name(text).ok_or(io::Error::other("not an address or a host name"))?;
+    let found = crate::dns::look_up(&name, &[])?;
+    let routable = found
+        .iter()
+        .find(|address| source_towards(**address).is_ok());
+    Ok(*routable.unwrap_or(&found[0]))
 }
 
 fn question(arguments: &LigArguments) -> Result<Question> {

@@ -10,6 +10,7 @@ use waypost_config::Config;
 
 use crate::daemon::driver::{Daemon, Job};
 use crate::daemon::process::tell_systemd;
+use crate::daemon::restart::check_new_program;
 
 #[derive(Clone)]
 pub struct DaemonHandle {
@@ -35,6 +36,18 @@ impl DaemonHandle {
             .send(Box::new(|daemon| drop(answer.send(job(daemon)))))
             .await;
         answered.await.map_err(io::Error::other)
+    }
+
+    /// Returns only with the reason for refusing. Otherwise the restart closes the connection.
+    pub async fn restart(&self) -> io::Result<Result<(), String>> {
+        let path = self.config.lock().await;
+        let config = path.clone();
+        if let Err(reason) = tokio::task::spawn_blocking(move || check_new_program(&config)).await?
+        {
+            return Ok(Err(reason));
+        }
+        self.ask(Daemon::request_restart).await?;
+        std::future::pending().await
     }
 
     /// Counts a connection for which there is no room.

@@ -63,6 +63,7 @@ impl Session {
             Request::Subscribe(prefix) => self.command(Command::Subscribe(prefix)).await,
             Request::Unsubscribe(prefix) => self.command(Command::Unsubscribe(prefix)).await,
             Request::Clear(prefix) => self.command(Command::Clear(prefix)).await,
+            Request::Restart => self.control.restart().await,
             Request::Reload => self.control.reload().await,
         }
     }

@@ -273,3 +273,36 @@ fn copies_follow_bird() -> Result {
     bird.stop()?;
     wait_for_copy(router, "0.0.0.0/0", &[], &["dev"])
 }
+
+#[test]
+fn the_route_chooses_the_uplink_though_the_kernel_prefers_a_privacy_address() -> Result {
+    let bed = testbed!();
+    let a = "[rloc]\npriority = 2";
+    let mut net = TwoSites::start(&bed, Options::over(Family::V4, Family::V6).a(a))?;
+    let router = &net.a.router;
+    net.core.plug(router, "wan2")?;
+    router.sysctl("net.ipv6.conf.wan.use_tempaddr", 2)?;
+    shell(
+        router,
+        "
+        ip address add 2001:db8::11/64 dev wan2 metric 1000
+        ip address change 2001:db8::1/64 dev wan mngtmpaddr",
+    )?;
+    // The second uplink comes first by its priority, which is only for incoming traffic.
+    net.a.daemon.reload(&merged(&net.a.config, TWO_UPLINKS)?)?;
+    net.a.daemon.wait_for_row("database", |row| {
+        row["locators"][1].is_object() && row["state"] == "registered"
+    })?;
+    wait_until("a privacy address", || {
+        Ok(!route_of(router, "2001:db8::2").contains("src 2001:db8::1 "))
+    })?;
+    let arriving = net.b.router.capture("wan")?;
+    net.a.ping(&net.b)?;
+    let packet = arriving
+        .wait_for(|packet| Tunnelled::parse(packet).is_some_and(|data| data.to == net.b.rloc))?;
+    assert_eq!(
+        Tunnelled::parse(&packet).map(|data| data.from),
+        Some(net.a.rloc)
+    );
+    Ok(())
+}

@@ -7,9 +7,11 @@ mod firewall;
 mod fixes;
 mod interfaces;
 mod large_table;
+mod names;
 mod reporting;
 mod routes;
 mod start;
+mod upgrade;
 mod uplinks;
 
 use crate::support::*;

@@ -22,6 +22,7 @@ pub struct KernelIo<'a> {
     pub egress: Egress<'a>,
     resources: &'a Resources,
     observe: &'a dyn Fn(Observation) -> bool,
+    source_towards: &'a dyn Fn(IpAddr) -> Option<IpAddr>,
 }
 
 impl<'a> KernelIo<'a> {
@@ -29,6 +30,7 @@ impl<'a> KernelIo<'a> {
         resources: &'a Resources,
         counters: &'a ThreadCounters,
         observe: &'a dyn Fn(Observation) -> bool,
+        source_towards: &'a dyn Fn(IpAddr) -> Option<IpAddr>,
     ) -> Self {
         let (source_ports, uplinks) = (&*resources.source_ports, &*resources.policy.uplinks);
         Self {
@@ -44,6 +46,7 @@ impl<'a> KernelIo<'a> {
             },
             resources,
             observe,
+            source_towards,
         }
     }
 
@@ -101,11 +104,11 @@ impl PacketIo for KernelIo<'_> {
     }
 
     fn source_for(&mut self, locator: IpAddr) -> Option<IpAddr> {
-        self.egress.source_ports.route(None, locator).ok()?.0
+        (self.source_towards)(locator)
     }
 
     fn path_mtu(&mut self, uplink: usize, locator: IpAddr) -> Option<usize> {
         let (source_ports, from) = (self.egress.source_ports, &self.egress.uplinks[uplink]);
-        Some(source_ports.route(Some(from), locator).ok()?.1)
+        source_ports.path_mtu(from, locator).ok()
     }
 }

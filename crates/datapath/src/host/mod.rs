@@ -13,6 +13,7 @@ mod tun;
 mod worker;
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
 use std::thread::{self, JoinHandle};
@@ -39,18 +40,17 @@ pub struct Datapath {
 impl Datapath {
     /// Binds the data port, creates the devices and starts forwarding by an empty snapshot.
     ///
-    /// Both callbacks run on forwarding threads. `observe` must not block, and says whether it
-    /// had room. After `on_failure`, some traffic is no longer forwarded: exit.
+    /// The callbacks run on forwarding threads. `observe` must not block, and says whether it
+    /// had room. `source_towards` names the RLOC whose uplink the host's routes choose for a
+    /// locator. After `on_failure`, some traffic is no longer forwarded: exit.
     pub fn start(
         settings: Settings,
         uplinks: Vec<Uplink>,
         observe: impl Fn(Observation) -> bool + Send + Sync + 'static,
+        source_towards: impl Fn(IpAddr) -> Option<IpAddr> + Send + Sync + 'static,
         on_failure: impl Fn(Error) + Send + Sync + 'static,
     ) -> Result<Self, Error> {
-        let count = settings
-            .threads
-            .unwrap_or_else(default_threads)
-            .clamp(1, Settings::MAX_THREADS);
+        let count = settings.thread_count();
         let listeners = sockets::listen(count)?;
         let workers = (0..count)
             .map(|_| WorkerHandle::new())
@@ -65,6 +65,7 @@ impl Datapath {
             origin: Instant::now(),
             stopping: AtomicBool::new(false),
             observe: Box::new(observe),
+            source_towards: Box::new(source_towards),
             on_failure: Box::new(on_failure),
         });
         let mut datapath = Self {
@@ -205,9 +206,4 @@ impl Drop for Datapath {
             let _ = thread.join();
         }
     }
-}
-
-/// Half the cores, since the kernel's share of each packet needs the others.
-fn default_threads() -> usize {
-    thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8))
 }

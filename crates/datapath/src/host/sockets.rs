@@ -179,22 +179,17 @@ impl SourcePorts {
         }
     }
 
-    /// The source address and MTU of the route that a datagram would take. Sends nothing.
-    pub fn route(&self, from: Option<&Uplink>, to: IpAddr) -> io::Result<(Option<IpAddr>, usize)> {
+    /// The MTU of the route that a datagram would take. Sends nothing.
+    pub fn path_mtu(&self, from: &Uplink, to: IpAddr) -> io::Result<usize> {
         let socket = open(to)?;
         set_mark(&socket, self.mark)?;
-        if let Some(uplink) = from {
-            socket.bind(&SocketAddr::new(uplink.address, 0).into())?;
-        }
+        socket.bind(&SocketAddr::new(from.address, 0).into())?;
         socket.connect(&SocketAddr::new(to, DATA_PORT).into())?;
         let [mtu] = match to {
             IpAddr::V4(_) => sys::option(&socket, IPPROTO_IP, libc::IP_MTU)?,
             IpAddr::V6(_) => sys::option(&socket, IPPROTO_IPV6, libc::IPV6_MTU)?,
         };
-        Ok((
-            socket.local_addr()?.as_socket().map(|source| source.ip()),
-            mtu as usize,
-        ))
+        Ok(mtu as usize)
     }
 }
 

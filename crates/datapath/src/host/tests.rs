@@ -47,7 +47,7 @@ impl Link {
     }
 
     fn io(&self) -> KernelIo<'_> {
-        let mut io = KernelIo::new(&self.resources, &self.counters, &|_| true);
+        let mut io = KernelIo::new(&self.resources, &self.counters, &|_| true, &|_| None);
         io.egress.destination_port = self.far_end.local_addr().unwrap().port();
         io
     }

@@ -4,6 +4,7 @@
 //! packet is seen within one burst's time. Nothing is ever kept back in the hope of more.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -39,6 +40,7 @@ pub struct Shared {
     pub origin: Instant,
     pub stopping: AtomicBool,
     pub observe: Box<dyn Fn(Observation) -> bool + Send + Sync>,
+    pub source_towards: Box<dyn Fn(IpAddr) -> Option<IpAddr> + Send + Sync>,
     pub on_failure: Box<dyn Fn(Error) + Send + Sync>,
 }
 
@@ -118,7 +120,12 @@ impl Worker<'_> {
         let inputs = queues.chain(listeners.iter().map(AsRawFd::as_raw_fd));
         let mut poll = PollSet::new(inputs.chain([handle.wake_receiver.as_raw_fd()]));
         let (inputs, mut first) = (resources.tuns.len() + listeners.len(), 0);
-        let mut io = KernelIo::new(resources, &handle.counters, &*shared.observe);
+        let mut io = KernelIo::new(
+            resources,
+            &handle.counters,
+            &*shared.observe,
+            &*shared.source_towards,
+        );
         self.released_by = None;
         loop {
             let timeout = self.prepare_to_wait();

@@ -6,7 +6,7 @@
 use super::problem::{Problem, shell_word};
 use crate::device::GROUP;
 use crate::netlink::Family;
-use crate::settings::HostSettings;
+use crate::settings::{HostSettings, SHORTEST_PRIVATE_PREFIX};
 
 const MANUAL: &str = "docs/guides/firewall.md";
 
@@ -37,8 +37,10 @@ pub fn firewall_problems(
 /// first time, when the packet is bound for the TUN device, and so never translates it.
 fn source_nat(settings: &HostSettings, rules: &[FirewallRule]) -> Option<Problem> {
     let instance = settings.shared_instance()?;
-    // No range of private addresses is shorter than fc00::/7.
-    let mut public = instance.eid_space.iter().filter(|net| net.prefix_len() < 7);
+    let mut public = instance
+        .eid_space
+        .iter()
+        .filter(|net| net.prefix_len() < SHORTEST_PRIVATE_PREFIX);
     let nat = public.find_map(|space| {
         let mut in_family = rules
             .iter()
