@@ -8,6 +8,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
+use super::insider::Insider;
 use super::oracle::Oracle;
 use super::{AGREEMENT, RECOVERY};
 use crate::world::*;
@@ -44,6 +45,7 @@ pub const DESTINATIONS: [&str; 11] = [
 pub struct Life {
     pub network: Network,
     oracle: Oracle,
+    insider: Insider,
     rng: StdRng,
     servers: Vec<usize>,
     etrs: Vec<usize>,
@@ -59,6 +61,7 @@ impl Life {
         let mut life = Self {
             network: Network::new(seed),
             oracle: Oracle::default(),
+            insider: Insider::default(),
             rng: StdRng::seed_from_u64(seed),
             servers: Vec::new(),
             etrs: Vec::new(),
@@ -85,6 +88,7 @@ impl Life {
         let busy: Vec<Eid> = (0..4).map(|_| self.pick(&DESTINATIONS).first()).collect();
         let agreed_after = self.settle(&busy)?;
         self.change_during_loss(&busy)?;
+        Insider::check(&self.network.sent)?;
         Ok(agreed_after)
     }
 
@@ -100,7 +104,9 @@ impl Life {
                 message_size: MESSAGE_SIZE,
                 ..server_settings()
             };
-            server(&mut settings).subscribers[0].rlocs = vec!["198.18.0.0/16".parse().unwrap()];
+            let subscribers = &mut server(&mut settings).subscribers;
+            subscribers[0].rlocs = vec!["198.18.0.0/16".parse().unwrap()];
+            subscribers.push(Insider::entry(subscribers[0].rlocs.clone()));
             server(&mut settings).single_nonce = single_nonce;
             if paced {
                 server(&mut settings).notify_rate_per_xtr = 5;
@@ -175,7 +181,13 @@ impl Life {
                 self.say(format_args!("{anyone} dies"));
                 self.network.kill(anyone);
             }
-            77..92 => self.replay(sender),
+            77..89 => self.replay(sender),
+            89..93 => {
+                let server = *self.servers.choose(&mut self.rng).unwrap();
+                self.say(format_args!("the insider poses as {sender} to {server}"));
+                self.insider
+                    .act(&mut self.network, server, sender, &mut self.rng);
+            }
             _ => self.forge(sender),
         }
     }

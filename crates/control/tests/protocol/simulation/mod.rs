@@ -4,6 +4,7 @@
 //! With `WAYPOST_SINGLE_NONCE` set, every life has a single nonce per xTR, and not one in nine.
 
 mod chaos;
+mod insider;
 mod nat;
 mod oracle;
 
