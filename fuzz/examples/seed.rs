@@ -203,7 +203,21 @@ fn messages() -> Vec<Vec<u8>> {
         identity,
         ..MapRegister::default()
     };
+    let with_lcafs = MapRegister {
+        records: vec![lcaf_record()],
+        ..register.clone()
+    };
+    let restart_notice = MapNotify {
+        records: vec![Record::negative(
+            prefix("0.0.0.0/0"),
+            Action::SendMapRequest,
+            1,
+        )],
+        ..notify.clone()
+    };
     vec![
+        with_lcafs.encode(&key, MacLength::Full),
+        restart_notice.encode(&key, MacLength::Full),
         ecm(&subscription, None),
         ecm(&unsubscription, None),
         ecm(&subscription, Some(protected)),
@@ -221,4 +235,32 @@ fn messages() -> Vec<Vec<u8>> {
         notify.encode(&key, MacLength::Truncated),
         notify.encode_ack(&key, MacLength::Full),
     ]
+}
+
+/// One locator that has every kind of LCAF in it.
+fn lcaf_record() -> Record {
+    let hop = |node| Hop {
+        address: rloc(node).into(),
+        lookup: false,
+        probe: true,
+        strict: false,
+    };
+    let position = Position {
+        latitude: 3600,
+        longitude: -3600,
+        altitude: None,
+    };
+    let entry = RleEntry {
+        address: rloc(1).into(),
+        level: 0,
+    };
+    let list = Rloc::AfiList(vec![
+        Rloc::Name("xtr".into()),
+        Rloc::Position(position, Box::new(Rloc::Ip(rloc(1)))),
+        Rloc::Elp(vec![hop(0), hop(1)]),
+        Rloc::Rle(vec![entry]),
+    ]);
+    let mut record = record("10.0.2.0/24");
+    record.locators[0].address = (&list).into();
+    record
 }

@@ -3,7 +3,7 @@
 #![no_main]
 
 use waypost_fuzz::{reencode, site_key};
-use waypost_wire::{ControlPacket, MapRequest, Message, NatInfo, NatMessage};
+use waypost_wire::{Address, ControlPacket, MapRequest, Message, NatInfo, NatMessage, Rloc};
 
 libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
     let _ = MapRequest::decode_without_site_id(datagram);
@@ -11,6 +11,10 @@ libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
     let Ok(message) = Message::decode(datagram) else {
         return;
     };
+    if let Message::Register(register, _) = &message {
+        let locators = register.records.iter().flat_map(|record| &record.locators);
+        locators.for_each(|locator| show_locator(&locator.address));
+    }
     let written = reencode(&message, &site_key());
     let again = Message::decode(&written).expect("our own encoding reads back");
     match (message, again) {
@@ -49,4 +53,10 @@ fn read_as_nat_traversal(datagram: &[u8]) {
         }
         _ => {}
     }
+}
+
+fn show_locator(address: &Address) {
+    let rloc = Rloc::from(address);
+    assert!(rloc.next_hops(&Vec::from_iter(rloc.etr())).len() <= 2);
+    assert!(!rloc.to_string().chars().any(char::is_control));
 }

@@ -11,7 +11,7 @@ use waypost_control::{Command, Input, Output, Router, Settings};
 use waypost_fuzz::{
     CONFIGURATIONS, Step, pubsub_key, reencode, rloc, settings, site_key, start_router,
 };
-use waypost_map_cache::{Observation};
+use waypost_map_cache::Observation;
 use waypost_time::Moment;
 use waypost_wire::{CONTROL_PORT, Eid, EidPrefix, InstanceId, Message, NatMessage};
 
