@@ -1,10 +1,13 @@
 //! A NAT as in a home router, made of nftables rules.
 
 use std::net::IpAddr;
+use std::path::Path;
 
 use ipnet::IpNet;
 
-use crate::{Node, Result, Switch, Testbed, parse};
+use crate::{Context, Node, Result, Switch, Testbed, parse};
+
+const NFT: &str = "/usr/sbin/nft";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NatPorts {
@@ -21,8 +24,10 @@ impl Node {
             NatPorts::Preserved => "",
             NatPorts::Random => "fully-random",
         };
+        // It is not on an ordinary user's PATH, and the lab runs as one.
+        let nft = if Path::new(NFT).exists() { NFT } else { "nft" };
         let mut script = format!(
-            "nft add table inet nat ; \
+            "{nft} add table inet nat ; \
              add chain inet nat out {{ type nat hook postrouting priority 100 ; }} ; \
              add rule inet nat out oifname {outside} masquerade {flags}"
         );
@@ -32,7 +37,9 @@ impl Node {
                  ; add rule inet nat {hook} iifname {outside} ct state new drop"
             );
         }
-        self.exec(&script).map(drop)
+        self.exec(&script)
+            .map(drop)
+            .context("cannot make a NAT, which needs the package nftables")
     }
 }
 

@@ -204,3 +204,24 @@ fn a_bad_scenario_gets_its_line_before_anything_is_created() -> Result {
     assert_eq!(expect(0, in_directory("show own.toml")?), shown);
     Ok(())
 }
+
+#[test]
+fn a_mobile_node_roams_between_a_public_link_and_two_nats() -> Result {
+    require("nft");
+    require_root();
+    let run = Run::built_in("nat --moves 3")?;
+    run.assert_plausible();
+    let series = run.series("nat", "shipped");
+    let ideals = items(&series["moves"])
+        .iter()
+        .map(|it| number(&it["senders"][0]["ideal"]["outage_ms"]));
+    assert_eq!(ideals.collect::<Vec<_>>(), [60.0, 40.0, 40.0]);
+    for one in items(&series["moves"]) {
+        let sent = &one["messages"]["sent"];
+        assert!(
+            number(&sent["info"]) >= 4.0 && sent["malformed"].is_null(),
+            "{sent}"
+        );
+    }
+    Ok(())
+}

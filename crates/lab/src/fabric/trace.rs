@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use waypost_testbed::{Datagram, Flows};
-use waypost_wire::{CONTROL_PORT, DATA_PORT, DataHeader};
+use waypost_wire::{CONTROL_PORT, ControlPacket, DATA_PORT, DataHeader};
 
 use crate::scenario::Encapsulation;
 
@@ -54,7 +54,12 @@ pub enum Class {
 
 impl Class {
     pub fn of(datagram: Option<&Datagram>) -> Self {
+        // A relay sends both kinds from the control port. No control message has type 0.
+        let payload = datagram.map_or(&[][..], |udp| udp.payload);
+        let has_data_header = payload.first().is_some_and(|byte| byte >> 4 == 0);
         match datagram.map(|udp| (udp.source.port(), udp.destination.port())) {
+            Some((CONTROL_PORT, _)) if ControlPacket::is_in(payload) => Self::Control,
+            Some((CONTROL_PORT, _)) if has_data_header => Self::Data,
             Some((_, DATA_PORT | VXLAN_GPE_PORT)) => Self::Data,
             Some((CONTROL_PORT, _) | (_, CONTROL_PORT)) => Self::Control,
             _ => Self::Other,

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::network::{Change, Experiment};
-use crate::scenario::{Kind, Mode};
+use crate::network::{Change, Experiment, Lookup};
+use crate::scenario::{Kind, MAP_SERVER, Mode};
 
 /// The daemon's default: this many probes in a row go unanswered before a locator is down.
 const PROBE_FAILURES: u32 = 3;
@@ -27,6 +27,9 @@ impl Ideal {
         let path = |from, to| milliseconds(scenario.path(from, to));
         let (old, new) = (change.old_home, change.new_home);
         let server = scenario.surviving_map_servers()[0];
+        if kind == Kind::Nat {
+            return Self::behind_nats(experiment, change, router);
+        }
         let registered = match kind {
             Kind::FirstContact => 0.0,
             _ => path(new, server),
@@ -75,6 +78,34 @@ impl Ideal {
             lost: Some(lost).filter(|lost| lost.is_finite()),
         }
     }
+
+    /// The node takes a round trip to learn whether it is behind a NAT, and then registers.
+    fn behind_nats(experiment: Experiment, change: Change, router: &str) -> Self {
+        let (scenario, relay) = (experiment.scenario, experiment.addresses().map_server(0));
+        let path = |from, to| milliseconds(scenario.path(from, to));
+        let (to_relay, from_relay) = (path(router, MAP_SERVER), path(MAP_SERVER, change.new_home));
+        let (direct, registered) = (path(router, change.new_home), 3.0 * from_relay);
+        let (published, rebound) = (registered + to_relay, registered + from_relay);
+        let was_relayed = change.before == Lookup::Locator(relay);
+        let (converged, first_packet) = match (was_relayed, change.new_locator == relay) {
+            (true, true) => (registered, rebound),
+            (false, true) => (published, published + to_relay + from_relay),
+            (_, false) => (published, published + direct),
+        };
+        // What is on its way to the relay follows the node from there.
+        let (outage, lost_for) = match was_relayed {
+            true => (rebound, rebound),
+            false => (first_packet, published + direct),
+        };
+        Self {
+            detected_ms: 2.0 * from_relay,
+            registered_ms: registered,
+            converged_ms: Some(converged),
+            first_packet_ms: Some(first_packet),
+            outage_ms: Some(outage),
+            lost: Some(lost_for / milliseconds(scenario.traffic.interval.0)),
+        }
+    }
 }
 
 pub fn milliseconds(time: Duration) -> f64 {
@@ -90,6 +121,8 @@ pub fn fewest_messages(experiment: Experiment) -> usize {
     match experiment.mode {
         // A crowd's moves share their messages, so there is no least number.
         _ if kind == Kind::Blackhole || kind.is_crowd() => 0,
+        // Between two NATs: an Info-Request to the relay and its answer, and nothing is published.
+        _ if kind == Kind::Nat => 2 + registration,
         mode if kind == Kind::FirstContact => {
             (2 + usize::from(mode.subscribes())) * sites.senders()
         }
@@ -104,7 +137,6 @@ pub fn fewest_messages(experiment: Experiment) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::network::Lookup;
 
     /// Convergence, outage and loss, with 10 ms between any two nodes and a packet every 5 ms.
     fn ideal(kind: Kind, mode: Mode) -> [Option<f64>; 3] {

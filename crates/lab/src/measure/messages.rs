@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Serialize;
-use waypost_wire::{MapRegister, Message};
+use waypost_wire::{ControlPacket, MapRegister, Message, NatMessage};
 
 use crate::fabric::{Control, Stage};
 use crate::network::Change;
@@ -37,10 +37,12 @@ impl Messages {
     }
 
     pub fn count(&mut self, control: &Control) -> Option<Message> {
-        let message = Message::decode(&control.payload).ok();
+        let payload = without_relay_headers(&control.payload);
+        let message = Message::decode(&payload).ok();
         if control.stage != Stage::Delivered {
             let name = match &message {
                 Some(message) => MessageType::of(message)?.to_string(),
+                None if matches!(NatMessage::decode(&payload), Ok(Some(_))) => "info".to_owned(),
                 None => "malformed".to_owned(),
             };
             *self.sent.entry(name).or_default() += 1;
@@ -51,6 +53,17 @@ impl Messages {
 
     pub fn total(&self) -> usize {
         self.sent.values().sum()
+    }
+}
+
+fn without_relay_headers(datagram: &[u8]) -> Vec<u8> {
+    match (
+        NatMessage::decode(datagram),
+        ControlPacket::decode_data(datagram),
+    ) {
+        (Ok(Some(NatMessage::Ecm(ecm, _))), _) => ecm.packet.payload,
+        (_, Ok(packet)) if ControlPacket::is_in(datagram) => packet.payload,
+        _ => datagram.to_vec(),
     }
 }
 

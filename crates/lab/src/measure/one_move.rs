@@ -91,12 +91,13 @@ struct Observation {
 
 impl Observation {
     fn new(network: &Network, change: Change) -> Self {
+        let moved = now();
         Self {
             change,
             messages: Messages::default(),
             first_direct: vec![None; network.experiment.scenario.sites.senders()],
-            learned: vec![None; network.routers.len()],
-            moved: now(),
+            learned: vec![change.keeps_locator().then_some(moved); network.routers.len()],
+            moved,
         }
     }
 
@@ -160,6 +161,14 @@ impl Observation {
         // The daemon stamps its event after the swap, so a packet can prove an earlier time.
         let learned = self.learned[flow].zip(self.first_direct[flow]);
         let converged = first_packet.and(learned.map(|(stamped, first)| stamped.min(first.at)));
+        // Between two NATs only the relay has to learn, and it does with the Map-Server.
+        let converged = converged.and(
+            converged.max(
+                self.messages
+                    .registered
+                    .filter(|_| self.change.keeps_locator()),
+            ),
+        );
         let (detected, registered) = match experiment.step.kind {
             Kind::Blackhole => (converged, converged),
             Kind::FirstContact => (Some(self.moved), Some(self.moved)),

@@ -48,6 +48,14 @@ impl AddressPlan {
         )
     }
 
+    /// An address on the inside of a NAT.
+    pub fn private(self, nat: usize, host: u8) -> IpNet {
+        self.pick(
+            &format!("192.168.{nat}.{host}/24"),
+            &format!("fd01:{nat}::{host}/64"),
+        )
+    }
+
     pub fn gateway(self) -> IpNet {
         self.pick("10.0.0.1/16", "fd00::1/64")
     }

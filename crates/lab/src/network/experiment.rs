@@ -5,6 +5,7 @@ use std::time::Duration;
 use waypost_testbed::{Node, Result, merged};
 
 use super::addresses::AddressPlan;
+use super::nats::PLACES;
 use crate::scenario::{Encapsulation, Kind, Mode, Move, Scenario};
 
 const SITE_KEY: &str = r#"key = { secret = "lab site key" }"#;
@@ -41,7 +42,7 @@ impl Experiment<'_> {
             || self.scenario.faults.first_map_server().is_some()
     }
 
-    pub(super) fn map_server_file(&self) -> Result<String> {
+    pub(super) fn map_server_file(&self, server: usize) -> Result<String> {
         let (eid_space, underlay) = (self.addresses().eid_space(), self.addresses().underlay());
         let retransmit = self.scenario.timers.retransmit_interval.0.as_micros();
         let own = format!(
@@ -50,7 +51,19 @@ impl Experiment<'_> {
             subscriber = [{{ rlocs = ['{underlay}'], {PUBSUB_KEY} }}]
             server.retransmit-interval = '{retransmit}us'"
         );
-        merged(&own, &self.common())
+        let own = merged(&own, &self.common())?;
+        if self.step.kind != Kind::Nat || server > 0 {
+            return Ok(own);
+        }
+        let address = self.addresses().map_server(server);
+        let relay = format!(
+            "roles = ['map-server', 'rtr']
+            rloc = [{{ interface = 'wan' }}]
+            nat-relay = [{{ address = '{address}' }}]
+            map-resolver = [{{ address = '{address}', {PUBSUB_KEY} }}]
+            forwarding.threads = 1"
+        );
+        merged(&own, &relay)
     }
 
     pub(super) fn router_file(&self, router: usize) -> Result<String> {
@@ -72,12 +85,22 @@ impl Experiment<'_> {
         let prefix = self.addresses().gateway().trunc();
         let ttl = if self.mode == Mode::Ttl { "1m" } else { "24h" };
         let table = match self.step.kind {
-            Kind::Rloc | Kind::Failover | Kind::Blackhole | Kind::FirstContact => "[[database]]",
+            Kind::Rloc | Kind::Failover | Kind::Blackhole | Kind::Nat | Kind::FirstContact => {
+                "[[database]]"
+            }
             _ => "[[dynamic-eid]]\ninterface = 'lan'",
         };
         let mut tables = format!("{table}\nprefix = '{prefix}'\nttl = '{ttl}'\n");
         if self.step.kind.is_multihomed() {
             tables += "[[rloc]]\ninterface = 'backup'\npriority = 2";
+        }
+        if self.step.kind == Kind::Nat {
+            tables += "[nat]\ntraversal = true\n";
+            tables.extend(
+                PLACES[1..]
+                    .iter()
+                    .map(|place| format!("[[rloc]]\ninterface = '{place}'\n")),
+            );
         }
         self.xtr_file(1001 + home, &tables)
     }

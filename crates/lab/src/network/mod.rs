@@ -10,6 +10,7 @@
 mod addresses;
 mod cache_watch;
 mod experiment;
+mod nats;
 mod nodes;
 mod running;
 

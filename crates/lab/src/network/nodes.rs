@@ -51,7 +51,7 @@ impl Builder<'_> {
             MAP_SERVERS[server],
             self.experiment.addresses().map_server(server),
         )?;
-        wired.start(&self.experiment.map_server_file()?)
+        wired.start(&self.experiment.map_server_file(server)?)
     }
 
     pub fn home(self, home: usize) -> Result<DaemonNode> {
@@ -118,7 +118,18 @@ impl Builder<'_> {
     }
 
     fn add_uplink(self, node: &Node, interface: &str, rloc: IpAddr) -> Result<Port> {
-        let link = self.experiment.scenario.link(node.name());
+        self.add_uplink_like(node.name(), node, interface, rloc)
+    }
+
+    /// The link has the delay and loss that the scenario gives the node `named`.
+    pub fn add_uplink_like(
+        self,
+        named: &str,
+        node: &Node,
+        interface: &str,
+        rloc: IpAddr,
+    ) -> Result<Port> {
+        let link = self.experiment.scenario.link(named);
         let port = self.fabric.add_uplink(node, interface, link)?;
         self.fabric.set_address(port, Some(rloc));
         if self.experiment.step.kind == Kind::Failover && rloc.is_ipv6() {

@@ -9,6 +9,7 @@ use waypost_testbed::{Node, PATIENCE, Result, Testbed, poll_for};
 
 use super::cache_watch::Lookup;
 use super::experiment::Experiment;
+use super::nats::{self, PLACES};
 use super::nodes::{Builder, DaemonNode, Router};
 use crate::fabric::{Fabric, HOST_MAC};
 use crate::scenario::{HOMES, Kind, ServerFault};
@@ -23,6 +24,13 @@ pub struct Change {
     pub new_home: &'static str,
 }
 
+impl Change {
+    /// Whether the ITRs have nothing to learn, as in a move between two NATs.
+    pub fn keeps_locator(self) -> bool {
+        self.before == Lookup::Locator(self.new_locator)
+    }
+}
+
 pub struct Network<'a> {
     pub experiment: Experiment<'a>,
     /// The senders, then the idle ones.
@@ -31,6 +39,7 @@ pub struct Network<'a> {
     pub map_servers: Vec<DaemonNode>,
     pub mobile: Node,
     pub fabric: Arc<Fabric>,
+    _nats: Vec<Node>,
     /// The home that has the host.
     home: usize,
     moves_made: usize,
@@ -64,6 +73,16 @@ impl<'a> Network<'a> {
         fabric.attach(0, None, plan.mobile(0).addr());
         homes[0].daemon.wait_registered()?;
 
+        // A mobile node is its own router.
+        let (mobile, nats) = match kind {
+            Kind::Nat => {
+                let node = &homes[0].node;
+                node.add_address("lo", IpNet::from(plan.mobile(0).addr()))?;
+                (node.clone(), nats::build(builder, node)?)
+            }
+            _ => (mobile, Vec::new()),
+        };
+
         let routers = builder.routers()?;
         for idle in &routers[sites.senders()..] {
             fabric.mute(idle.itr.port);
@@ -75,6 +94,7 @@ impl<'a> Network<'a> {
             map_servers,
             mobile,
             fabric: Arc::new(fabric),
+            _nats: nats,
             home: 0,
             moves_made: 0,
         })
@@ -126,6 +146,14 @@ impl<'a> Network<'a> {
                 })?;
                 change.new_locator = next.rloc;
                 change.new_home = HOMES[1 - self.home];
+            }
+            Kind::Nat => {
+                let locator = |moves: usize| match moves % PLACES.len() {
+                    0 => home.rloc,
+                    _ => plan.map_server(0),
+                };
+                change.before = Lookup::Locator(locator(self.moves_made));
+                change.new_locator = locator(self.moves_made + 1);
             }
             Kind::Rloc => change.new_locator = plan.changed_rloc(self.moves_made),
             Kind::Failover | Kind::Blackhole => {
@@ -182,6 +210,11 @@ impl<'a> Network<'a> {
                 // In this order, since an interface loses its routes with its last address.
                 home.node.add_address("wan", IpNet::from(home.rloc))?;
                 home.node.remove_address("wan", IpNet::from(old))?;
+            }
+            Kind::Nat => {
+                let [from, to] =
+                    [self.moves_made - 1, self.moves_made].map(|moves| moves % PLACES.len());
+                nats::roam(self.experiment, home, from, to)?;
             }
             Kind::Failover => {
                 self.fabric.set_address(home.port, None);

@@ -14,13 +14,14 @@ macro_rules! built_in {
 }
 
 /// Each name with its file.
-pub const BUILT_IN: [(&str, &str); 15] = built_in!(
+pub const BUILT_IN: [(&str, &str); 16] = built_in!(
     "mobility",
     "host-move",
     "rloc-change",
     "failover",
     "border",
     "lossy",
+    "nat",
     "negative",
     "fan-out",
     "lost-registers",

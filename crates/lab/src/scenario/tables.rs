@@ -192,7 +192,11 @@ impl Scenario {
         }
         let places: Places = source.deserialize()?;
         for (step, place) in self.moves.iter().zip(places.moves) {
-            if let Some(mistake) = step.mistake() {
+            let nat66 = step.kind == Kind::Nat && self.family == Family::Ipv6;
+            if let Some(mistake) = step
+                .mistake()
+                .or(nat66.then_some("the lab's NATs are IPv4 only"))
+            {
                 return Err(source.error(place.span(), mistake).into());
             }
         }
@@ -382,9 +386,9 @@ impl Move {
         }
     }
 
-    /// Without traffic, only a subscription tells a router of a crowd's hosts.
+    /// Without traffic, only a subscription tells a router of a crowd's hosts. No SMR passes a NAT.
     pub fn can_run_under(&self, mode: Mode) -> bool {
-        mode.subscribes() || !self.kind.is_crowd()
+        mode.subscribes() || !(self.kind.is_crowd() || self.kind == Kind::Nat)
     }
 
     /// Why the keys of a crowd do not fit together.
@@ -406,7 +410,7 @@ impl Move {
     /// Steady traffic before each move. The defaults stay clear of the ETR's flap damping.
     pub fn pause(&self) -> Duration {
         let usual = match self.kind {
-            Kind::Rloc | Kind::Failover => 500,
+            Kind::Rloc | Kind::Failover | Kind::Nat => 500,
             _ => 100,
         };
         self.pause
