@@ -66,3 +66,25 @@ fn tcp_survives_the_loss_of_the_relay_in_use() -> Result {
     laptop.wait_for_nat(|row| row["bound"] == true && row["relay"] != first)?;
     conversation.goes_on()
 }
+
+#[test]
+fn the_relay_sends_packets_on_to_a_laptop_that_has_left_its_nat() -> Result {
+    let net = Internet::start(testbed!(), RELAY_CONFIG)?;
+    let nat = net.nat(1, NatPorts::Random)?;
+    let laptop = Laptop::behind(&net.bed, &nat, 1, 2, "")?;
+    let stale = format!(
+        "[[static-mapping]]\nprefix = '{}'\nlocators = ['{RELAY}']",
+        laptop.eid
+    );
+    let sender = Site::start(&net.bed, &net.core, 2, Options::default(), &stale)?;
+    sender.host.ping(&laptop.node, laptop.eid)?;
+
+    laptop.node.delete_link("wan")?;
+    net.core.join(&laptop.node, Family::V4.rloc(8))?;
+    wait_for_locator(&net.server.daemon, Family::V4.rloc(8).addr())?;
+    assert_eq!(
+        net.server.daemon.show("bindings")?[0]["public_address"],
+        "192.0.2.51"
+    );
+    sender.host.ping(&laptop.node, laptop.eid)
+}
