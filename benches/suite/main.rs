@@ -9,6 +9,7 @@ mod forwarding;
 mod network;
 mod oor;
 mod registrar;
+mod relay;
 mod report;
 mod router;
 mod scale;
@@ -53,6 +54,7 @@ const ROWS: &[(&str, Work)] = &[
     ("udp-many-flows", AgainstVxlan(Veth, V4, Udp(1000))),
     ("ping-idle", AgainstVxlan(Veth, V4, PingIdle)),
     ("oor", Other(forwarding::against_oor)),
+    ("relay", Other(relay::run)),
     ("lookup-ipv4", Other(|arguments, row| table::lookups(arguments, row, table::ipv4))),
     ("lookup-ipv6", Other(|arguments, row| table::lookups(arguments, row, table::ipv6))),
     ("lookup-hosts", Other(|arguments, row| table::lookups(arguments, row, table::ipv6_hosts))),
