@@ -11,7 +11,7 @@ use crate::{Mapping, Path, PrefixTrie, UseFlag};
 pub struct NatForwarding {
     /// At a relay, the prefixes of routers behind a NAT. `None` on any other router.
     pub bindings: Option<PrefixTrie<Arc<Binding>>>,
-    /// Behind a NAT, forwarding marks this for each packet that it encapsulates, so that the
+    /// Behind a NAT, forwarding marks this for each packet that it routes, so that the
     /// control task checks the binding more often.
     pub sending: Option<Arc<UseFlag>>,
 }

@@ -44,6 +44,8 @@ fn a_sending_site_is_reached_again_after_the_nat_forgets_or_changes_its_address(
     let nat = net.nat(1, NatPorts::Random)?;
     // With this, only the checks that sending causes can bring it back in time.
     let laptop = Laptop::behind(&net.bed, &nat, 1, 2, "nat.keepalive-interval = '1h'")?;
+    // The first time, its packets wait for an answer that is sent to the old port.
+    nat.forget()?;
     let _sending = Flows::start(
         &[&laptop.node],
         &net.office.host,

@@ -277,6 +277,10 @@ impl<'a, P: PacketIo> Burst<'a, P> {
     fn forward_by(&mut self, mapping: Option<&'a Mapping>, inner: &Inner, arrival: Arrival) {
         let (frame, destination) = (&inner.frame, inner.destination());
         let flow = self.state.flows.hash(&frame.ip, frame.bytes);
+        // A held packet counts too: its Map-Request may be unanswered because the NAT has changed.
+        if let Some(sending) = &self.routes.snapshot.nat.sending {
+            sending.mark();
+        }
         match self.routes.route_by(mapping, destination, arrival, flow) {
             Route::Tunnel { path, map_version } => {
                 let header = signals::header(self.routes, inner.source(), path, map_version);
@@ -380,9 +384,6 @@ impl<'a, P: PacketIo> Burst<'a, P> {
             self.count(Traffic::Reencapsulated, 1);
         }
         path.mark_used();
-        if let Some(sending) = &self.routes.snapshot.nat.sending {
-            sending.mark();
-        }
         let (uplink, mtu) = uplink::choose(policy, path, self.io, self.now);
         let outer = Outer {
             uplink: through_nat.map_or(uplink, |(uplink, _)| uplink),
