@@ -90,8 +90,8 @@ pub(crate) struct Registration {
 /// The registrations of one prefix.
 #[derive(Default)]
 pub(crate) struct Entry {
-    /// Oldest first.
-    registrations: Vec<Registration>,
+    /// Oldest first. Nearly always there is one, so no spare room is kept.
+    registrations: Box<[Registration]>,
     alarm: Alarm,
 }
 
@@ -143,8 +143,8 @@ impl Registry {
         match index {
             Some(index) => entry.refresh(index, registration),
             None => {
-                entry.registrations.reserve_exact(1);
-                entry.registrations.push(registration);
+                let earlier = std::mem::take(&mut entry.registrations).into_vec();
+                entry.registrations = earlier.into_iter().chain([registration]).collect();
                 self.registrations += 1;
             }
         }
@@ -159,7 +159,8 @@ impl Registry {
         };
         let before = entry.mapping(prefix);
         self.registrations -= entry.registrations.len();
-        entry.registrations.retain(keep);
+        let earlier = std::mem::take(&mut entry.registrations).into_vec();
+        entry.registrations = earlier.into_iter().filter(keep).collect();
         self.registrations += entry.registrations.len();
         let Some(expiry) = entry.registrations.iter().map(|r| r.expires).min() else {
             self.timers.cancel(prefix, &mut entry.alarm);
