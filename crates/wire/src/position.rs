@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::address::{AFI_DISTINGUISHED_NAME, AFI_LCAF};
 use crate::reader::Reader;
 
 /// Set in the degrees for north and for east.
@@ -28,7 +29,12 @@ pub struct Position {
 impl Position {
     /// `reader` holds the LCAF's body and nothing more.
     pub(crate) fn read(reader: &mut Reader) -> Option<Self> {
-        let is_longer = LONGER_LAYOUT.contains(&reader.rest().len());
+        // RFC 8060's layout can have those lengths too, with a name or an LCAF as its address.
+        let afi = reader.rest().get(12..14)?;
+        let is_nested = [AFI_DISTINGUISHED_NAME, AFI_LCAF]
+            .iter()
+            .any(|nested| nested.to_be_bytes() == afi);
+        let is_longer = LONGER_LAYOUT.contains(&reader.rest().len()) && !is_nested;
         let mut word = || reader.array::<4>("position").ok();
         if is_longer {
             let [flags, ..] = word()?;

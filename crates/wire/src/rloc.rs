@@ -103,6 +103,7 @@ impl Rloc {
         match self {
             Self::Elp(hops) => hops.last().filter(|hop| !hop.lookup)?.address.ip(),
             Self::AfiList(items) => items.iter().find_map(Self::etr),
+            Self::Position(_, inner) => inner.etr(),
             _ => self.next_hops(&[]).first().map(|hop| hop.address),
         }
     }

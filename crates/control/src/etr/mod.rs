@@ -224,7 +224,10 @@ impl Etr {
                 .eid_prefix()
                 .filter(|&prefix| registered.get(prefix).is_some())
             {
-                Some(prefix) => self.move_checks.start(server, prefix, &record.locators, cx),
+                Some(prefix) => {
+                    self.move_checks
+                        .start(server, prefix, &record.locators, self.nonces.last(), cx)
+                }
                 None => Ok(()),
             }
         }))
@@ -235,7 +238,7 @@ impl Etr {
         if let Some(moved) = self.move_checks.reply(reply) {
             let mut servers = self.registrations.iter_mut();
             let server = servers.find(|server| server.settings().address == moved.server);
-            let last = self.nonces.last();
+            let last = moved.last_register;
             if let Some(outcome) =
                 server.and_then(|it| it.supersede(&moved.record, last, moved.as_of))
             {
@@ -332,7 +335,7 @@ impl Etr {
         self.update_locators(cx);
         self.eids.timeout(cx);
         self.smr_sender.timeout(cx);
-        self.move_checks.timeout(cx);
+        self.move_checks.timeout(self.nonces.last(), cx);
         self.sync(cx);
     }
 

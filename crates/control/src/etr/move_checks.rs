@@ -11,7 +11,8 @@ use std::time::Duration;
 use rand::Rng;
 use waypost_time::Moment;
 use waypost_wire::{
-    CONTROL_PORT, Ecm, EidPrefix, Locator, MapReply, MapRequest, Nonce, Record, RequestRecord,
+    CONTROL_PORT, Ecm, EidPrefix, Locator, MAX_LOCATORS, MapReply, MapRequest, Nonce, Record,
+    RequestRecord,
 };
 
 use crate::context::Context;
@@ -27,8 +28,9 @@ struct Check {
     /// Where the notice said that the prefix is.
     locators: Vec<Locator>,
     nonce: Nonce,
-    started: Moment,
     sent: Moment,
+    /// The nonce of our last Map-Register at that time. The answer says nothing about later ones.
+    last_register: Nonce,
     /// Set to 0 by an answer. The check then only keeps a replayed notice from drawing a request.
     requests_left: u32,
 }
@@ -38,6 +40,7 @@ pub(super) struct ConfirmedMove {
     pub server: IpAddr,
     pub record: Record,
     pub as_of: Moment,
+    pub last_register: Nonce,
 }
 
 #[derive(Default)]
@@ -51,10 +54,15 @@ impl MoveChecks {
         server: IpAddr,
         prefix: EidPrefix,
         locators: &[Locator],
+        last_register: Nonce,
         cx: &mut Context,
     ) -> Result<(), Reject> {
         if let Some(check) = self.checks.get_mut(&prefix) {
-            (check.locators, check.requests_left) = (locators.to_vec(), REQUESTS);
+            // This notice or the earlier one may be the replay, so the answer may agree with either.
+            check.locators.retain(|known| !locators.contains(known));
+            check.locators.splice(0..0, locators.iter().cloned());
+            check.locators.truncate(MAX_LOCATORS);
+            check.requests_left = check.requests_left.max(1);
             return Ok(());
         }
         if self.checks.len() >= MAX_CHECKS {
@@ -64,7 +72,7 @@ impl MoveChecks {
             server,
             locators: locators.to_vec(),
             nonce: Nonce::default(),
-            started: cx.now,
+            last_register,
             sent: cx.now,
             requests_left: REQUESTS,
         };
@@ -94,7 +102,8 @@ impl MoveChecks {
         Some(ConfirmedMove {
             server: check.server,
             record: record.clone(),
-            as_of: check.started,
+            as_of: check.sent,
+            last_register: check.last_register,
         })
     }
 
@@ -103,10 +112,11 @@ impl MoveChecks {
         sent.min().map(|sent| sent + INTERVAL)
     }
 
-    pub fn timeout(&mut self, cx: &mut Context) {
+    pub fn timeout(&mut self, last_register: Nonce, cx: &mut Context) {
         self.checks.retain(|&prefix, check| {
             let (due, goes_on) = (cx.now >= check.sent + INTERVAL, check.requests_left > 0);
             if due && goes_on {
+                check.last_register = last_register;
                 check.ask(prefix, cx);
             }
             !due || goes_on

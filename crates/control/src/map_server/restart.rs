@@ -17,6 +17,8 @@ use crate::stored::{Stored, Tag};
 use crate::{Counter, RestoreError, pubsub};
 
 const MAX_ETRS: usize = 1 << 18;
+/// A site could register any number of xTR-IDs from somebody else's address.
+const MAX_ETRS_AT_ONE_ADDRESS: u32 = 1024;
 /// Between the first notices to two ETRs, so that their Map-Registers do not all come at once.
 const SPACING: Duration = Duration::from_micros(100);
 /// The wait after the first notice to an ETR. Each further one is twice as long.
@@ -46,25 +48,37 @@ pub(super) struct RestartNotices {
 
 impl RestartNotices {
     pub fn restore(stored: &Stored, cx: &Context) -> Result<Self, RestoreError> {
-        let known = StoredMap::restore(Tag::KnownEtr, MAX_ETRS, stored)?;
+        let known = StoredMap::<Name, KnownEtr>::restore(Tag::KnownEtr, MAX_ETRS, stored)?;
         let (mut awaited, mut timers, mut at) = (BTreeMap::new(), Timers::default(), cx.now);
-        for (&name, _) in known.range(..).filter(|_| !cx.rfc_timers) {
+        let mut at_address = BTreeMap::<IpAddr, u32>::new();
+        for (&name, etr) in known.range(..).filter(|_| !cx.rfc_timers) {
+            let count = at_address.entry(etr.source).or_default();
+            *count += 1;
+            if *count > MAX_ETRS_AT_ONE_ADDRESS {
+                continue;
+            }
             let mut alarm = Alarm::default();
             timers.set(name, &mut alarm, at);
             awaited.insert(name, (0, alarm));
             at = at + SPACING;
         }
+        let patient_until = if awaited.is_empty() {
+            at
+        } else {
+            at + PATIENCE
+        };
         Ok(Self {
             known,
             awaited,
             timers,
-            patient_until: at + PATIENCE,
+            patient_until,
         })
     }
 
     /// Whether a site's prefix may be unregistered only because its ETR is about to register.
+    /// One Map-Register from an ETR does not end that, since it may have more to send.
     pub fn expects_registrations(&self, now: Moment) -> bool {
-        !self.awaited.is_empty() && now < self.patient_until
+        now < self.patient_until
     }
 
     pub fn registered(&mut self, etr: &Etr, cx: &mut Context) {

@@ -64,3 +64,16 @@ fn a_forged_move_notice_is_neither_acknowledged_nor_checked() {
     assert!(!has_moved(&world, id));
     assert_eq!(world.rejected(id, Reject::AuthFailure), 1);
 }
+
+#[test]
+fn our_own_servers_notice_cannot_be_replayed_once_the_prefix_is_back() {
+    let mut world = World::new();
+    let other = world.add_etr(3, &[SITE]);
+    let is_notice = |packet: &&Packet| packet.to.ip() == rloc(1) && packet.notify().is_some();
+    let notice = world.sent.iter().find(is_notice).unwrap().clone();
+    world.set_database(other, &[]);
+    world.run(65.0);
+    world.nodes[ETR].events.clear();
+    world.inject(notice);
+    assert!(!has_moved(&world, ETR));
+}

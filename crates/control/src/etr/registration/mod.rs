@@ -359,9 +359,11 @@ impl Registration {
                     // The server answers the refresh of a superseded registration with both a
                     // move notice and a confirmation. The notice is the one that counts.
                     Status::Superseded { notice, .. } if !notify.nonce.is_after(notice) => {}
-                    Status::Superseded { .. } | Status::Confirmed => {
-                        entry.status = Status::Confirmed
+                    // The prefix is ours again, so a replay of the old notice must not count.
+                    Status::Superseded { .. } => {
+                        (entry.status, entry.since) = (Status::Confirmed, Some(notify.nonce));
                     }
+                    Status::Confirmed => {}
                     _ => {
                         entry.status = Status::Confirmed;
                         cx.event(Event::Registered { prefix, map_server });

@@ -21,7 +21,8 @@ const LONGEST_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    /// It has never answered a keepalive. It may ignore them, so its silence means nothing.
+    /// It has never answered two keepalives in a row. It may ignore them, or answer once in 3 s as
+    /// RFC 9301 §5.4 recommends, so its silence means nothing.
     Unknown,
     Alive {
         heard_at: Moment,
@@ -40,6 +41,7 @@ pub(super) struct Keepalive {
     state: State,
     round_trip: RoundTrip,
     samples: u32,
+    awaiting: bool,
     /// Keepalives sent in this state.
     sent: u32,
     next: Moment,
@@ -51,6 +53,7 @@ impl Keepalive {
             state: State::Unknown,
             round_trip: RoundTrip::default(),
             samples: 0,
+            awaiting: false,
             sent: 0,
             next: now,
         }
@@ -67,8 +70,8 @@ impl Keepalive {
 
     pub fn answered(&mut self, round_trip: Duration, now: Moment) {
         self.round_trip.sample(round_trip);
+        (self.samples, self.awaiting) = (self.samples.saturating_add(1), false);
         self.heard(now);
-        self.samples = self.samples.saturating_add(1);
         if self.samples < FIRST_SAMPLES {
             self.next = now;
         }
@@ -76,7 +79,7 @@ impl Keepalive {
 
     /// Any other answer or publication shows that it is alive too.
     pub fn heard(&mut self, now: Moment) {
-        if self.round_trip.timeout().is_some() {
+        if self.samples >= 2 {
             (self.state, self.sent, self.next) =
                 (State::Alive { heard_at: now }, 0, now + INTERVAL);
         }
@@ -139,8 +142,11 @@ impl Keepalive {
                 return false;
             }
             State::Unknown | State::Dead { .. } => {
-                self.sent = (self.sent + 1).min(5);
-                self.next = now + LONGEST_INTERVAL.min(INTERVAL * (1 << (self.sent - 1)));
+                if std::mem::replace(&mut self.awaiting, true) && self.state == State::Unknown {
+                    self.samples = 0;
+                }
+                self.next = now + LONGEST_INTERVAL.min(INTERVAL * (1 << self.sent.min(4)));
+                self.sent = self.sent.saturating_add(1);
                 return true;
             }
         };
@@ -187,6 +193,22 @@ mod tests {
         assert_eq!(keepalive.dead_since(), Some(at(2500)));
         keepalive.heard(at(60_000));
         assert!(!keepalive.is_suspect(at(60_000)));
+    }
+
+    #[test]
+    fn a_resolver_that_answers_once_in_three_seconds_is_never_suspected() {
+        let (mut keepalive, mut allowed_at, mut sent) = (Keepalive::new(at(0)), 0, 0);
+        for now in 0..300_000 {
+            if keepalive.poll(at(now)) {
+                sent += 1;
+                if now >= allowed_at {
+                    allowed_at = now + 3000;
+                    keepalive.answered(Duration::from_millis(20), at(now));
+                }
+            }
+            assert!(!keepalive.is_suspect(at(now)));
+        }
+        assert!(sent < 30, "{sent}");
     }
 
     #[test]
