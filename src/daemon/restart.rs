@@ -12,7 +12,8 @@ use std::{env, fs, io};
 
 use serde::{Deserialize, Serialize};
 use waypost_control::{Cursor, Input, Page, Router};
-use waypost_map_cache::{Moment, Observation};
+use waypost_map_cache::Observation;
+use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix, InstanceId};
 
 const FILE: &str = "handover.json";

@@ -13,7 +13,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::{Instant, sleep_until};
 use waypost_config::Config;
 use waypost_control::{Cursor, Router};
-use waypost_map_cache::Moment;
+use waypost_time::Moment;
 
 use crate::dns;
 
