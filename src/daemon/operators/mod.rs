@@ -65,11 +65,22 @@ impl Operators {
         if let Some(scrapes) = scrapes {
             runtime.spawn(serve_scrapes(scrapes, control.clone()));
         }
-        let serve = move || runtime.block_on(serve_requests(listener, control));
+        let serve = move || {
+            lower_this_threads_priority();
+            runtime.block_on(serve_requests(listener, control))
+        };
         let thread = thread::Builder::new().name("operators".into()).spawn(serve);
         thread.map_err(Error::trying_to("start a thread"))?;
         Ok((Self { _socket: socket }, queued))
     }
+}
+
+/// Formatting a monitor's events costs about half as much as applying a publication, and falls at
+/// the same moment. Where processors are short, forwarding and the control task go first.
+#[expect(unsafe_code, reason = "nix does not wrap this call")]
+fn lower_this_threads_priority() {
+    // SAFETY: the call takes and returns an integer. On Linux it changes only the calling thread.
+    unsafe { libc::nice(10) };
 }
 
 async fn reload_on(mut hangup: Signal, control: DaemonHandle) {

@@ -77,3 +77,34 @@ fn a_first_contact_waits_for_one_round_trip_to_the_map_server() -> Result {
     }
     Ok(())
 }
+
+#[test]
+fn a_first_contact_follows_a_restart_or_a_crash_of_the_only_map_server() -> Result {
+    require_root();
+    for name in ["server-restart", "server-crash"] {
+        let run = Run::built_in(&format!("{name} --moves 1 --logs"))?;
+        run.assert_plausible();
+        // The log is that of the last start, which has to be later than the routers'.
+        let started = |node| -> Result<String> {
+            let log = run.read(&format!("1-first-contact-shipped/{node}.log"))?;
+            Ok(log.split(' ').next().unwrap_or_default().to_owned())
+        };
+        assert!(started("map-server")? > started("router1")?);
+    }
+    Ok(())
+}
+
+#[test]
+fn under_the_rfcs_timers_a_lost_map_register_costs_a_second() -> Result {
+    require_root();
+    let scenario = "modes = 'shipped'\ntimers.rfc-timers = true
+        burst = [{ messages = 'map-register', length = '400ms' }]
+        move = [{ kind = 'rloc', repetitions = 1 }]";
+    let run = Run::file(scenario, 0)?;
+    let made = &run.series("rloc", "shipped")["moves"][0];
+    assert!(
+        number(&made["senders"][0]["registered_ms"]) > 850.0,
+        "{made}"
+    );
+    Ok(())
+}

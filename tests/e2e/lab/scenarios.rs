@@ -225,3 +225,21 @@ fn a_mobile_node_roams_between_a_public_link_and_two_nats() -> Result {
     }
     Ok(())
 }
+
+#[test]
+fn either_forwarding_path_carries_the_moves() -> Result {
+    require_root();
+    for encapsulation in ["lisp", "vxlan-gpe"] {
+        let arguments = format!("mobility --moves 3 --mode pubsub --encapsulation {encapsulation}");
+        let run = Run::built_in(&arguments)?;
+        run.assert_plausible();
+        // A mapping goes by the TUN path until the kernel has its route.
+        let mut firsts =
+            senders(run.series("host", "pubsub")).map(|sender| &sender["encapsulation"]);
+        assert_eq!(
+            firsts.any(|first| first == "vxlan-gpe"),
+            encapsulation == "vxlan-gpe"
+        );
+    }
+    Ok(())
+}

@@ -70,10 +70,12 @@ fn without_relay_headers(datagram: &[u8]) -> Vec<u8> {
 fn announces(register: &MapRegister, change: Change) -> bool {
     register.records.iter().any(|record| {
         let usable = record.locators.iter().filter(|locator| locator.reachable);
-        let best = usable.min_by_key(|locator| locator.priority);
+        // While an interface has its old and its new address, the two share the best priority.
+        let priority = usable.clone().map(|locator| locator.priority).min();
+        let mut best = usable.filter(|locator| Some(locator.priority) == priority);
         let prefix = record.prefix.eid_prefix();
         record.ttl_minutes > 0
             && prefix.is_some_and(|prefix| prefix.net().contains(&change.eid))
-            && best.and_then(|locator| locator.address.ip()) == Some(change.new_locator)
+            && best.any(|locator| locator.address.ip() == Some(change.new_locator))
     })
 }

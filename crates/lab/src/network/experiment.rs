@@ -124,7 +124,12 @@ impl Experiment<'_> {
             self.addresses().eid_space()
         );
         if self.scenario.encapsulation == Encapsulation::VxlanGpe {
-            own += "forwarding.encapsulation = 'vxlan-gpe'\n";
+            // Where nothing is probed, a router has to be told that the others take it.
+            own += &format!(
+                "forwarding.encapsulation = 'vxlan-gpe'
+                forwarding.assume-vxlan-gpe = {}\n",
+                self.mode != Mode::Shipped
+            );
         }
         if self.mode != Mode::Shipped {
             // Each of the other modes has only its own way of spreading a change, at its best:

@@ -4,9 +4,10 @@ use std::fmt;
 use std::path::Path;
 
 use plotters::prelude::*;
+use plotters::style::text_anchor::HPos;
 use waypost_testbed::Result;
 
-use super::canvas::{FONT, GRID, colour, draw, frame, key, number};
+use super::canvas::{FONT, GRID, colour, draw, frame, key, number, text};
 use super::csv::fields;
 use super::files::write_file;
 use super::interval::{Estimate, estimate};
@@ -107,8 +108,8 @@ impl Sweep {
         text
     }
 
-    /// A line for each mode. A point that was never reached is left out, and a bar that has no
-    /// upper end runs to the top.
+    /// A line for each mode. A point that was never reached is marked at the top, and a bar that has
+    /// no upper end runs there.
     fn plot(&self, points: &[Point], index: usize) -> Result<String> {
         let times = points.iter().flat_map(|point| {
             let Estimate { value, interval } = point.estimates[index];
@@ -150,6 +151,14 @@ impl Sweep {
                 let measured = line
                     .iter()
                     .map(|point| (point.value, point.estimates[index]));
+                for (x, _) in measured
+                    .clone()
+                    .filter(|(_, estimate)| estimate.value.is_infinite())
+                {
+                    let word = Text::new("never", (-8, 8), text(15, HPos::Right).color(&colour));
+                    let mark = TriangleMarker::new((0, 8), 6, colour.filled());
+                    chart.draw_series([EmptyElement::at((x, top)) + mark + word])?;
+                }
                 let measured = measured.filter(|(_, estimate)| estimate.value.is_finite());
                 let path = measured.clone().map(|(x, estimate)| (x, estimate.value));
                 chart.draw_series(LineSeries::new(path, colour.stroke_width(2)))?;
