@@ -1,6 +1,7 @@
 //! Sites with several uplinks, routers or Map-Servers.
 
 mod data_header;
+mod families;
 mod registration;
 mod routers;
 mod uplinks;

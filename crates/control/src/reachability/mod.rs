@@ -5,6 +5,7 @@
 
 mod data_header;
 mod detour;
+mod first_probes;
 mod monitor;
 mod probes;
 #[cfg(test)]
@@ -22,6 +23,7 @@ use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix, MapReply, MapRequest, Record};
 
 pub(crate) use self::data_header::is_newer;
+use self::first_probes::FirstProbes;
 use self::monitor::{LocatorMonitor, Usage};
 use self::probes::Probes;
 use crate::context::{Context, Received};
@@ -31,6 +33,7 @@ use crate::{LocatorRow, ReachabilitySettings, Reject};
 const SEARCH_LIMIT: usize = 10_000;
 
 /// A locator-set, and one prefix that it serves: some ETRs answer a probe only about their own.
+#[derive(Clone)]
 pub(crate) struct WatchedSet {
     prefix: EidPrefix,
     set: Weak<LocatorSet>,
@@ -54,6 +57,9 @@ pub(crate) struct Reachability {
     next_round: Option<Moment>,
     /// Silent locators that new mappings list, each with such a mapping's prefix.
     early_probes: Vec<(IpAddr, EidPrefix)>,
+    /// Sets with several locators, which await their first probes.
+    new_sets: Vec<WatchedSet>,
+    first_probes: FirstProbes,
 }
 
 impl Reachability {
@@ -64,6 +70,8 @@ impl Reachability {
             probes: Probes::new(cx),
             next_round: Some(cx.now),
             early_probes: Vec::new(),
+            new_sets: Vec::new(),
+            first_probes: FirstProbes::default(),
         }
     }
 
@@ -83,8 +91,11 @@ impl Reachability {
     /// The map-cache has a new entry.
     pub fn watch(&mut self, prefix: EidPrefix, mapping: &Mapping, cx: &Context) {
         if let Some(set) = mapping.locator_set() {
-            self.watched
-                .insert(Arc::as_ptr(set).addr(), WatchedSet::new(prefix, set));
+            let known =
+                (self.watched).insert(Arc::as_ptr(set).addr(), WatchedSet::new(prefix, set));
+            if known.is_none() && set.locators().len() > 1 {
+                self.new_sets.push(WatchedSet::new(prefix, set));
+            }
             self.next_round
                 .get_or_insert(cx.now + cx.reachability.interval);
             let paths = set.locators().iter().map(|locator| &locator.path);
@@ -94,8 +105,18 @@ impl Reachability {
         }
     }
 
+    /// With a new address family, locators come into use that were never probed.
+    pub fn rlocs_changed(&mut self) {
+        self.new_sets.extend(self.watched.values().cloned());
+        self.new_sets.sort_by_key(|watched| watched.prefix);
+    }
+
     /// A site that registers a silent locator has probably got it back, so it is probed at once.
     pub fn send_early_probes(&mut self, cx: &mut Context) {
+        self.first_probes.timeout(&mut self.monitors, cx);
+        for set in self.new_sets.drain(..) {
+            (self.first_probes).send(&set, &mut self.monitors, &mut self.probes, cx);
+        }
         for (to, prefix) in self.early_probes.drain(..) {
             if let Some(monitor) = self.monitors.get_mut(&to) {
                 for from in monitor.probe_early(cx) {
@@ -179,7 +200,8 @@ impl Reachability {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.next_round
+        let deadlines = [self.next_round, self.first_probes.next_deadline()];
+        deadlines.into_iter().flatten().min()
     }
 
     pub fn is_due(&self, now: Moment) -> bool {
@@ -268,11 +290,7 @@ impl Reachability {
                 continue;
             };
             let usable = |locator: &&RemoteLocator| {
-                let address = locator.path.address();
-                (sibling || locator.priority != u8::MAX)
-                    && locator.routable
-                    && !cx.is_own(address)
-                    && cx.source_for(address, 0).is_some()
+                (sibling || locator.priority != u8::MAX) && can_send_to(locator, cx)
             };
             let addresses = set
                 .locators()
@@ -308,4 +326,9 @@ impl Reachability {
             }
         }
     }
+}
+
+fn can_send_to(locator: &RemoteLocator, cx: &Context) -> bool {
+    let address = locator.path.address();
+    locator.routable && !cx.is_own(address) && cx.source_for(address, 0).is_some()
 }

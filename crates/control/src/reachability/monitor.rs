@@ -70,6 +70,10 @@ pub(super) struct LocatorMonitor {
     reported_down: bool,
     /// A new mapping has already drawn an extra probe in this round.
     probed_early: bool,
+    /// When it was probed ahead of the rounds, as one of a new mapping's locators.
+    first_probe: Option<Moment>,
+    /// It has not answered yet, and another locator of that mapping has.
+    late: bool,
     echoes: Echoes,
     detour: Detour,
 }
@@ -88,6 +92,8 @@ impl LocatorMonitor {
             probes_failed: false,
             reported_down: false,
             probed_early: false,
+            first_probe: None,
+            late: false,
             echoes: Echoes::default(),
             detour: Detour::default(),
         }
@@ -141,6 +147,7 @@ impl LocatorMonitor {
             Some(usage) => self.judge_probes(usage, cx).then_some(usage.prefix),
             None => {
                 (self.unanswered, self.overdue, self.probes_failed) = (0, false, false);
+                self.late = false;
                 self.detour.end();
                 None
             }
@@ -161,10 +168,25 @@ impl LocatorMonitor {
         sources
     }
 
+    /// Returns the sources to probe it from, unless it has been probed before.
+    pub fn probe_first(&mut self, cx: &Context) -> Vec<Option<IpAddr>> {
+        if self.first_probe.is_some() || self.has_answered() || self.unanswered > 0 {
+            return Vec::new();
+        }
+        self.first_probe = Some(cx.now);
+        self.detour.sources(self.path.address(), false, cx)
+    }
+
+    /// Another locator of a new mapping has answered in time.
+    pub fn first_wait_ended(&mut self, cx: &mut Context) {
+        self.late = !self.has_answered();
+        self.publish(cx);
+    }
+
     pub fn answered(&mut self, probe: &Probe, cx: &mut Context) {
         self.detour.answered(probe.from, self.unanswered > 1, cx);
         self.answer = Some((cx.now, cx.now.since(probe.sent)));
-        self.looked_up = None;
+        (self.looked_up, self.late) = (None, false);
         (self.unanswered, self.overdue, self.probes_failed) = (0, false, false);
         self.publish(cx);
     }
@@ -218,7 +240,10 @@ impl LocatorMonitor {
         let slow_turn = self
             .probed
             .is_none_or(|at| cx.now.since(at) >= SLOW_INTERVAL);
+        let is_too_soon =
+            (self.first_probe).is_some_and(|at| cx.now.since(at) < cx.reachability.interval);
         let probe = match usage.active {
+            _ if is_too_soon => false,
             true => !paused || slow_turn,
             false => self.probes_failed && slow_turn,
         };
@@ -277,7 +302,7 @@ impl LocatorMonitor {
         let state = PathState {
             reachable: !is_down || (self.echoes.down_rounds == 0 && self.is_last_resort(cx)),
             probes: match self.answer {
-                _ if self.overdue => ProbeState::Silent,
+                _ if self.overdue || self.late => ProbeState::Silent,
                 Some(_) => ProbeState::Answering,
                 None => ProbeState::Unknown,
             },

@@ -467,3 +467,14 @@ fn a_probe_reply_without_the_authoritative_bit_is_discarded() {
         "unprobed"
     );
 }
+
+#[test]
+fn a_locator_that_misses_its_first_probe_gives_way_until_it_answers() {
+    let mut sender = Sender::new(&[PEER, BACKUP], ReachabilitySettings::default());
+    assert_eq!(sender.run(390, &[BACKUP]), 2);
+    assert_eq!(sender.chosen(), Some(PEER));
+    sender.run(20, &[BACKUP]);
+    assert_eq!(sender.chosen(), Some(BACKUP));
+    sender.run(2000, &[PEER, BACKUP]);
+    assert_eq!(sender.chosen(), Some(PEER));
+}
