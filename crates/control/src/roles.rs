@@ -110,8 +110,10 @@ impl Roles {
         let addresses = found.rlocs.iter().map(|rloc| rloc.address).collect();
         let moved_on_a_path = moved && cx.locators.set_own_rlocs(addresses);
         (cx.rlocs, cx.nat) = (found.rlocs, found.findings);
+        if moved {
+            self.reachability.rlocs_changed();
+        }
         // Registering comes first: others' traffic is being lost until it is done.
-        self.reachability.rlocs_changed();
         if let Some(etr) = &mut self.etr {
             if relayed || found.register_again {
                 etr.refresh_now(cx.now);
