@@ -153,6 +153,7 @@ impl Neighbours {
             tick,
             self.absence.next_deadline(),
             self.searches.next_deadline(),
+            self.addresses.routers.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -162,6 +163,9 @@ impl Neighbours {
         if self.next_tick <= now && !self.muted.is_empty() {
             self.next_tick = now + TICK;
             self.muted.tick();
+        }
+        if self.addresses.routers.timeout(now) {
+            self.frames.push(self.builder.hello());
         }
         while caught_up && let Some(step) = self.absence.next_step(now) {
             let frame = match step {
@@ -209,8 +213,8 @@ impl Neighbours {
             }
             Content::MacAnnouncement => self.searches.start(from, now),
             Content::Waypost { sender, is_hello } => {
-                self.addresses.routers.heard_waypost(from);
-                if let Some(sender) = sender {
+                self.addresses.routers.heard_waypost(from, now);
+                if let Some(sender) = sender.filter(|_| self.addresses.routers.has_mac(from)) {
                     self.heard(sender, from, Evidence::Packet, now);
                 }
                 if is_hello && self.addresses.routers.heard_hello(now) {
@@ -251,12 +255,17 @@ impl Neighbours {
         self.absence.heard(address, mac);
         if self.addresses.routers.has_mac(mac) {
             // Its answers may be a proxy's, which older versions do not mark.
-            if evidence != Evidence::Answer {
-                self.addresses.routers.heard_address(address, now);
+            let is_a_hosts = self
+                .addresses
+                .mac_of(address)
+                .is_some_and(|host| host != mac);
+            if evidence != Evidence::Answer && !is_a_hosts {
+                self.addresses.routers.heard_address(address, mac, now);
                 self.disown(address, now);
             }
             return;
         }
+        self.addresses.routers.heard_host(address);
         if self.addresses.host_range(address, now).is_none() {
             return;
         }

@@ -272,3 +272,45 @@ fn a_vrrp_group_is_left_alone_unless_it_is_the_hosts() {
         }
     }
 }
+
+#[test]
+fn one_marked_frame_does_not_make_a_host_a_router_for_long() {
+    let [mut link, _] = links();
+    let host = link.host;
+    let claim = |mac| FrameBuilder::new(mac, vec![host.into()]).hello();
+    link.hear(&claim(STALE_MAC));
+    link.settle(host, HOST_MAC);
+    assert_eq!(link.hear(&claim(STALE_MAC)), []);
+
+    assert_eq!(link.hear(&claim(HOST_MAC)), [(host, Evidence::Router)]);
+    assert_eq!(link.answer(host, HOST_MAC), []);
+    link.wait(routers::LIFETIME + 10 * TICK);
+    assert_eq!(link.answer(host, HOST_MAC), [(host, Evidence::Answer)]);
+}
+
+#[test]
+fn a_router_that_answers_our_hellos_stays_known() {
+    let [mut link, _] = links();
+    let hello = FrameBuilder::new(OTHER_MAC, vec![link.other.into()]).hello();
+    for _ in 0..10 {
+        link.hear(&hello);
+        link.sent();
+        assert!(link.wait(10 * TICK).contains(&link.link.builder.hello()));
+        assert!(!link.answers_for(link.other));
+    }
+}
+
+#[test]
+fn a_flood_of_vrrp_addresses_does_not_push_the_gateways_out() {
+    let [mut link, _] = links();
+    let (master, gateway) = (link.host, link.other);
+    link.hear(&FrameBuilder::new(HOST_MAC, Vec::new()).hello());
+    link.hear(&vrrp(master, gateway));
+    let flood = |number: u16| IpAddr::from((0x0a01_0000 + u32::from(number)).to_be_bytes());
+    link.wait(TICK);
+    (0..2000).for_each(|number| _ = link.hear(&vrrp(master, flood(number))));
+    let knows = |link: &Link, address| link.link.addresses.routers.has_address(address, link.now);
+    assert!(knows(&link, gateway) && !knows(&link, flood(1999)));
+    link.wait(routers::LIFETIME + 10 * TICK);
+    assert_eq!(link.link.next_deadline(), None);
+}
