@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::bucket::{Bucket, Entry};
 use super::key::{Bits, Key, STRIDE};
-use super::prefetch::prefetch;
+use super::prefetch::{prefetch, prefetch_slice};
 
 /// The most lookups that are made together.
 pub const LOOKUP_BURST: usize = 32;
@@ -187,19 +187,24 @@ impl<'a, B: Bits, V: Clone> Walks<'a, B, V> {
     #[inline]
     pub fn finish(&mut self, found: &mut [Option<&'a V>; LOOKUP_BURST]) {
         let walks = &mut self.walks[..self.len];
-        let mut descending = true;
-        while std::mem::take(&mut descending) {
-            for walk in walks.iter_mut().flatten() {
-                if let Node::Branch(depth, branch) = walk.node {
-                    walk.node = &branch.children[walk.address.slot(*depth)];
-                    prefetch(walk.node);
-                    descending = true;
+        // The walks that have not reached a leaf are the first `count` of these.
+        let (mut descending, mut count): ([usize; LOOKUP_BURST], _) =
+            (std::array::from_fn(|index| index), walks.len());
+        while count > 0 {
+            for at in 0..std::mem::take(&mut count) {
+                let index = descending[at];
+                let Some(walk) = &mut walks[index] else {
+                    continue;
+                };
+                match walk.node {
+                    Node::Branch(depth, branch) => {
+                        walk.node = &branch.children[walk.address.slot(*depth)];
+                        prefetch(walk.node);
+                        descending[count] = index;
+                        count += 1;
+                    }
+                    Node::Leaf(bucket) => prefetch_slice(bucket.entries(), MAX_LEAF),
                 }
-            }
-        }
-        for walk in walks.iter().flatten() {
-            if let Node::Leaf(bucket) = walk.node {
-                prefetch(bucket.entries());
             }
         }
         for walk in walks.iter().flatten() {

@@ -4,10 +4,20 @@ const CACHE_LINE: usize = 64;
 
 /// Has the CPU start to load `value` into its cache, without waiting for it.
 #[inline(always)]
-pub fn prefetch<T: ?Sized>(value: &T) {
-    let (start, size) = (std::ptr::from_ref(value).cast::<i8>(), size_of_val(value));
-    for offset in (0..start.addr() % CACHE_LINE + size).step_by(CACHE_LINE) {
-        prefetch_line(start.wrapping_add(offset));
+pub fn prefetch<T>(value: &T) {
+    prefetch_slice(std::slice::from_ref(value), 1);
+}
+
+/// The same for up to `most` values. It takes the same steps whatever the slice's length, since a
+/// mispredicted loop costs more than asking for the last cache line several times.
+#[inline(always)]
+pub fn prefetch_slice<T>(values: &[T], most: usize) {
+    let (start, last) = (
+        values.as_ptr().cast::<i8>(),
+        size_of_val(values).saturating_sub(1),
+    );
+    for line in 0..=(most * size_of::<T>()).div_ceil(CACHE_LINE) {
+        prefetch_line(start.wrapping_add(last.min(line * CACHE_LINE)));
     }
 }
 
