@@ -37,21 +37,29 @@ pub fn run(arguments: &Arguments, row: &str) -> Result {
     ];
     for (what, unit, load) in loads {
         let samples = arguments.take_turns(&mut contenders, |(cached, changes)| {
-            let (start, before) = (Instant::now(), scale::publications(&cached.sites.a)?);
+            let (start, before) = (Instant::now(), cached.activity()?);
             let [rate, _] = match changes {
                 Some(changes) => changes.during(|| load(cached))?,
                 None => load(cached)?,
             };
-            let applied = (scale::publications(&cached.sites.a)? - before) as f64;
-            Ok([rate, applied / start.elapsed().as_secs_f64()])
+            let (after, seconds) = (cached.activity()?, start.elapsed().as_secs_f64());
+            let [changed, sent, applied] =
+                [0, 1, 2].map(|at| (after[at] - before[at]) as f64 / seconds);
+            Ok([rate, changed, sent, applied])
         })?;
-        let ([ours, applied], [baseline, _]) = (&samples[0], &samples[1]);
-        if applied.quantile(0.5) * CHANGE_INTERVAL.as_secs_f64() < 0.95 {
+        let ([ours, changed, sent, applied], [baseline, ..]) = (&samples[0], &samples[1]);
+        // A publication carries all the changes that wait, so there may be fewer of them.
+        let keeps_up = applied.over(sent).quantile(0.5) >= 0.9;
+        if !keeps_up || changed.quantile(0.5) * CHANGE_INTERVAL.as_secs_f64() < 0.9 {
             return Err(Error::new("the cache did not change as often as it should"));
         }
         Line::new(what, ours, unit, Target::AtLeast(0.9, 0.97))
             .against("1,000 idle prefixes", baseline)
-            .beside(format!("{} publications a second", applied.median()))
+            .beside(format!(
+                "{} changes a second, in {} publications",
+                changed.median(),
+                applied.median()
+            ))
             .print(row);
     }
     Ok(())
@@ -90,6 +98,16 @@ impl Cached {
             },
             registrar,
         ))
+    }
+
+    /// The Map-Registers accepted, the publications sent, and those that site a has applied.
+    fn activity(&self) -> Result<[u64; 3]> {
+        let (server, router) = (&self.sites.map_server.node, &self.sites.a.router);
+        Ok([
+            scale::control_counter(server, "map-registers-accepted")?,
+            scale::control_counter(server, "publications-sent")?,
+            scale::control_counter(router, "publications-applied")?,
+        ])
     }
 
     /// Each datagram is for another prefix. They are counted as they reach their RLOCs.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use waypost::ipc::{Client, Counters, Request, Status};
-use waypost_testbed::{Error, Options, PATIENCE, Result, Site};
+use waypost_testbed::{Error, Node, Options, PATIENCE, Result, Site};
 
 use crate::arguments::Arguments;
 use crate::registrar::{self, Registrar};
@@ -74,7 +74,13 @@ pub fn options() -> Options<'static> {
 
 /// How long it takes from subscribing until the cache has grown by `count`.
 pub fn subscribe(site: &Site, count: u32) -> Result<Duration> {
-    let size = || Result::<_>::Ok(ask::<Status>(site, Request::Status)?.sizes.map_cache);
+    let size = || {
+        Result::<_>::Ok(
+            ask::<Status>(&site.router, Request::Status)?
+                .sizes
+                .map_cache,
+        )
+    };
     let wanted = size()? + count as usize;
     let request = Request::Subscribe(registrar::SPACE.parse()?);
     let start = Instant::now();
@@ -91,12 +97,12 @@ pub fn subscribe(site: &Site, count: u32) -> Result<Duration> {
     Ok(start.elapsed())
 }
 
-pub fn publications(site: &Site) -> Result<u64> {
-    Ok(ask::<Counters>(site, Request::Counters)?.control["publications-applied"])
+pub fn control_counter(node: &Node, name: &str) -> Result<u64> {
+    Ok(ask::<Counters>(node, Request::Counters)?.control[name])
 }
 
 /// Asks directly, because starting `waypost show` would disturb what is being timed.
-fn ask<T: DeserializeOwned>(site: &Site, request: Request) -> Result<T> {
-    let answer = Client::ask(&site.router.control_socket(), &request)?.next_row()?;
+fn ask<T: DeserializeOwned>(node: &Node, request: Request) -> Result<T> {
+    let answer = Client::ask(&node.control_socket(), &request)?.next_row()?;
     answer.ok_or_else(|| Error::new("the daemon's answer was empty"))
 }
