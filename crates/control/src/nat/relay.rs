@@ -22,6 +22,9 @@ use crate::{Counter, NatSettings, Reject};
 /// How long a Map-Notify may take.
 const NOTIFY_WAIT: Duration = Duration::from_secs(5);
 const REMEMBERED: usize = 65_536;
+/// The most routers that get one notice. Honest ones hardly ever share a nonce, and a site that
+/// used one under many xTR-IDs could otherwise have the relay multiply a forged notice.
+const MAX_ADDRESSEES: usize = 4;
 
 /// A Map-Register that has been passed on.
 #[derive(Clone, Copy)]
@@ -117,7 +120,8 @@ impl Relay {
         let same_nonce =
             onwards.map_while(|(key, relayed)| (key.0 == notify.nonce).then_some(relayed));
         let addressees = same_nonce
-            .filter(|it| it.server == from.remote.ip() && self.bindings.leads_to(it.public));
+            .filter(|it| it.server == from.remote.ip() && self.bindings.leads_to(it.public))
+            .take(MAX_ADDRESSEES);
         let mut passed = false;
         for relayed in addressees {
             let packet = ControlPacket {
@@ -188,7 +192,10 @@ impl Relay {
         {
             return Err(Reject::WrongSource);
         }
-        if trailer.is_none() && self.confirmed.contains_key(&(register.nonce, identity)) {
+        // One that names its sender's address may be repeated, but not after its time.
+        let is_old = |it: &Relayed| it.public == from.remote && cx.now.since(it.at) > NOTIFY_WAIT;
+        let confirmed = self.confirmed.get(&(register.nonce, identity));
+        if confirmed.is_some_and(|it| trailer.is_none() || is_old(it)) {
             return Err(Reject::Replay);
         }
         self.limit.admit(from.remote.ip(), cx)?;
@@ -220,7 +227,7 @@ impl Relay {
         Ok(())
     }
 
-    /// The Map-Register that an authentic Map-Notify answers,.
+    /// The Map-Register that an authentic Map-Notify answers.
     fn take_relayed(
         &mut self,
         from: Received<'_>,

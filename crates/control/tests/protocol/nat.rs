@@ -463,3 +463,43 @@ fn info_replies_are_no_amplifier() {
         assert_eq!((answers.count(), larger.count()), expected);
     }
 }
+
+#[test]
+fn an_old_map_register_is_not_passed_on_again() {
+    let (mut world, _) = with_laptop(&[100]);
+    let old = world.sent.iter().find(|it| relayed_register(it).is_some());
+    let old = old.unwrap().clone();
+    world.run(6.0);
+    let relayed = world.counted(SERVER, Counter::RegistersRelayed);
+    world.inject(old);
+    assert_eq!(world.counted(SERVER, Counter::RegistersRelayed), relayed);
+}
+
+#[test]
+fn a_notice_is_passed_to_only_a_few_routers_that_share_its_nonce() {
+    let (mut world, _) = with_laptop(&[100]);
+    for number in 1..50 {
+        let identity = Identity {
+            xtr_id: XtrId([100 + number; 16]),
+            site_id: SiteId(0),
+        };
+        let eid = format!("10.0.9.{number}");
+        world.inject(unsigned_address_register(
+            STRANGER.into(),
+            identity,
+            77,
+            &eid,
+            "site",
+        ));
+    }
+    let notice = MapNotify {
+        nonce: Nonce(77),
+        records: vec![record("10.0.9.1", 66)],
+        identity: None,
+    };
+    world.sent.clear();
+    let forged = notice.encode(&key("guess"), MacLength::Full);
+    world.inject(Packet::new(rloc(100), rloc(100), forged));
+    let copies = world.sent.iter().filter(|it| it.to == STRANGER.into());
+    assert_eq!(copies.count(), 4);
+}
