@@ -70,11 +70,9 @@ fn a_recorded_register_cannot_be_played_again_even_after_a_crash() -> Result {
     server.daemon.restart()?;
     site.send(server.address, &recorded)?;
     wait_for_count(&server.daemon, "rejected/replay", 1)?;
-    assert!(
-        site.ask(server.address, &site.request(7, "10.0.9.1", false))?
-            .locators()
-            .is_empty()
-    );
+    let sites = server.daemon.show("sites")?;
+    assert_eq!(sites.as_array().map(Vec::len), Some(1));
+    assert_eq!(sites[0]["state"], "unregistered");
     Ok(())
 }
 
