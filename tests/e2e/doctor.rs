@@ -98,7 +98,7 @@ fn doctor_finds_a_wrong_key_and_a_public_one_before_the_daemon_starts() -> Resul
     let findings = [
         "answers under another key",
         "printed in the manual",
-        "chmod o-r",
+        "chmod o= ",
         "its ports are free",
     ];
     assert_says(&report, false, &findings);

@@ -46,13 +46,13 @@ pub fn check(path: &Path, config: &Config, findings: &mut Findings) {
             .flatten()
             .filter(|user| user.uid.as_raw() != file.uid());
         let keep_access =
-            daemon.map(|user| format!("chgrp {} {word} && chmod g+r {word} && ", user.gid));
+            daemon.map(|user| format!("chmod g=r {word} && chgrp {} {word} && ", user.gid));
         findings.warning(
             format_args!(
                 "{} holds secrets, and every user may read it",
                 path.display()
             ),
-            format_args!("run: {}chmod o-r {word}", keep_access.unwrap_or_default()),
+            format_args!("run: {}chmod o= {word}", keep_access.unwrap_or_default()),
         );
     }
 }

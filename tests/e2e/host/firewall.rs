@@ -118,5 +118,14 @@ fn doctor_names_a_reverse_path_rule_and_its_fix_lets_a_pitrs_packets_in() -> Res
         .send_to(b"from outside", sink.local_addr()?)?;
     assert_eq!(packets::receive(&sink)?, b"from outside");
     assert!(!doctor(router)?.contains("reverse-path"));
+
+    // As `nft` lists the rpfilter match of ip6tables-nft.
+    let of_iptables = "table ip6 raw { chain PREROUTING { type filter hook prerouting priority raw
+        fib saddr . iif oif 0 drop
+    }; }";
+    load(router, of_iptables)?;
+    let report = doctor(router)?;
+    assert!(report.contains("exempt packets that arrive on"), "{report}");
+    assert!(!report.contains("nft replace"), "{report}");
     Ok(())
 }

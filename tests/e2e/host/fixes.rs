@@ -57,7 +57,7 @@ fn the_fix_for_ipv6_forwarding_keeps_the_default_route_from_radvd() -> Result {
 fn the_fix_for_a_tenants_rp_filter_leaves_other_interfaces_filtered_whatever_their_names() -> Result
 {
     let bed = testbed!();
-    let a = "[[instance]]\nid = 7\ninterfaces = 'lan.7'";
+    let a = "forwarding.encapsulation = 'vxlan-gpe'\n[[instance]]\nid = 7\ninterfaces = 'lan.7'";
     let net = TwoSites::start(
         &bed,
         Options {
@@ -68,9 +68,14 @@ fn the_fix_for_a_tenants_rp_filter_leaves_other_interfaces_filtered_whatever_the
     let router = &net.a.router;
     router.connect("lan.7", router, "a;b'$c")?;
     router.sysctl("net.ipv4.conf.all.rp_filter", 2)?;
+    let report = doctor(router)?;
+    assert!(!report.contains("lisp-gpe.rp_filter"), "{report}");
+    let last = "net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.lan/7.rp_filter=0";
+    assert!(report.contains(last), "{report}");
     apply_fix(router, "rp_filter is on for lan.7")?;
     for (name, mode) in [
         ("all", 0),
+        ("default", 2),
         ("lan.7", 0),
         ("wan", 2),
         ("lan", 2),

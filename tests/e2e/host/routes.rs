@@ -187,7 +187,8 @@ fn a_plain_etr_says_when_rp_filter_drops_what_it_decapsulates_and_the_fix_works(
     let mut config: toml::Table = merged(&net.b.config, "roles = ['etr']")?.parse()?;
     config.retain(|key, _| !["eid-space", "map-resolver"].contains(&key));
     let daemon = router.start(&config.to_string())?;
-    daemon.wait_for_log("add a default route, or run: sysctl -w net.ipv4.conf.all.rp_filter=0")?;
+    daemon
+        .wait_for_log("add a default route, or run: sysctl -w net.ipv4.conf.default.rp_filter=2")?;
     daemon.wait_registered()?;
     let blocked = net.a.host.send_blocked(&net.b.host, net.b.eid)?;
     wait_until("the filter to drop it", || {

@@ -89,7 +89,7 @@ fn reverse_path(settings: &HostSettings, rules: &[FirewallRule]) -> Vec<Problem>
             continue;
         }
         let place = rule.place.map(shell_word).join(" ");
-        let fix = if key.is_some() && rule.has("drop") {
+        let fix = if key.is_some() && rule.has("drop") && !rule.may_be_of_iptables() {
             let exempting = shell_word(&format!("iifgroup != {GROUP} {}", rule.text));
             format!(
                 "run: nft replace rule {place} handle {} {exempting}",
@@ -140,6 +140,18 @@ impl FirewallRule<'_> {
         statements
             .split(|c: char| !c.is_ascii_alphanumeric())
             .any(|found| found.eq_ignore_ascii_case(word))
+    }
+
+    /// iptables-nft refuses to work on a table of its own in which `nft` has written a rule.
+    fn may_be_of_iptables(&self) -> bool {
+        matches!(
+            self.place,
+            [
+                "ip" | "ip6",
+                "filter" | "mangle" | "nat" | "raw" | "security",
+                _
+            ]
+        )
     }
 
     fn applies_to(&self, family: Family) -> bool {

@@ -8,8 +8,8 @@ use super::problem::{Problem, shell_word};
 use crate::device::sysctl;
 use crate::interfaces::{Interface, Interfaces};
 use crate::netlink::{Family, Netlink};
-use crate::route;
 use crate::settings::HostSettings;
+use crate::{kernel_path, route};
 
 /// A reserved address, which only a default route leads to. Nothing is sent to it.
 const NOWHERE: Ipv4Addr = Ipv4Addr::new(240, 0, 0, 1);
@@ -170,26 +170,29 @@ fn missing_reverse_route(settings: &HostSettings, interfaces: &Interfaces) -> Op
 }
 
 /// Turns off `all.rp_filter`, and gives the interfaces that it protected a filter of their own.
+/// `default` does that for those to come, and `all` goes last, so that none is ever unfiltered.
 fn lift_global_filter(settings: &HostSettings, interfaces: &Interfaces) -> Vec<String> {
     let Some(all @ 1..) = sysctl("ipv4", "all", "rp_filter") else {
         return Vec::new();
     };
     let is_device = |name: &str| {
-        settings
-            .instances
-            .iter()
-            .any(|instance| instance.device == name)
+        name == kernel_path::DEVICE
+            || settings
+                .instances
+                .iter()
+                .any(|instance| instance.device == name)
     };
     let links = interfaces
         .iter()
         .filter(|link| !link.loopback)
         .map(|link| link.name.as_str());
     let protected = links.filter(|name| !is_device(name) && settings.tenant_of(name).is_none());
-    let exposed = protected.filter(|name| sysctl("ipv4", name, "rp_filter") < Some(all));
-    let keep = exposed.map(|name| setting("ipv4", name, "rp_filter", all));
-    [setting("ipv4", "all", "rp_filter", 0)]
+    let exposed = ["default"]
         .into_iter()
-        .chain(keep)
+        .chain(protected)
+        .filter(|name| sysctl("ipv4", name, "rp_filter") < Some(all));
+    let keep = exposed.map(|name| setting("ipv4", name, "rp_filter", all));
+    keep.chain([setting("ipv4", "all", "rp_filter", 0)])
         .collect()
 }
 

@@ -54,7 +54,8 @@ impl Reason {
                 "make the uplinks' MTU 56 bytes larger than that of the tenant's links and hosts"
             }
             Self::RpFilter => {
-                "set rp_filter to 0 for `all` and that link, if a firewall checks its sources"
+                "if a firewall checks that link's sources, run the command that `waypost doctor` \
+                 prints for its rp_filter, which keeps the filter on the other links"
             }
             _ => return None,
         })
