@@ -25,8 +25,8 @@ pub struct Traffic {
     pub dropped: u64,
 }
 
-/// Creates the device and brings it up, which takes the port. Returns its index.
-pub fn create() -> io::Result<u32> {
+/// Creates the device. It is down, and so receives nothing.
+pub fn create() -> io::Result<()> {
     let mut link = named();
     link.attributes.push(LinkAttribute::Mtu(MTU));
     link.attributes.push(LinkAttribute::LinkInfo(vec![
@@ -42,6 +42,11 @@ pub fn create() -> io::Result<u32> {
         RouteNetlinkMessage::NewLink(link),
         NLM_F_CREATE | NLM_F_EXCL,
     )?;
+    Ok(())
+}
+
+/// This takes the port. Returns the device's index.
+pub fn bring_up() -> io::Result<u32> {
     let interfaces = Interfaces::read()?;
     let device = interfaces.by_name(DEVICE).ok_or(io::ErrorKind::NotFound)?;
     crate::device::prepare(&mut Netlink::open()?, device)?;

@@ -1,4 +1,4 @@
-//! The nftables table in front of the VXLAN-GPE device.
+//! The nftables tables before and behind the VXLAN-GPE device.
 //!
 //! The device would decapsulate anything, for any instance, and the kernel's `local` table would
 //! deliver it before any routing rule of ours could object. So a packet reaches the device only if
@@ -6,8 +6,14 @@
 //! Any other has its UDP port changed to LISP's. A VXLAN-GPE header reads as a LISP header with an
 //! instance ID, so the TUN path then judges, counts and forwards the packet as it would any.
 //!
-//! The table also notes which destinations the kernel sends to, since routes count no packets.
+//! That judges the outer packet, which is not always what the device gets. The kernel splits a UDP
+//! burst, and reassembles IPv6 fragments, after the input hook. So a second table judges each packet
+//! that comes out of the device, by its own instance and addresses, and drops all that the first has
+//! not marked. It is of the `netdev` family, since no other can read a packet's tunnel ID.
+//!
+//! The first table also notes which destinations the kernel sends to, since routes count no packets.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -15,8 +21,8 @@ use std::time::Duration;
 use waypost_wire::{DATA_PORT, Eid, InstanceId};
 
 use super::attributes::octets;
-use super::names::PORT;
-use super::nftables::{self, Batch, Field, Header, REGISTER, Rule, SetKind};
+use super::names::{DEVICE, PORT};
+use super::nftables::{self, Batch, Field, Header, REGISTER, Rule, SetKind, Table};
 use crate::netlink::message::address;
 use crate::netlink::{Family, Netlink};
 
@@ -26,6 +32,9 @@ const DATA_FLAGS: u8 = 0x0c;
 pub const PROBE_FLAGS: u8 = 0x0d;
 /// After the host's own firewall, which so sees the port that the packet came to.
 const PRIORITY: u32 = 1000;
+/// The mark of an admitted packet, from the input hook until it is out of the device. The segments
+/// of a burst inherit it. It spells "LISP".
+const ADMITTED: u32 = 0x4c49_5350;
 /// Offsets from the start of the UDP header.
 const GPE_HEADER: u32 = 8;
 const INSTANCE: u32 = 12;
@@ -49,20 +58,23 @@ pub struct Usage {
     pub admitted: Vec<(Admission, u64)>,
 }
 
-/// Dropping it leaves the table in place: see [`remove`].
+/// Dropping it leaves the tables in place: see [`remove`].
 pub struct Filter {
     netlink: Netlink,
     table_flags: u32,
     probe_port: u16,
+    /// How many admissions each host has. The `netdev` table lists those that have any.
+    hosts: BTreeMap<Eid, usize>,
 }
 
 impl Filter {
-    /// Nothing that arrives on the `refused` interfaces reaches the device.
+    /// Nothing that arrives on the `refused` interfaces gets through the device, which must exist.
     pub fn install(refused: &[&str], probe_port: u16) -> io::Result<Self> {
         let mut filter = Self {
             netlink: Netlink::open_netfilter()?,
             table_flags: nftables::OWNED_AND_PERSISTENT,
             probe_port,
+            hosts: BTreeMap::new(),
         };
         if filter.fill(Batch::default(), refused).is_err() {
             filter.table_flags = 0;
@@ -74,30 +86,53 @@ impl Filter {
     /// Starts afresh, with nothing admitted.
     pub fn replace(&mut self, refused: &[&str]) -> io::Result<()> {
         let mut batch = Batch::default();
-        batch.delete_table();
+        for table in Table::BOTH {
+            batch.select(table).delete_table();
+        }
+        self.hosts.clear();
         self.fill(batch, refused)
     }
 
+    /// None of them may be admitted already.
     pub fn admit(&mut self, admissions: &[Admission]) -> io::Result<()> {
-        self.edit(admissions, Batch::add_element)
+        self.edit(admissions, Batch::add_element, |count| count + 1)
     }
 
+    /// Each of them must be admitted.
     pub fn revoke(&mut self, admissions: &[Admission]) -> io::Result<()> {
-        self.edit(admissions, Batch::delete_element)
+        self.edit(admissions, Batch::delete_element, |count| {
+            count.saturating_sub(1)
+        })
     }
 
     fn edit(
         &mut self,
         admissions: &[Admission],
         edit: fn(&mut Batch, &str, &[u8]),
+        recount: fn(usize) -> usize,
     ) -> io::Result<()> {
-        for some in admissions.chunks(nftables::ELEMENTS_PER_BATCH) {
+        // An admission may change an element in each table.
+        for some in admissions.chunks(nftables::ELEMENTS_PER_BATCH / 2) {
             let mut batch = Batch::default();
             for &Admission { destination, from } in some {
-                let set = admitted_set(Family::of(from), Family::of(destination.address));
-                let instance = (destination.instance.0 << 8).to_be_bytes().to_vec();
-                let key = [instance, octets(destination.address), octets(from)].concat();
-                edit(&mut batch, &set, &key);
+                let (id, inner) = (destination.instance.0, Family::of(destination.address));
+                let host = octets(destination.address);
+                let key = [&(id << 8).to_be_bytes()[..], &host[..], &octets(from)[..]].concat();
+                edit(
+                    batch.select(Table::Inet),
+                    &admitted_set(Family::of(from), inner),
+                    &key,
+                );
+
+                let before = self.hosts.remove(&destination).unwrap_or(0);
+                let after = recount(before);
+                if after > 0 {
+                    self.hosts.insert(destination, after);
+                }
+                if before == 0 || after == 0 {
+                    let key = [&id.to_ne_bytes()[..], &host[..]].concat();
+                    edit(batch.select(Table::Netdev), &hosts_set(inner), &key);
+                }
             }
             batch.commit(&mut self.netlink)?;
         }
@@ -105,7 +140,10 @@ impl Filter {
     }
 
     fn fill(&mut self, mut batch: Batch, refused: &[&str]) -> io::Result<()> {
-        batch.add_table(self.table_flags);
+        batch.select(Table::Netdev).add_table(self.table_flags);
+        judge_decapsulated(&mut batch);
+
+        batch.select(Table::Inet).add_table(self.table_flags);
         redirect(&mut batch, "to-lisp", DATA_PORT);
         redirect(&mut batch, "to-prober", self.probe_port);
         hook(&mut batch, "input", libc::NF_INET_LOCAL_IN, "received");
@@ -134,14 +172,16 @@ impl Filter {
     }
 }
 
-/// Removes the table, once its [`Filter`] is gone.
+/// Removes the tables, once their [`Filter`] is gone.
 pub fn remove() -> io::Result<()> {
-    let mut batch = Batch::default();
-    batch.delete_table();
-    match batch.commit(&mut Netlink::open_netfilter()?) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        result => result,
-    }
+    Table::BOTH.into_iter().try_for_each(|table| {
+        let mut batch = Batch::default();
+        batch.select(table).delete_table();
+        match batch.commit(&mut Netlink::open_netfilter()?) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result,
+        }
+    })
 }
 
 /// Takes milliseconds when the sets are full, so it is not for the control task.
@@ -204,8 +244,40 @@ fn accept_admitted(batch: &mut Batch, outer: Family, inner: Family) {
         Family::V4 => libc::NFPROTO_IPV4,
         Family::V6 => libc::NFPROTO_IPV6,
     };
-    // The key leaves out the inner source, so the kinds that the TUN path refuses are named here
-    // by their first 16 bits: unspecified, loopback, link-local and multicast.
+    let rule = carrying(inner).meta_is(libc::NFT_META_NFPROTO, protocol);
+    let rule = with_routable_source(rule, inner, Header::Udp, INNER_PACKET);
+    let register = REGISTER + 1 + field(inner).length() / 4;
+    let length = field(outer).length();
+    let rule =
+        load_destination(rule, inner).load(register, Header::Ip, source_offset(outer), length);
+    batch.add_rule("received", rule.in_set(&set).set_mark(ADMITTED).accept());
+}
+
+/// The mark vouches for the sender and the link, which all segments of a burst share. The rest is
+/// read from the packet itself.
+fn judge_decapsulated(batch: &mut Batch) {
+    let chain = "decapsulated";
+    batch.add_ingress_chain(chain, DEVICE);
+    for (inner, ether_type) in [(Family::V4, libc::ETH_P_IP), (Family::V6, libc::ETH_P_IPV6)] {
+        let (set, length) = (hosts_set(inner), field(inner).length());
+        batch.add_set(&set, &[Field::Word, field(inner)], SetKind::Plain);
+        let rule = Rule::default().mark_is(ADMITTED).ether_type_is(ether_type);
+        let rule = with_routable_source(rule, inner, Header::Ip, 0).load_tunnel_id();
+        let rule = rule.load(
+            REGISTER + 1,
+            Header::Ip,
+            source_offset(inner) + length,
+            length,
+        );
+        // What comes out of a TUN device has no mark either.
+        batch.add_rule(chain, rule.in_set(&set).set_mark(0).accept());
+    }
+    batch.add_rule(chain, Rule::default().count().drop());
+}
+
+/// No key has the inner source, so the kinds that the TUN path refuses are named here by their first
+/// 16 bits: unspecified, loopback, link-local and multicast. The inner packet is at `start`.
+fn with_routable_source(rule: Rule, inner: Family, header: Header, start: u32) -> Rule {
     let unroutable: &[(u16, u16)] = match inner {
         Family::V4 => &[
             (0, 0xff),
@@ -215,21 +287,10 @@ fn accept_admitted(batch: &mut Batch, outer: Family, inner: Family) {
         ],
         Family::V6 => &[(0, 0), (0xfe80, 0xffff)],
     };
-    let mut rule = carrying(inner).meta_is(libc::NFT_META_NFPROTO, protocol);
-    for &(low, high) in unroutable {
-        let source = rule.load(
-            REGISTER,
-            Header::Udp,
-            INNER_PACKET + source_offset(inner),
-            2,
-        );
-        rule = source.outside_range(low, high);
-    }
-    let register = REGISTER + 1 + field(inner).length() / 4;
-    let length = field(outer).length();
-    let rule =
-        load_destination(rule, inner).load(register, Header::Ip, source_offset(outer), length);
-    batch.add_rule("received", rule.in_set(&set).accept());
+    unroutable.iter().fold(rule, |rule, &(low, high)| {
+        let source = rule.load(REGISTER, header, start + source_offset(inner), 2);
+        source.outside_range(low, high)
+    })
 }
 
 fn note_destinations(batch: &mut Batch, inner: Family) {
@@ -273,6 +334,10 @@ fn field(family: Family) -> Field {
 
 fn admitted_set(outer: Family, inner: Family) -> String {
     format!("admitted-{inner:?}-in-{outer:?}").to_lowercase()
+}
+
+fn hosts_set(inner: Family) -> String {
+    format!("hosts-{inner:?}").to_lowercase()
 }
 
 fn sent_set(inner: Family) -> String {

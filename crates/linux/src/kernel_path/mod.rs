@@ -201,7 +201,7 @@ impl KernelPath {
 
     fn stop(&mut self, why: String) {
         self.earlier_traffic = self.traffic();
-        // This closes the socket that owns the table.
+        // This closes the socket that owns the tables.
         self.running = Err((why, Instant::now() + RETRY_AFTER));
         if let Err(error) = device::remove().and_then(|_| filter::remove()) {
             tracing::debug!(%error, "cannot remove the kernel path");

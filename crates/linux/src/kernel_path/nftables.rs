@@ -1,4 +1,4 @@
-//! As much of nftables' netlink interface as one table needs. The numbers are those of
+//! As much of nftables' netlink interface as the filter needs. The numbers are those of
 //! `linux/netfilter/nf_tables.h`.
 
 use std::io;
@@ -10,7 +10,8 @@ use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP};
 use super::attributes::{self, Attributes, new};
 use crate::netlink::Netlink;
 
-const TABLE: &str = "waypost";
+/// Not `waypost`, which the firewall guide gives to a table of the operator's.
+const TABLE: &str = "waypost-gpe";
 /// Only the socket that made the table may change it, so `nft flush ruleset` leaves it; and it
 /// outlives that socket (Linux 6.9).
 pub const OWNED_AND_PERSISTENT: u32 = 2 | 4;
@@ -20,27 +21,54 @@ pub const REGISTER: u32 = 8;
 pub const ELEMENTS_PER_BATCH: usize = 512;
 const LIST_ELEMENT: u16 = 1;
 const VALUE: u16 = 1;
+const TUNNEL_ID: u32 = 1;
 
-/// Changes to the table, which the kernel makes all at once or not at all.
+/// The two tables have one name, and differ in their family.
+#[derive(Clone, Copy, Default)]
+pub enum Table {
+    #[default]
+    Inet = libc::NFPROTO_INET as isize,
+    Netdev = libc::NFPROTO_NETDEV as isize,
+}
+
+impl Table {
+    pub const BOTH: [Self; 2] = [Self::Inet, Self::Netdev];
+
+    /// Every message starts with the family and the table's name.
+    fn message(self) -> Attributes {
+        Attributes::after(&[self as u8, 0, 0, 0]).text(1, TABLE)
+    }
+}
+
+/// Changes to the tables, which the kernel makes all at once or not at all.
 #[derive(Default)]
-pub struct Batch(Vec<(u16, u16, Vec<u8>)>);
+pub struct Batch {
+    messages: Vec<(u16, u16, Vec<u8>)>,
+    table: Table,
+}
 
 impl Batch {
+    /// The changes that follow are to this table.
+    pub fn select(&mut self, table: Table) -> &mut Self {
+        self.table = table;
+        self
+    }
+
     pub fn add_table(&mut self, flags: u32) {
         self.push(
             libc::NFT_MSG_NEWTABLE,
             NLM_F_CREATE,
-            table().network(2, flags),
+            self.table.message().network(2, flags),
         );
     }
 
     pub fn delete_table(&mut self) {
-        self.push(libc::NFT_MSG_DELTABLE, 0, table());
+        self.push(libc::NFT_MSG_DELTABLE, 0, self.table.message());
     }
 
     /// With a hook and a priority, packets enter the chain by themselves.
     pub fn add_chain(&mut self, name: &str, hook: Option<(i32, u32)>) {
-        let mut chain = table().text(3, name);
+        let mut chain = self.table.message().text(3, name);
         if let Some((hook, priority)) = hook {
             let hook = new().network(1, hook as u32).network(2, priority);
             chain = chain.nest(4, hook).text(7, "filter");
@@ -48,19 +76,34 @@ impl Batch {
         self.push(libc::NFT_MSG_NEWCHAIN, NLM_F_CREATE, chain);
     }
 
+    /// A chain for all that comes out of `device`, which must exist.
+    pub fn add_ingress_chain(&mut self, name: &str, device: &str) {
+        let hook = new().network(1, libc::NF_NETDEV_INGRESS as u32);
+        let hook = hook.network(2, 0).text(3, device);
+        let chain = self
+            .table
+            .message()
+            .text(3, name)
+            .nest(4, hook)
+            .text(7, "filter");
+        self.push(libc::NFT_MSG_NEWCHAIN, NLM_F_CREATE, chain);
+    }
+
     pub fn add_rule(&mut self, chain: &str, rule: Rule) {
-        let rule = table().text(2, chain).nest(4, rule.0);
+        let rule = self.table.message().text(2, chain).nest(4, rule.0);
         self.push(libc::NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule);
     }
 
     pub fn add_set(&mut self, name: &str, key: &[Field], kind: SetKind) {
         let key_type = key.iter().fold(0, |all, field| all << 6 | *field as u32);
         let length = key.iter().map(|field| field.length()).sum();
-        let set = table()
+        let set = self
+            .table
+            .message()
             .text(2, name)
             .network(4, key_type)
             .network(5, length);
-        let set = set.network(10, self.0.len() as u32);
+        let set = set.network(10, self.messages.len() as u32);
         let set = match kind {
             SetKind::Plain => set,
             SetKind::Counting => set.nest(17, new().text(1, "counter")),
@@ -73,15 +116,19 @@ impl Batch {
     }
 
     pub fn add_element(&mut self, set: &str, key: &[u8]) {
-        self.push(libc::NFT_MSG_NEWSETELEM, NLM_F_CREATE, element(set, key));
+        self.push(
+            libc::NFT_MSG_NEWSETELEM,
+            NLM_F_CREATE,
+            element(self.table, set, key),
+        );
     }
 
     pub fn delete_element(&mut self, set: &str, key: &[u8]) {
-        self.push(libc::NFT_MSG_DELSETELEM, 0, element(set, key));
+        self.push(libc::NFT_MSG_DELSETELEM, 0, element(self.table, set, key));
     }
 
     pub fn commit(mut self, netlink: &mut Netlink) -> io::Result<()> {
-        let Some(last) = self.0.last_mut() else {
+        let Some(last) = self.messages.last_mut() else {
             return Ok(());
         };
         last.1 |= NLM_F_ACK;
@@ -92,23 +139,27 @@ impl Batch {
                 vec![0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8],
             )
         };
-        self.0.insert(0, marker(libc::NFNL_MSG_BATCH_BEGIN));
-        self.0.push(marker(libc::NFNL_MSG_BATCH_END));
-        netlink.request_batch(&self.0)
+        self.messages.insert(0, marker(libc::NFNL_MSG_BATCH_BEGIN));
+        self.messages.push(marker(libc::NFNL_MSG_BATCH_END));
+        netlink.request_batch(&self.messages)
     }
 
     fn push(&mut self, kind: i32, flags: u16, attributes: Attributes) {
-        self.0.push((message_type(kind), flags, attributes.0));
+        self.messages
+            .push((message_type(kind), flags, attributes.0));
     }
 }
 
-/// Calls `each` with every element's key, and its count of packets if the set counts.
+/// Calls `each` with every key of a set in the `inet` table, and its packets if the set counts.
 pub fn elements(
     netlink: &mut Netlink,
     set: &str,
     mut each: impl FnMut(&[u8], u64),
 ) -> io::Result<()> {
-    let (kind, body) = (message_type(libc::NFT_MSG_GETSETELEM), table().text(2, set));
+    let (kind, body) = (
+        message_type(libc::NFT_MSG_GETSETELEM),
+        Table::Inet.message().text(2, set),
+    );
     let dumped = netlink.exchange_bytes(kind, NLM_F_DUMP, &body.0, |message| {
         let list = message
             .body()
@@ -183,6 +234,32 @@ impl Rule {
         self.load_meta(key).equals(&[value as u8])
     }
 
+    /// The register, and so a set's key, has the ID in the host's byte order.
+    pub fn load_tunnel_id(self) -> Self {
+        self.with("tunnel", new().network(1, TUNNEL_ID).network(2, REGISTER))
+    }
+
+    pub fn ether_type_is(self, ether_type: i32) -> Self {
+        let loaded = self.load_meta(libc::NFT_META_PROTOCOL);
+        loaded.equals(&(ether_type as u16).to_be_bytes())
+    }
+
+    pub fn mark_is(self, mark: u32) -> Self {
+        self.load_meta(libc::NFT_META_MARK)
+            .equals(&mark.to_ne_bytes())
+    }
+
+    pub fn set_mark(self, mark: u32) -> Self {
+        let write = new()
+            .network(2, libc::NFT_META_MARK as u32)
+            .network(3, REGISTER);
+        self.load_value(&mark.to_ne_bytes()).with("meta", write)
+    }
+
+    pub fn count(self) -> Self {
+        self.with("counter", new())
+    }
+
     pub fn udp_has(self, offset: u32, value: &[u8]) -> Self {
         let loaded = self.load(REGISTER, Header::Udp, offset, value.len() as u32);
         loaded.equals(value)
@@ -207,12 +284,9 @@ impl Rule {
     }
 
     pub fn set_destination_port(self, port: u16, has_checksum: bool) -> Self {
-        let value = new()
-            .network(1, REGISTER)
-            .nest(2, data(&port.to_be_bytes()));
         let write = place(Header::Udp, 2, 2).network(5, REGISTER);
         let write = write.network(6, has_checksum.into()).network(7, 6);
-        self.with("immediate", value).with("payload", write)
+        self.load_value(&port.to_be_bytes()).with("payload", write)
     }
 
     pub fn accept(self) -> Self {
@@ -225,6 +299,10 @@ impl Rule {
 
     pub fn go_to(self, chain: &str) -> Self {
         self.verdict(new().network(1, libc::NFT_GOTO as u32).text(2, chain))
+    }
+
+    fn load_value(self, value: &[u8]) -> Self {
+        self.with("immediate", new().network(1, REGISTER).nest(2, data(value)))
     }
 
     fn equals(self, value: &[u8]) -> Self {
@@ -248,14 +326,9 @@ fn message_type(kind: i32) -> u16 {
     (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16
 }
 
-/// Every message starts with the family and the table's name.
-fn table() -> Attributes {
-    Attributes::after(&[libc::NFPROTO_INET as u8, 0, 0, 0]).text(1, TABLE)
-}
-
-fn element(set: &str, key: &[u8]) -> Attributes {
+fn element(table: Table, set: &str, key: &[u8]) -> Attributes {
     let element = new().nest(LIST_ELEMENT, new().nest(1, data(key)));
-    table().text(2, set).nest(3, element)
+    table.message().text(2, set).nest(3, element)
 }
 
 fn place(header: Header, offset: u32, length: u32) -> Attributes {

@@ -42,10 +42,11 @@ impl Running {
         drop(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT)).map_err(step("take UDP port 4790"))?);
         let probes = ProbeSocket::open()?;
         probes.set_mark(inputs.host.settings.table)?;
-        // The filter comes first, so that the device is never open to everyone.
+        device::create().map_err(step("create the VXLAN-GPE device"))?;
+        // The device stays down until the filter is there, so that it is never open to everyone.
         let filter = Filter::install(&inputs.host.refused_interfaces(), probes.port()?);
-        let filter = filter.map_err(step("install the nftables table"))?;
-        let device = device::create().map_err(step("create the VXLAN-GPE device"))?;
+        let filter = filter.map_err(step("install the nftables tables"))?;
+        let device = device::bring_up().map_err(step("bring up the VXLAN-GPE device"))?;
         Ok(Self {
             sender: Sender::new(device)?,
             admissions: Admissions::new(filter),
