@@ -179,6 +179,13 @@ fn log(event: &Event) {
         Event::MovedAway { prefix, locators } => {
             info!(%prefix, ?locators, "moved away")
         }
+        Event::SharedXtrId {
+            xtr_id,
+            accepted,
+            refused,
+        } => {
+            warn!(%xtr_id, %accepted, %refused, "two routers share an xTR-ID; give one a new `xtr-id` and restart both")
+        }
         Event::DuplicateAddress {
             prefix,
             here,

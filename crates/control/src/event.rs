@@ -46,6 +46,12 @@ pub enum Event {
     },
     /// Map-Server: a Map-Register was refused as a replay, but its ETR seems not to count its nonces.
     RandomNonces { site: String, from: IpAddr },
+    /// Map-Server: two routers have one xTR-ID, so the Map-Registers of one look like replays.
+    SharedXtrId {
+        xtr_id: XtrId,
+        accepted: IpAddr,
+        refused: IpAddr,
+    },
     /// Map-Server: a subscription began.
     SubscriberAdded { prefix: EidPrefix, xtr_id: XtrId },
     /// Map-Server: a subscription ended.

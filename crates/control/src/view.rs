@@ -172,6 +172,9 @@ pub struct SiteRow {
     /// Map-Registers of the site were lately refused because their nonces are random.
     #[serde(default)]
     pub random_nonces: bool,
+    /// An xTR-ID that two routers have, of which the one in this site is refused.
+    #[serde(default)]
+    pub shared_xtr_id: Option<XtrId>,
     pub registered_by: Option<IpAddr>,
     pub xtr_id: Option<XtrId>,
     pub uptime_seconds: Option<u64>,

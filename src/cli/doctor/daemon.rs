@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use waypost_control::{DatabaseRow, LocatorRow, RegistrationRow, SiteRow, SubscriptionRow};
 use waypost_datapath::DropReason;
 use waypost_linux::Problem;
-use waypost_wire::{CONTROL_PORT, EidPrefix, InstanceId};
+use waypost_wire::{CONTROL_PORT, EidPrefix, InstanceId, XtrId};
 
 use super::findings::{Findings, counted};
 use crate::cli::common::Result;
@@ -18,6 +18,9 @@ use crate::ipc::{Client, ClientError, Counters, KernelPathStatus, Request, Statu
 
 /// A busy router always has a request on its way, which is pending and no problem.
 const RECHECK_AFTER: Duration = Duration::from_millis(500);
+/// The restart gives the refused router nonces above the other's.
+const NEW_XTR_ID: &str =
+    "on the copy, set `xtr-id` to 32 new random hex digits; then restart both routers";
 
 pub struct RunningDaemon {
     socket: PathBuf,
@@ -64,7 +67,7 @@ impl RunningDaemon {
         if has("etr") {
             self.table(
                 Request::Database,
-                registration,
+                |row| registration(row, self.status.xtr_id),
                 ("prefix", "registered"),
                 findings,
             )?;
@@ -101,7 +104,7 @@ impl RunningDaemon {
     fn table<Row: DeserializeOwned>(
         &self,
         request: Request,
-        judge: fn(Row) -> Vec<Problem>,
+        judge: impl Fn(Row) -> Vec<Problem>,
         (noun, all_well): (&str, &str),
         findings: &mut Findings,
     ) -> Result {
@@ -160,7 +163,7 @@ impl RunningDaemon {
     }
 }
 
-fn registration(row: DatabaseRow) -> Vec<Problem> {
+fn registration(row: DatabaseRow, xtr_id: XtrId) -> Vec<Problem> {
     // Such a host has a duplicate address, which the check of roaming hosts explains.
     if row.origin == "dynamic" && row.state == "superseded" {
         return Vec::new();
@@ -171,14 +174,16 @@ fn registration(row: DatabaseRow) -> Vec<Problem> {
         .into_iter()
         .filter(|server| server.state != "registered");
     let problem = |server: RegistrationRow| {
-        Problem {
-        what: format!(
-            "{prefix} is not registered at {}: {}",
-            server.address,
-            server.reason.unwrap_or(server.state)
-        ),
-        fix: "compare the key and the prefix with its [[site]]; `waypost show sites` there gives its reason".into(),
-    }
+        let reason = server.reason.unwrap_or(server.state);
+        let fix = match reason.contains("xTR-ID") {
+            true => format!(
+                "if that server runs, `waypost show sites` there gives its reason. If two routers \
+                 share the xTR-ID {xtr_id}, as a copied state directory does: {NEW_XTR_ID}"
+            ),
+            false => "compare the key and the prefix with its [[site]]; `waypost show sites` there gives its reason".into(),
+        };
+        let what = format!("{prefix} is not registered at {}: {reason}", server.address);
+        Problem { what, fix }
     };
     let mut problems: Vec<_> = unconfirmed.map(problem).collect();
     if problems.is_empty() && row.state != "registered" {
@@ -217,6 +222,12 @@ fn locator(row: LocatorRow) -> Vec<Problem> {
 
 fn site(row: SiteRow) -> Vec<Problem> {
     let prefix = EidPrefix::new(InstanceId(row.instance_id), row.prefix);
+    if let (Some(_), Some(reason)) = (row.shared_xtr_id, &row.reason) {
+        return vec![Problem {
+            what: format!("site {} may lose {prefix}; {reason}", row.site),
+            fix: NEW_XTR_ID.into(),
+        }];
+    }
     if row.random_nonces {
         return vec![Problem {
             what: format!("site {} may lose {prefix}, because Map-Registers with random nonces are refused", row.site),

@@ -1,6 +1,7 @@
 //! What happens to traffic when something breaks, as docs/reference/faults.md tells it.
 
 mod clock;
+mod clones;
 mod earlier_versions;
 mod interfaces;
 mod kills;

@@ -22,6 +22,7 @@ mod replay;
 mod replies;
 mod request;
 mod restart;
+mod shared_xtr_id;
 mod sites;
 mod subscriptions;
 

@@ -1,10 +1,12 @@
 //! Map-Registers: checking one, entering its records, and telling those whom they concern.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use waypost_time::Moment;
-use waypost_wire::{Auth, CONTROL_PORT, EidPrefix, MacLength, MapNotify, MapRegister, Record};
+use waypost_wire::{
+    Auth, CONTROL_PORT, EidPrefix, MacLength, MapNotify, MapRegister, Record, XtrId,
+};
 
 use super::database::Database;
 use super::notices::{Notice, Notices};
@@ -91,7 +93,11 @@ impl Registrations {
             && let Some(last) = self.nonces.to_exceed(&etr.registrant, &key, &register)
             && !register.nonce.is_after(last)
         {
-            if last.steps_after(register.nonce) >= RANDOM_DISTANCE {
+            // The nonces of a copy start at its own time of day, and so can be far off too.
+            if let Some((xtr_id, other)) = self.other_router(&etr, &register) {
+                self.sites
+                    .note_shared_xtr_id(&etr, xtr_id, other, register.nonce, cx);
+            } else if last.steps_after(register.nonce) >= RANDOM_DISTANCE {
                 self.sites.note_random_nonces(&etr.site, etr.source, cx.now);
                 let (site, from) = (etr.site.to_string(), etr.source);
                 cx.event(Event::RandomNonces { site, from });
@@ -101,6 +107,7 @@ impl Registrations {
         }
         self.nonces.set(&etr.registrant, &key, register.nonce, cx);
         self.sites.set_refusal(&etr.site, None);
+        self.sites.note_accepted(&etr);
         self.restart_notices.registered(&etr, cx);
         cx.counters.count(Counter::RegistersAccepted);
 
@@ -195,6 +202,16 @@ impl Registrations {
             }
         }
         publisher.publish_changes(database, cx);
+    }
+
+    /// The xTR-ID and the address of its last accepted sender, if that is no RLOC of this one.
+    fn other_router(&self, etr: &Etr, register: &MapRegister) -> Option<(XtrId, IpAddr)> {
+        let identity = register.identity?;
+        let other = self.restart_notices.last_source(identity)?;
+        // The site's other xTRs are listed without the L bit.
+        let mut locators = register.records.iter().flat_map(|record| &record.locators);
+        let is_own = locators.any(|locator| locator.local && locator.address.ip() == Some(other));
+        (other != etr.source && !is_own).then_some((identity.xtr_id, other))
     }
 
     /// Returns the record's prefix, and whether its mapping changed.

@@ -81,6 +81,11 @@ impl RestartNotices {
         now < self.patient_until
     }
 
+    /// Where the ETR's last accepted Map-Register came from.
+    pub fn last_source(&self, Identity { xtr_id, site_id }: Identity) -> Option<IpAddr> {
+        Some(self.known.get(&(xtr_id, site_id))?.source)
+    }
+
     pub fn registered(&mut self, etr: &Etr, cx: &mut Context) {
         let Some(Identity { xtr_id, site_id }) = etr.registrant.identity() else {
             return;

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use waypost_time::Moment;
-use waypost_wire::{Auth, EidPrefix, Identity, Key, MapRegister};
+use waypost_wire::{Auth, EidPrefix, Identity, Key, MapRegister, Nonce, XtrId};
 
-use super::registry::{Entry, Registration, Registry};
-use crate::context::Received;
+use super::registry::{Entry, Etr, Registration, Registry};
+use super::shared_xtr_id::SharedXtrId;
+use crate::context::{Context, Received};
 use crate::prefix_map::PrefixMap;
 use crate::view::PAGE;
-use crate::{Cursor, MappingLocator, Page, Reject, Site, SiteRow};
+use crate::{Cursor, Event, MappingLocator, Page, Reject, Site, SiteRow};
 
 /// How many sites' keys are tried on a Map-Register for nobody's prefix, to show whose it was.
 const SITES_SEARCHED: usize = 16;
@@ -31,6 +32,7 @@ struct SiteState {
     last_refusal: Option<Reject>,
     /// The last ETR that was refused for a random nonce, and when.
     random_nonces: Option<(IpAddr, Moment)>,
+    shared_xtr_id: Option<SharedXtrId>,
     /// The last xTR whose Map-Register fitted this site better than any other.
     xtr: Option<Identity>,
 }
@@ -47,6 +49,7 @@ impl Sites {
                 settings: site.clone(),
                 last_refusal: None,
                 random_nonces: None,
+                shared_xtr_id: None,
                 xtr: None,
             };
             sites.by_name.insert(name, state);
@@ -120,6 +123,39 @@ impl Sites {
         }
     }
 
+    /// `etr` was refused, and the router at `accepted` has the same xTR-ID.
+    pub fn note_shared_xtr_id(
+        &mut self,
+        etr: &Etr,
+        xtr_id: XtrId,
+        accepted: IpAddr,
+        nonce: Nonce,
+        cx: &mut Context,
+    ) {
+        let refused = etr.source;
+        if let Some(site) = self.by_name.get_mut(&etr.site)
+            && SharedXtrId::note(
+                &mut site.shared_xtr_id,
+                xtr_id,
+                [accepted, refused],
+                nonce,
+                cx.now,
+            )
+        {
+            cx.event(Event::SharedXtrId {
+                xtr_id,
+                accepted,
+                refused,
+            });
+        }
+    }
+
+    pub fn note_accepted(&mut self, etr: &Etr) {
+        if let Some(site) = self.by_name.get_mut(&etr.site) {
+            (site.shared_xtr_id).take_if(|shared| shared.refused == etr.source);
+        }
+    }
+
     pub fn note_random_nonces(&mut self, site: &str, etr: IpAddr, now: Moment) {
         if let Some(site) = self.by_name.get_mut(site) {
             site.random_nonces = Some((etr, now));
@@ -160,6 +196,11 @@ impl Sites {
         let state = self.by_name.get(site);
         let random = (state.and_then(|site| site.random_nonces))
             .filter(|(_, at)| now.since(*at) < SHOW_RANDOM_NONCES);
+        let shared = (state.and_then(|site| site.shared_xtr_id.as_ref()))
+            .filter(|shared| shared.is_certain(now));
+        let shared_reason = shared.map(|SharedXtrId { xtr_id, accepted, refused, .. }| {
+            format!("Map-Registers from {refused} refused as replay: it shares xTR-ID {xtr_id} with {accepted}")
+        });
         let reason = match (state.and_then(|site| site.last_refusal), random) {
             (None | Some(Reject::Replay), Some((etr, _))) => Some(format!(
                 "Map-Registers refused as replay: the nonces of {etr} are random; set `replay-check = false`"
@@ -173,7 +214,8 @@ impl Sites {
             prefix: prefix.net(),
             instance_id: prefix.instance().0,
             state: "unregistered".to_owned(),
-            reason,
+            reason: shared_reason.or(reason),
+            shared_xtr_id: shared.map(|shared| shared.xtr_id),
             random_nonces: random.is_some(),
             registered_by: None,
             xtr_id: None,

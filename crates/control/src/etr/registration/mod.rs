@@ -58,6 +58,7 @@ pub(super) struct Registration {
     prefixes: BTreeMap<EidPrefix, PrefixRegistration>,
     due: Timers<EidPrefix>,
     sender: RegisterSender,
+    key_has_worked: bool,
     round_trip: RoundTrip,
     last_answer: Option<Answer>,
     last_restart_notice: Option<Nonce>,
@@ -72,6 +73,7 @@ impl Registration {
             settings,
             prefixes: BTreeMap::new(),
             due: Timers::default(),
+            key_has_worked: false,
             sender: RegisterSender::default(),
             round_trip: RoundTrip::default(),
             last_answer: None,
@@ -88,6 +90,7 @@ impl Registration {
     pub fn reconfigured(mut self, settings: Registrar, now: Moment) -> Self {
         if settings != self.settings {
             self.sender.uses_every_key |= settings.keys != self.settings.keys;
+            self.key_has_worked &= settings.keys == self.settings.keys;
             self.settings = settings;
             self.refresh_all(now);
         }
@@ -218,7 +221,11 @@ impl Registration {
                     self.round_trip.unanswered();
                 }
                 if entry.fields.is_some() && entry.attempts >= ATTEMPTS_BEFORE_REPORT {
-                    entry.fail(Status::Unanswered, prefix, self.settings.address, cx);
+                    let status = match self.key_has_worked {
+                        true => Status::NoLongerAnswered,
+                        false => Status::Unanswered,
+                    };
+                    entry.fail(status, prefix, self.settings.address, cx);
                 }
             }
             if entry.fields.is_some() && std::mem::take(&mut entry.withdraw_first) {
@@ -320,6 +327,7 @@ impl Registration {
         let Some(sent) = self.sender.unanswered.remove(&notify.nonce) else {
             return Vec::new();
         };
+        self.key_has_worked = true;
         // Each retransmission has a nonce of its own, so every answer can be timed.
         self.round_trip.sample(cx.now.since(sent.at));
         if self

@@ -21,6 +21,8 @@ pub(in crate::etr) enum Status {
     Pending,
     Confirmed,
     Unanswered,
+    /// The same, by a server that has answered under this key before.
+    NoLongerAnswered,
     /// The server answered, and left the record out.
     Refused,
     /// Another site registered the prefix after us. `notice` is the move notice's nonce.
@@ -33,7 +35,7 @@ pub(in crate::etr) enum Status {
 impl Status {
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Pending | Self::Unanswered => "pending",
+            Self::Pending | Self::Unanswered | Self::NoLongerAnswered => "pending",
             Self::Confirmed => "registered",
             Self::Refused => "refused",
             Self::Superseded { .. } => "superseded",
@@ -48,6 +50,10 @@ impl Status {
             Self::Unanswered => {
                 "no authentic Map-Notify: check that the Map-Server can be reached, and has this \
                  key and a site with this prefix and instance ID"
+            }
+            Self::NoLongerAnswered => {
+                "no authentic Map-Notify any more, though the key was right: the Map-Server is down \
+                 or was reconfigured, or another router has this xTR-ID"
             }
             Self::Refused => {
                 "the Map-Server took the key but not this prefix: check its site's prefixes and \
