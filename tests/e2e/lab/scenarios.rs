@@ -95,10 +95,10 @@ fn the_other_built_in_scenarios_converge() -> Result {
         .filter_map(|line| line.split(' ').next())
         .collect();
     assert_eq!(names[..2], ["mobility", "host-move"]);
-    assert_eq!(names.len(), 15);
+    assert_eq!(names.len(), 16);
     require_root();
     // The later ones are tested in faults.rs and crowds.rs.
-    for name in &names[2..8] {
+    for name in &names[2..9] {
         Run::built_in(&format!("{name} --routers 3 --moves 2 --mode pubsub"))?.assert_plausible();
     }
     Ok(())

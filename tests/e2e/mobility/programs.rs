@@ -93,6 +93,16 @@ fn a_host_gets_and_keeps_its_dhcp_lease_across_a_move() -> Result {
         })
     };
     host.eid = lease(0)?.trim_start_matches("bound ").parse()?;
+    // Its first packet can overtake its registration, so the far site answers only after that.
+    assert!(
+        host.node
+            .reaches(&campus.far.host, campus.far.eid, PATIENCE)?
+    );
+    campus
+        .far
+        .daemon
+        .cli(&["subscribe", &host.prefix().to_string()])?;
+    wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
     host.node.ping(&campus.far.host, campus.far.eid)?;
 
     campus.relocate(&host, &campus.b)?;
