@@ -40,6 +40,17 @@ impl RoundTrip {
         (self.untimed, self.silent) = (self.untimed.saturating_add(1), false);
     }
 
+    /// Like [`Self::answered_untimed`], for an answer that came `elapsed` after the last
+    /// retransmission. If that is the usual round trip, the message was lost and the path is no
+    /// slower. Backing off then would make a run of losses cost ever more, and at last seconds.
+    pub fn answered_after_retransmission(&mut self, elapsed: Duration) {
+        if elapsed.abs_diff(Duration::from_micros(self.smoothed.into())) <= MARGIN / 2 {
+            self.silent = false;
+        } else {
+            self.answered_untimed();
+        }
+    }
+
     /// Notes that the peer has answered none of a message's early retransmissions. It gets no more
     /// of them until it answers again.
     pub fn unanswered(&mut self) {
@@ -102,6 +113,17 @@ mod tests {
     fn one_late_answer_is_forgotten_at_the_next_prompt_one() {
         assert_eq!(waits(after(&[20, 5000])), []);
         assert_eq!(waits(after(&[20, 5000, 20])), waits(after(&[20])));
+    }
+
+    #[test]
+    fn a_run_of_losses_on_an_unchanged_path_does_not_back_off() {
+        let (mut lossy, mut slower) = (after(&[20; 10]), after(&[20; 10]));
+        for _ in 0..10 {
+            lossy.answered_after_retransmission(Duration::from_millis(22));
+            slower.answered_after_retransmission(Duration::from_millis(50));
+        }
+        assert_eq!(waits(lossy), waits(after(&[20; 10])));
+        assert_eq!(waits(slower), []);
     }
 
     #[test]

@@ -87,7 +87,7 @@ pub(super) struct Sent {
     remote: SocketAddr,
     first_prefix: Option<EidPrefix>,
     at: Moment,
-    retransmitted: bool,
+    retransmitted_at: Option<Moment>,
     pub contents: Contents,
     /// It answers a request with the whole scope.
     pub confirms_scope: bool,
@@ -185,7 +185,7 @@ impl Delivery {
             remote,
             first_prefix: first_prefix(&records),
             at: now,
-            retransmitted: false,
+            retransmitted_at: None,
             contents,
             confirms_scope,
         });
@@ -210,7 +210,7 @@ impl Delivery {
             return Vec::new();
         }
         if let Some(sent) = self.unacknowledged.back_mut() {
-            sent.retransmitted = true;
+            sent.retransmitted_at = Some(now);
         }
         let datagram = self.endpoint.sign(&self.newest);
         // An early retransmission is often needless, and must not disturb another program's port.
@@ -268,11 +268,13 @@ impl Delivery {
         if had_copy && ack.port == CONTROL_PORT && !self.endpoint.lenient {
             (self.endpoint.port, self.endpoint.both_ports) = (CONTROL_PORT, false);
         }
-        let (peer, elapsed) = (
-            self.endpoint.rlocs[0],
-            (!sent.retransmitted).then(|| now.since(sent.at)),
-        );
-        acks.round_trips.acknowledged(peer, sent.nonce, elapsed);
+        let (peer, round_trips) = (self.endpoint.rlocs[0], &mut acks.round_trips);
+        match sent.retransmitted_at {
+            Some(at) => {
+                round_trips.acknowledged_after_retransmission(peer, sent.nonce, now.since(at))
+            }
+            None => round_trips.acknowledged(peer, sent.nonce, Some(now.since(sent.at))),
+        }
         self.early = EarlyTimer::default();
         if !self.unacknowledged.is_empty() {
             self.early.start(peer, &acks.round_trips, now);

@@ -50,6 +50,19 @@ impl RoundTrips {
         self.expect_second_ack(nonce);
     }
 
+    /// The ack came `elapsed` after the Map-Notify's last retransmission.
+    pub fn acknowledged_after_retransmission(
+        &mut self,
+        peer: IpAddr,
+        nonce: Nonce,
+        elapsed: Duration,
+    ) {
+        if let Some(peer) = self.peers.get_mut(&peer) {
+            peer.round_trip.answered_after_retransmission(elapsed);
+        }
+        self.expect_second_ack(nonce);
+    }
+
     /// The Map-Notify with `nonce` was sent more than once.
     pub fn expect_second_ack(&mut self, nonce: Nonce) {
         if self.repeated.insert(nonce) {
