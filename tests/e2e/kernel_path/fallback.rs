@@ -40,7 +40,7 @@ fn a_firewall_that_drops_4790_costs_only_speed() -> Result {
     let conversation = Conversation::start(&a.host, &b.host, b.eid)?;
     wait_in_kernel(a, b)?;
     block(&b.router, "input", &["udp dport 4790"])?;
-    wait_for_reason(a, "does not answer on UDP 4790")?;
+    wait_for_fallback(a, "does not answer on UDP 4790")?;
     conversation.goes_on()?;
     assert!(doctor(a)?.contains("allow UDP 4790"));
     unblock(&b.router)?;

@@ -69,7 +69,7 @@ fn weights_hold_once_the_kernel_hashes_ports_and_a_failover_keeps_the_routes() -
     a.daemon
         .wait_for_row("map-cache", |row| row["locators"][1].is_object())?;
     let flow = a.flow_to(b)?;
-    wait_for_reason(a, "by address alone")?;
+    wait_for_fallback(a, "by address alone")?;
     assert!(doctor(a)?.contains("fib_multipath_hash_policy=1"));
     a.router.sysctl("net.ipv4.fib_multipath_hash_policy", 1)?;
     wait_sent(a, true)?;

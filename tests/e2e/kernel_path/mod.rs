@@ -68,6 +68,17 @@ fn wait_for_reason(site: &Site, words: &str) -> Result {
     site.daemon.wait_for_row("map-cache", has_reason).map(drop)
 }
 
+/// Waits until a packet has gone by the TUN path for that reason, which is when `doctor` names it.
+fn wait_for_fallback(site: &Site, words: &str) -> Result {
+    wait_for_reason(site, words)?;
+    wait_until("the reason in the status", || {
+        let status = site.daemon.show("status")?;
+        Ok(status["kernel_path"]["fallbacks"]
+            .to_string()
+            .contains(words))
+    })
+}
+
 /// Adds instance 7 on `lan7` to site `number`, with the site's own addresses. Returns its host.
 fn add_tenant(bed: &Testbed, site: &mut Site, number: u8) -> Result<Node> {
     let host = bed.host(&format!("tenant{number}"))?;
