@@ -1,6 +1,5 @@
 //! Control messages on the data port, which a router behind a NAT exchanges with its relay.
 
-use std::collections::VecDeque;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,19 +11,17 @@ use waypost_control::{Datagram, Input};
 use waypost_datapath::{ControlPlane, Datapath};
 
 use super::port::ControlPort;
+use super::send_failures::SendFailures;
 use super::udp;
 
 /// Messages that may wait for the control task.
 const MAX_RECEIVED: usize = 1024;
-/// Messages that may wait for a route.
-const MAX_UNROUTABLE: usize = 8;
 
 pub struct DataPort {
     sockets: Vec<Socket>,
     received: Receiver<(IpAddr, Vec<u8>)>,
     overflows: Arc<AtomicU64>,
-    unroutable: VecDeque<Datagram>,
-    send_errors: u64,
+    failures: SendFailures,
 }
 
 impl DataPort {
@@ -45,8 +42,7 @@ impl DataPort {
             sockets: sockets.collect::<io::Result<_>>()?,
             received,
             overflows,
-            unroutable: VecDeque::new(),
-            send_errors: 0,
+            failures: SendFailures::default(),
         };
         port.set_mark(mark)?;
         Ok(port)
@@ -67,24 +63,14 @@ impl DataPort {
         let socket =
             (self.sockets.iter()).find(|socket| socket.domain().is_ok_and(|its| its == family));
         let sent = socket.ok_or(io::ErrorKind::AddrNotAvailable.into());
-        let Err(error) =
-            sent.and_then(|socket| udp::send(socket, datagram.local, [&datagram].into_iter()))
-        else {
-            return self.unroutable.retain(|old| old.remote != datagram.remote);
-        };
-        self.send_errors += 1;
-        tracing::warn!(to = %datagram.remote.ip(), %error, "cannot send to a relay");
-        if error.kind() == io::ErrorKind::NetworkUnreachable {
-            if self.unroutable.len() == MAX_UNROUTABLE {
-                self.unroutable.pop_front();
-            }
-            self.unroutable.push_back(datagram);
+        match sent.and_then(|socket| udp::send(socket, datagram.local, [&datagram].into_iter())) {
+            Ok(_) => self.failures.forget_overtaken_by(&datagram),
+            Err(error) => self.failures.add(datagram, error),
         }
     }
 
-    /// A new uplink gets its address before its routes, and its first keepalive comes in between.
     pub fn routes_changed(&mut self) {
-        for datagram in std::mem::take(&mut self.unroutable) {
+        for datagram in self.failures.take_unroutable() {
             self.send(datagram);
         }
     }
@@ -94,6 +80,6 @@ impl DataPort {
     }
 
     pub fn send_errors(&self) -> u64 {
-        self.send_errors
+        self.failures.count()
     }
 }

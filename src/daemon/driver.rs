@@ -367,6 +367,9 @@ impl Daemon {
             }
             ForwarderEvent::Network(rlocs) => {
                 self.port.routes_changed();
+                if let Some(forwarder) = &mut self.forwarder {
+                    forwarder.data_port.routes_changed();
+                }
                 rlocs.into_iter().for_each(|input| self.handle(input));
             }
         }

@@ -265,7 +265,6 @@ impl Forwarder {
         let moved = changes.interfaces && self.follow_interfaces();
         self.routing
             .host_changed(changes, self.watcher.interfaces());
-        self.data_port.routes_changed();
         ForwarderEvent::Network(moved.then(|| self.local_rlocs()))
     }
 

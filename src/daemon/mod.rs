@@ -16,6 +16,7 @@ mod port;
 mod process;
 mod reload;
 mod restart;
+mod send_failures;
 mod server_names;
 mod status;
 mod udp;

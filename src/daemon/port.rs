@@ -1,11 +1,10 @@
-//! The control port: its sockets, and the datagrams that wait for room or for a route.
+//! The control port: its sockets, and the datagrams that wait for room in them.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::task::Poll;
-use std::time::{Duration, Instant};
 
 use socket2::{SockRef, Socket};
 use tokio::io::Interest;
@@ -13,15 +12,13 @@ use tokio::net::UdpSocket;
 use waypost_control::{Datagram, Input};
 
 use super::error::Error;
+use super::send_failures::SendFailures;
 use super::udp;
 
 /// Datagrams in one system call, and read from one socket in one turn.
 const BATCH: usize = 64;
 /// Datagrams that may wait for room in a socket.
 const MAX_QUEUED: usize = 65_536;
-/// Datagrams that may wait for a route, and for how long.
-const MAX_UNROUTABLE: usize = 64;
-const ROUTE_WAIT: Duration = Duration::from_secs(3);
 
 pub struct ControlPort {
     endpoints: Vec<BoundSocket>,
@@ -35,12 +32,6 @@ struct BoundSocket {
     queue: VecDeque<Datagram>,
     /// The kernel's count of the datagrams that it had no room for.
     overflows: u32,
-}
-
-#[derive(Default)]
-struct SendFailures {
-    count: u64,
-    unroutable: VecDeque<(Instant, Datagram)>,
 }
 
 impl ControlPort {
@@ -134,11 +125,7 @@ impl ControlPort {
 
     /// Nothing leaves before [`Self::flush`].
     pub fn queue(&mut self, datagram: Datagram) {
-        // Once a later message has left from another source address, the receiver would take
-        // the one that waits for a route for a replay.
-        self.failures
-            .unroutable
-            .retain(|(_, old)| old.remote != datagram.remote || old.local == datagram.local);
+        self.failures.forget_overtaken_by(&datagram);
         let suitable = (self.endpoints.iter_mut())
             .filter(|endpoint| endpoint.address.is_ipv4() == datagram.remote.is_ipv4())
             .min_by_key(|endpoint| Some(endpoint.address) != datagram.local);
@@ -157,7 +144,6 @@ impl ControlPort {
 
     /// Sends what the kernel has room for, and says whether that was everything.
     pub fn flush(&mut self) -> bool {
-        self.failures.expire();
         for endpoint in &mut self.endpoints {
             endpoint.flush(&mut self.failures);
         }
@@ -166,10 +152,8 @@ impl ControlPort {
             .all(|endpoint| endpoint.queue.is_empty())
     }
 
-    /// A new uplink gets its address before its routes, and its registration comes in between.
     pub fn routes_changed(&mut self) {
-        self.failures.expire();
-        for (_, datagram) in std::mem::take(&mut self.failures.unroutable) {
+        for datagram in self.failures.take_unroutable() {
             self.queue(datagram);
         }
     }
@@ -182,7 +166,7 @@ impl ControlPort {
     }
 
     pub fn send_errors(&self) -> u64 {
-        self.failures.count
+        self.failures.count()
     }
 }
 
@@ -218,24 +202,6 @@ impl BoundSocket {
                     }
                 }
             }
-        }
-    }
-}
-
-impl SendFailures {
-    fn expire(&mut self) {
-        self.unroutable
-            .retain(|(since, _)| since.elapsed() < ROUTE_WAIT);
-    }
-
-    fn add(&mut self, datagram: Datagram, error: io::Error) {
-        self.count += 1;
-        tracing::warn!(to = %datagram.remote.ip(), %error, "cannot send a control message");
-        if error.kind() == io::ErrorKind::NetworkUnreachable {
-            if self.unroutable.len() == MAX_UNROUTABLE {
-                self.unroutable.pop_front();
-            }
-            self.unroutable.push_back((Instant::now(), datagram));
         }
     }
 }

@@ -148,6 +148,25 @@ fn laptops_reach_each_other_behind_one_nat_and_with_one_private_address_behind_t
     first.exchange_traffic(&elsewhere.node, elsewhere.eid)
 }
 
+/// Starts site 2 behind `nat`, and has it exchange traffic with `office`. Returns its `show nat`.
+fn site_behind(
+    bed: &Testbed,
+    nat: &Nat,
+    address: &str,
+    options: Options,
+    office: &Site,
+) -> Result<Value> {
+    let (router, host) = (bed.router("router")?, bed.host("host")?);
+    let eid = options.eids.eid(2, 2);
+    nat.join(&router, address)?;
+    host.connect_behind(&router, "lan", options.eids.eid(2, 1), eid)?;
+    let daemon = router.start(&merged(&router_config(2, options)?, TRAVERSAL)?)?;
+    daemon.wait_registered()?;
+    office.host.transfer(&host, eid.addr(), 1 << 20)?;
+    host.transfer(&office.host, office.eid, 1 << 20)?;
+    Ok(daemon.show("nat")?[0].clone())
+}
+
 #[test]
 fn a_site_with_ipv6_hosts_is_reached_through_two_nats_in_a_row() -> Result {
     require("nft");
@@ -173,18 +192,26 @@ fn a_site_with_ipv6_hosts_is_reached_through_two_nats_in_a_row() -> Result {
     )?;
     home.node.add_route("default", carrier.gateway)?;
 
-    let (router, host, eid) = (
-        bed.router("router")?,
-        bed.host("host")?,
-        Family::V6.eid(2, 2),
-    );
-    home.join(&router, "192.168.1.2/24")?;
-    host.connect_behind(&router, "lan", Family::V6.eid(2, 1), eid)?;
-    let daemon = router.start(&merged(&router_config(2, options)?, TRAVERSAL)?)?;
-    daemon.wait_registered()?;
-    assert_eq!(daemon.show("nat")?[0]["public_address"], "192.0.2.51");
-    office.host.transfer(&host, eid.addr(), 1 << 20)?;
-    host.transfer(&office.host, office.eid, 1 << 20).map(drop)
+    let row = site_behind(&bed, &home, "192.168.1.2/24", options, &office)?;
+    assert_eq!(row["public_address"], "192.0.2.51");
+    Ok(())
+}
+
+#[test]
+fn a_site_is_reached_through_a_nat_for_ipv6() -> Result {
+    require("nft");
+    let (bed, options) = (testbed!(), Options::over(Family::V4, Family::V6));
+    let (core, relay) = (bed.switch("core")?, Family::V6.rloc(100).addr());
+    let config = RELAY_CONFIG.replace(RELAY, &relay.to_string());
+    let _server = MapServer::start(&bed, &core, options.map_server(&config))?;
+    let office = Site::start(&bed, &core, 1, options, "")?;
+    let public = Family::V6.rloc(51);
+    let nat = Nat::start(&bed, "nat", &core, public, "fd09::1/64", NatPorts::Random)?;
+
+    let row = site_behind(&bed, &nat, "fd09::2/64", options, &office)?;
+    assert_eq!(row["public_address"], public.addr().to_string());
+    assert_eq!(row["relay"], relay.to_string());
+    Ok(())
 }
 
 #[test]

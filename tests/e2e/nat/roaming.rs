@@ -50,6 +50,24 @@ fn tcp_survives_moving_to_a_nat_to_another_and_back() -> Result {
 }
 
 #[test]
+fn info_requests_that_find_no_route_yet_leave_when_it_comes() -> Result {
+    let net = Internet::start(testbed!(), RELAY_CONFIG)?;
+    let nat = net.nat(1, NatPorts::Random)?;
+    let laptop = Laptop::behind(&net.bed, &nat, 1, 2, "")?;
+    laptop.node.remove_address("wan", "192.168.1.2/24")?;
+    laptop.node.add_address("wan", "192.168.1.3/24")?;
+    // One from the control port, and one from the data port.
+    wait_for_count(&laptop.daemon, "control/info-requests-sent", 4)?;
+    laptop.node.add_route("default", nat.gateway)?;
+
+    laptop.wait_for_nat(|row| row["rloc"] == "192.168.1.3" && row["bound"] == true)?;
+    wait_until("every Info-Request to be answered", || {
+        let answered = counter(&net.server.daemon, "control/info-replies-sent")?;
+        Ok(answered == counter(&laptop.daemon, "control/info-requests-sent")?)
+    })
+}
+
+#[test]
 fn tcp_survives_the_loss_of_the_relay_in_use() -> Result {
     let offer =
         |number| format!("[[nat-relay]]\naddress = '192.0.2.{number}'\nkey.secret = 'relay key'\n");
