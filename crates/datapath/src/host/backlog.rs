@@ -14,9 +14,9 @@ use crate::counters::{DropReason, ThreadCounters};
 use crate::forward::{Burst, PacketIo, Received};
 use crate::packet::flow::{self, FlowHasher};
 use crate::packet::frame::Frame;
-use crate::packet::ip::Ip;
+use crate::packet::ip::{self, Ip};
 use crate::packet::virtio::VirtioHeader;
-use crate::queue::{BufferPool, FairQueue};
+use crate::queue::{BufferPool, FairQueue, QUANTUM, SparseFlows};
 use crate::sys::{self, Receiver};
 
 /// At either limit, further packets wait in the kernel. The bytes cover a TCP stream's window.
@@ -26,12 +26,17 @@ const MAX_BYTES: usize = 8 << 20;
 const READ_ENTRIES: usize = 512;
 const READ_BYTES: usize = 512 << 10;
 const RECEIVE_BATCH: usize = 32;
+/// A sparse flow's packet waits for the burst that is being forwarded, so beside one a burst is a
+/// single frame. In a longer one, frames and their acks share system calls and wake-ups.
+const SHORT_BURST: usize = QUANTUM;
+const LONG_BURST: usize = 6 * QUANTUM;
 /// A longer gap between two bursts counts as this. The thread had no CPU, and what piled up
 /// meanwhile is not a standing queue.
 const MAX_GAP: Duration = Duration::from_millis(2);
 
 pub struct Backlog<'a> {
     queue: FairQueue<Entry>,
+    sparse_flows: SparseFlows,
     pool: BufferPool,
     classifier: Classifier,
     frame: Vec<u8>,
@@ -63,6 +68,7 @@ impl<'a> Backlog<'a> {
     pub fn new(counters: &'a ThreadCounters) -> Self {
         Self {
             queue: FairQueue::new(MAX_ENTRIES),
+            sparse_flows: SparseFlows::new(),
             pool: BufferPool::new(MAX_BYTES),
             classifier: Classifier {
                 flows: FlowHasher::new(),
@@ -79,6 +85,10 @@ impl<'a> Backlog<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.queue.len() == 0
+    }
+
+    pub fn has_sparse_flows(&self) -> bool {
+        self.sparse_flows.are_active(self.advanced_at)
     }
 
     /// Call it once before each round of reading and forwarding.
@@ -101,8 +111,9 @@ impl<'a> Backlog<'a> {
             let packet = self.frame.get(VirtioHeader::LENGTH..).unwrap_or_default();
             let flow = self.classifier.flow(instance, packet);
             let (source, bytes) = (Source::Device(instance), self.pool.keep(&mut self.frame));
-            self.queue
-                .push(flow, bytes.len(), self.now, Entry { source, bytes });
+            let entry = Entry { source, bytes };
+            entry.note_in(&mut self.sparse_flows, self.advanced_at);
+            self.queue.push(flow, entry.bytes.len(), self.now, entry);
         }
         Ok(())
     }
@@ -126,8 +137,9 @@ impl<'a> Backlog<'a> {
                     datagram_size,
                 };
                 let mut push = |flow, bytes: Vec<u8>| {
-                    self.queue
-                        .push(flow, bytes.len(), self.now, Entry { source, bytes });
+                    let entry = Entry { source, bytes };
+                    entry.note_in(&mut self.sparse_flows, self.advanced_at);
+                    self.queue.push(flow, entry.bytes.len(), self.now, entry);
                 };
                 // The kernel merges by the outer headers, which several inner flows can share.
                 let (payload, mut start, mut current) = (datagram.payload, 0, 0);
@@ -151,6 +163,11 @@ impl<'a> Backlog<'a> {
     /// `underlay`, if there is one.
     pub fn forward(&mut self, burst: &mut Burst<impl PacketIo>, underlay: Option<&BTreeSet<u32>>) {
         let is_full = !self.is_below((MAX_ENTRIES, MAX_BYTES));
+        let bytes = if self.has_sparse_flows() {
+            SHORT_BURST
+        } else {
+            LONG_BURST
+        };
         let mut dropped = |entry: Entry| {
             self.counters
                 .discard(DropReason::StandingQueue, entry.packets());
@@ -159,7 +176,8 @@ impl<'a> Backlog<'a> {
         if is_full {
             self.queue.shorten_longest(&mut dropped);
         }
-        self.queue.take_burst(self.now, &mut self.burst, dropped);
+        self.queue
+            .take_burst(self.now, bytes, &mut self.burst, dropped);
         for entry in &mut self.burst {
             let Source::Tunnel {
                 outer,
@@ -202,6 +220,19 @@ impl<'a> Backlog<'a> {
 }
 
 impl Entry {
+    /// The kernel's router solicitations and the like are not forwarded, and so are no flow.
+    #[inline]
+    fn note_in(&self, sparse_flows: &mut SparseFlows, now: Duration) {
+        let header = match self.source {
+            Source::Device(_) => VirtioHeader::LENGTH,
+            Source::Tunnel { .. } => DataHeader::LEN,
+        };
+        let packet = self.bytes.get(header..).unwrap_or_default();
+        if let Some(ip) = Ip::parse(packet).filter(|ip| ip::is_routable(ip.destination)) {
+            sparse_flows.note(flow::connection_hash(&ip, packet), packet.len(), now);
+        }
+    }
+
     fn packets(&self) -> usize {
         match self.source {
             Source::Device(_) => Frame::read(&self.bytes).map_or(1, |frame| frame.packets()),

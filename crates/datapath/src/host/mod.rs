@@ -9,6 +9,7 @@ mod send;
 mod sockets;
 #[cfg(test)]
 mod tests;
+mod time_slice;
 mod tun;
 mod worker;
 

@@ -1,6 +1,6 @@
 //! A forwarding thread. It serves both directions, so a reply often finds it still awake.
 //!
-//! It alternates between reading what waits in the kernel and forwarding one short burst, so a new
+//! It alternates between reading what waits in the kernel and forwarding one burst, so a new
 //! packet is seen within one burst's time. Nothing is ever kept back in the hope of more.
 
 use std::collections::BTreeSet;
@@ -19,15 +19,14 @@ use waypost_map_cache::{Observation, Reader};
 use super::backlog::Backlog;
 use super::io::KernelIo;
 use super::resources::Resources;
+use super::time_slice::TimeSlice;
 use crate::Error;
 use crate::counters::ThreadCounters;
 use crate::forward::{Forwarder, Millis};
-use crate::sys::{self, PollSet};
+use crate::sys::PollSet;
 
 /// How often held packets are checked for their age.
 const EXPIRY_INTERVAL: Millis = 100;
-/// About one burst's time, and the least that Linux grants.
-const TIME_SLICE: Duration = Duration::from_micros(100);
 
 pub struct Shared {
     pub resources: ArcSwap<Resources>,
@@ -83,7 +82,7 @@ pub fn run(shared: &Shared, index: usize) {
             index,
             backlog: Backlog::new(&handle.counters),
             forwarder: Forwarder::new(Arc::clone(&handle.counters)),
-            has_short_slice: sys::set_time_slice(TIME_SLICE).is_ok_and(|granted| granted),
+            time_slice: TimeSlice::default(),
             released_by: None,
             expire_at: 0,
         };
@@ -102,7 +101,7 @@ struct Worker<'a> {
     index: usize,
     backlog: Backlog<'a>,
     forwarder: Forwarder,
-    has_short_slice: bool,
+    time_slice: TimeSlice,
     /// The generation of the snapshot that the held packets were last tried against.
     released_by: Option<u64>,
     expire_at: Millis,
@@ -129,11 +128,9 @@ impl Worker<'_> {
         self.released_by = None;
         loop {
             let timeout = self.prepare_to_wait();
-            // Linux ends a slice only at a clock tick, milliseconds later. The thread that we have
-            // just woken with a packet would wait that long for this core. With a long slice,
-            // yielding would give away most of our share of the CPU.
-            if self.has_short_slice && !self.backlog.is_empty() {
-                std::thread::yield_now();
+            self.time_slice.set_short(self.backlog.has_sparse_flows());
+            if !self.backlog.is_empty() {
+                self.time_slice.yield_if_short();
             }
             poll.wait(timeout)
                 .map_err(Error::trying_to("wait for packets"))?;

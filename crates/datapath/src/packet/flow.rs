@@ -13,15 +13,28 @@ const DATAGRAMS: usize = 256;
 /// Over the addresses and the protocol, and the ports if the packet shows them.
 #[inline]
 pub fn hash(ip: &Ip, packet: &[u8]) -> u32 {
+    (with_addresses(ip, ports(ip, packet)) >> 32) as u32
+}
+
+/// Like [`hash`], but the same for both directions of a connection.
+#[inline]
+pub fn connection_hash(ip: &Ip, packet: &[u8]) -> u32 {
+    let (ports, protocol) = (u64::from(ports(ip, packet)), u64::from(ip.protocol.0) << 16);
+    let end = |address, port: u64| mix(hash_word(0, protocol | port), address);
+    (end(ip.source, ports >> 16).wrapping_add(end(ip.destination, ports & 0xffff)) >> 32) as u32
+}
+
+/// The source port and then the destination port, or zero.
+#[inline]
+fn ports(ip: &Ip, packet: &[u8]) -> u32 {
     let has_ports = matches!(ip.protocol, IpNumber::TCP | IpNumber::UDP | IpNumber::SCTP)
         && ip.fragment.is_none_or(|fragment| fragment.first)
         && packet.len() >= ip.transport + 4;
-    let ports = if has_ports {
+    if has_ports {
         get_u32(packet, ip.transport)
     } else {
         0
-    };
-    (with_addresses(ip, ports) >> 32) as u32
+    }
 }
 
 /// Hashes `address` into `state`.

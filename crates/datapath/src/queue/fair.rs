@@ -7,10 +7,9 @@ use super::codel::Codel;
 
 /// Flows whose hashes agree in this many values share a queue.
 const FLOWS: usize = 1024;
-/// The bytes in one flow's turn, and in one burst. A 64 KB frame fits, with the headers that it
-/// gains as datagrams. Less would keep its packets from being merged, and more would make other
-/// flows wait longer.
-const QUANTUM: usize = 72 << 10;
+/// The bytes in one flow's turn. A 64 KB frame fits, with the headers that it gains as datagrams.
+/// Less would keep its packets from being merged, and more would make other flows wait longer.
+pub const QUANTUM: usize = 72 << 10;
 /// Forwarding a small packet takes as long as if it had this many bytes.
 const MIN_COST: usize = QUANTUM / 512;
 
@@ -81,12 +80,18 @@ impl<T> FairQueue<T> {
         }
     }
 
-    /// Takes what is to be forwarded next, and gives `dropped` what has waited too long.
-    pub fn take_burst(&mut self, now: Duration, burst: &mut Vec<T>, mut dropped: impl FnMut(T)) {
+    /// Takes the next `bytes` to be forwarded, and gives `dropped` what has waited too long.
+    pub fn take_burst(
+        &mut self,
+        now: Duration,
+        bytes: usize,
+        burst: &mut Vec<T>,
+        mut dropped: impl FnMut(T),
+    ) {
         let mut taken = 0;
         while let Some((index, first)) = self.current_flow() {
             let Slot { cost, arrived, .. } = self.slots[first];
-            if taken > 0 && taken + cost > QUANTUM {
+            if taken > 0 && taken + cost > bytes {
                 return;
             }
             let Some(item) = self.pop(index) else { return };
@@ -105,7 +110,7 @@ impl<T> FairQueue<T> {
         }
     }
 
-    /// Drops up to a burst from the longest queue, if that is a standing one. This makes room for
+    /// Drops up to one turn from the longest queue, if that is a standing one. This makes room for
     /// other flows beside a sender that does not slow down.
     pub fn shorten_longest(&mut self, mut dropped: impl FnMut(T)) {
         let active = self.new_flows.iter().chain(&self.old_flows).copied();

@@ -8,8 +8,10 @@
 mod buffers;
 mod codel;
 mod fair;
+mod sparse;
 #[cfg(test)]
 mod tests;
 
 pub use buffers::BufferPool;
-pub use fair::FairQueue;
+pub use fair::{FairQueue, QUANTUM};
+pub use sparse::SparseFlows;

@@ -3,7 +3,7 @@ use std::time::Duration;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::FairQueue;
+use super::{FairQueue, QUANTUM, SparseFlows};
 use crate::packet::tests::seeded;
 
 const FRAME: usize = 65_000;
@@ -17,7 +17,7 @@ fn ms(count: u64) -> Duration {
 /// Each item is its flow's number. Returns the burst, and what was dropped.
 fn burst(queue: &mut FairQueue<u32>, now: Duration) -> (Vec<u32>, Vec<u32>) {
     let (mut burst, mut dropped) = (Vec::new(), Vec::new());
-    queue.take_burst(now, &mut burst, |flow| dropped.push(flow));
+    queue.take_burst(now, QUANTUM, &mut burst, |flow| dropped.push(flow));
     (burst, dropped)
 }
 
@@ -91,6 +91,33 @@ fn room_is_made_at_the_cost_of_the_longest_standing_queue() {
     assert_eq!(dropped, [BULK, BULK]);
 }
 
+#[test]
+fn a_transfer_with_its_handshake_and_its_acks_is_no_sparse_flow() {
+    let mut flows = SparseFlows::new();
+    flows.note(BULK, 60, ms(0));
+    assert!(flows.are_active(ms(0)));
+    for now in 1..1000 {
+        flows.note(BULK, if now % 100 == 1 { FRAME } else { 60 }, ms(now));
+        assert!(!flows.are_active(ms(now)));
+    }
+    // The transfer is over, and the connection carries keystrokes.
+    flows.note(BULK, 100, ms(1200));
+    assert!(flows.are_active(ms(1200)));
+}
+
+#[test]
+fn a_packet_a_second_keeps_a_flow_active_whatever_transfers_begin() {
+    let mut flows = SparseFlows::new();
+    for second in 0..5 {
+        let (now, transfer) = (ms(second * 1000), 10 + second as u32);
+        flows.note(SPARSE, 100, now);
+        flows.note(transfer, 60, now);
+        flows.note(transfer, FRAME, now);
+        assert!(flows.are_active(now + ms(1500)));
+    }
+    assert!(!flows.are_active(ms(6000)));
+}
+
 proptest! {
     #![proptest_config(seeded(128))]
 
@@ -106,14 +133,14 @@ proptest! {
             queue.push(flow, bytes, now, (flow, number));
             pushed.push((flow, number));
             match action {
-                0..3 => queue.take_burst(now, &mut sent, |item| dropped.push(item)),
+                0..3 => queue.take_burst(now, QUANTUM, &mut sent, |item| dropped.push(item)),
                 3 => queue.shorten_longest(|item| dropped.push(item)),
                 _ => {}
             }
         }
         while queue.len() > 0 {
             let before = sent.len();
-            queue.take_burst(now, &mut sent, |item| dropped.push(item));
+            queue.take_burst(now, QUANTUM, &mut sent, |item| dropped.push(item));
             prop_assert!(sent.len() > before);
         }
         sent.sort_by_key(|(flow, _)| *flow);
