@@ -365,12 +365,12 @@ impl Daemon {
             ForwarderEvent::Inputs(inputs) => {
                 inputs.into_iter().for_each(|input| self.handle(input))
             }
-            ForwarderEvent::Network(rlocs) => {
+            ForwarderEvent::Network(inputs) => {
                 self.port.routes_changed();
                 if let Some(forwarder) = &mut self.forwarder {
                     forwarder.data_port.routes_changed();
                 }
-                rlocs.into_iter().for_each(|input| self.handle(input));
+                inputs.into_iter().for_each(|input| self.handle(input));
             }
         }
     }

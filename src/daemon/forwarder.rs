@@ -55,8 +55,8 @@ pub struct Forwarder {
 
 pub enum ForwarderEvent {
     Inputs(Vec<Input<'static>>),
-    /// The host's interfaces or routes changed, perhaps with an input for the control plane.
-    Network(Option<Input<'static>>),
+    /// The host's interfaces or routes changed, perhaps with inputs for the control plane.
+    Network(Vec<Input<'static>>),
 }
 
 impl Forwarder {
@@ -265,7 +265,7 @@ impl Forwarder {
         let moved = changes.interfaces && self.follow_interfaces();
         self.routing
             .host_changed(changes, self.watcher.interfaces());
-        ForwarderEvent::Network(moved.then(|| self.local_rlocs()))
+        ForwarderEvent::Network(Vec::from_iter(moved.then(|| self.local_rlocs())))
     }
 
     fn routing_changed(&mut self) -> ForwarderEvent {
@@ -273,7 +273,11 @@ impl Forwarder {
             path.set_host_routes(self.routing.instance_routes());
         }
         let changed = self.routing.attached() != self.attached;
-        ForwarderEvent::Network(changed.then(|| self.attached()))
+        let attached = changed.then(|| self.attached());
+        // Through another gateway, the same RLOC may be behind another NAT.
+        let rerouted = self.routing.take_default_route_change();
+        let rlocs = rerouted.then(|| self.local_rlocs());
+        ForwarderEvent::Network(attached.into_iter().chain(rlocs).collect())
     }
 
     /// Says whether the uplinks changed.

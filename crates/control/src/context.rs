@@ -32,6 +32,8 @@ pub(crate) struct Context {
     pub snapshot_changed: bool,
     /// EIDs whose cached mapping may be out of date; the ITR asks again, within its rate limits.
     pub outdated: Vec<Eid>,
+    /// The ETR has sent a Map-Register through a relay, which now owes it a Map-Notify.
+    pub sent_register_to_relay: bool,
     pub counters: Counters,
     pub outputs: VecDeque<Output>,
 }

@@ -23,7 +23,8 @@ pub enum Input<'a> {
     /// The deadline has come. Harmless when early.
     Timeout,
     Observed(Observation),
-    /// Every RLOC that can be used now: given at start, and again on each change.
+    /// Every RLOC that can be used now: given at start, and again when they or the default
+    /// routes change.
     Rlocs(Vec<LocalRloc>),
     Host(HostEvent),
     Command(Command),

@@ -35,6 +35,7 @@ mod nonce_reservation;
 mod prefix_map;
 mod pubsub;
 mod reachability;
+mod recent;
 mod roles;
 mod router;
 mod settings;

@@ -29,7 +29,7 @@ pub(crate) struct RelayInUse {
 }
 
 impl NatFindings {
-    pub fn is_behind_nat(&self, local: IpAddr) -> bool {
+    fn is_behind_nat(&self, local: IpAddr) -> bool {
         self.translated(local).is_some()
     }
 

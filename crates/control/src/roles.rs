@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use waypost_map_cache::{Mappings, Observation};
 use waypost_time::Moment;
-use waypost_wire::{DecodeError, Ecm, MapRequest, Message, NatMessage};
+use waypost_wire::{DecodeError, Ecm, MapRequest, Message, NatInfo, NatMessage};
 
 use crate::context::{Context, Received};
 use crate::etr::Etr;
@@ -190,7 +190,11 @@ impl Roles {
             let mappings = self.mappings();
             return (self.nat).receive(from, message, self.map_server.as_mut(), &mappings, cx);
         }
-        match Message::decode(from.bytes).map_err(|_| Reject::Malformed)? {
+        let decoded = NatInfo::decode_after_message(from.bytes);
+        let (message, _, nat_trailer) = decoded.map_err(|_| Reject::Malformed)?;
+        match message {
+            // It was meant to come through a relay. A copy that came first would use up its nonce.
+            Message::Register(..) if nat_trailer.is_some() => Err(Reject::WrongSource),
             Message::Register(register, auth) => {
                 role(&mut self.map_server)?.register(from, register, auth, cx)
             }

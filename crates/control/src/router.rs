@@ -48,6 +48,7 @@ impl Router {
             reachability: settings.reachability.clone(),
             snapshot_changed: true,
             outdated: Vec::new(),
+            sent_register_to_relay: false,
             counters: Counters::default(),
             outputs: VecDeque::new(),
         };
@@ -100,6 +101,9 @@ impl Router {
             Input::Stop => roles.stop(cx),
         }
         roles.follow_discovery(cx);
+        if std::mem::take(&mut cx.sent_register_to_relay) {
+            roles.nat.discovery.register_sent(now);
+        }
         for eid in std::mem::take(&mut cx.outdated) {
             if let Some(itr) = &mut roles.itr {
                 itr.verify(eid, cx);

@@ -19,6 +19,7 @@ use crate::interfaces::Interfaces;
 use crate::layout::{self, Planner};
 use crate::main_table::{Interest, MainTable, RoutingChanges};
 use crate::netlink::Netlink;
+use crate::route::Route;
 use crate::settings::HostSettings;
 use crate::watcher::Loss;
 
@@ -52,6 +53,7 @@ pub struct Reload {
 pub struct RoutingState {
     pub attached: Vec<EidPrefix>,
     pub instance_routes: Vec<(EidPrefix, bool)>,
+    pub default_routes: Vec<Route>,
 }
 
 pub struct Installer {
@@ -194,6 +196,7 @@ impl Installer {
         let state = RoutingState {
             attached: mem::take(&mut layout.attached),
             instance_routes: planner.instance_routes(&layout),
+            default_routes: self.main.routes().defaults().cloned().collect(),
         };
         let result = if repair {
             // The control task adds a host's routes itself, before this thread hears of the host.

@@ -29,6 +29,8 @@ pub struct Routing {
     wake: Option<UnixStream>,
     thread: Option<JoinHandle<()>>,
     state: watch::Receiver<RoutingState>,
+    /// As of the last call to `take_default_route_change`.
+    default_routes: Vec<Route>,
     /// For the routes that cannot wait for the thread.
     netlink: Netlink,
 }
@@ -51,7 +53,9 @@ impl Routing {
         wake.set_nonblocking(true)?;
         let thread = thread::Builder::new().name("routing".into());
         let thread = Some(thread.spawn(move || installer.run(woken))?);
+        let default_routes = state.borrow().default_routes.clone();
         Ok(Self {
+            default_routes,
             settings,
             work,
             wake: Some(wake),
@@ -148,6 +152,12 @@ impl Routing {
     /// the TUN device.
     pub fn instance_routes(&self) -> Vec<(EidPrefix, bool)> {
         self.state.borrow().instance_routes.clone()
+    }
+
+    /// Whether the default routes have changed since the last call.
+    pub fn take_default_route_change(&mut self) -> bool {
+        let now = self.state.borrow().default_routes.clone();
+        std::mem::replace(&mut self.default_routes, now) != self.default_routes
     }
 
     /// Waits until the kernel's routing has changed, and ours has followed. Cancel-safe.

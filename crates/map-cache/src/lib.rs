@@ -25,7 +25,7 @@ mod use_flag;
 
 pub use change::Change;
 pub use echo::EchoNonce;
-pub use locator::{Families, LocatorSet, RemoteLocator};
+pub use locator::{Families, LocatorSet, RemoteLocator, UNUSABLE_PRIORITY};
 pub use mapping::{Forwarding, LocalEid, Mapping, Origin, Presence};
 pub use nat::{Binding, NatForwarding};
 pub use observation::Observation;

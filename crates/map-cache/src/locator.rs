@@ -9,7 +9,7 @@ use waypost_wire::Rloc;
 use crate::{Path, ProbeState};
 
 /// A locator with this priority must not be used for unicast.
-const UNUSABLE_PRIORITY: u8 = 255;
+pub const UNUSABLE_PRIORITY: u8 = 255;
 
 /// The address families in which this router has an RLOC to send from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

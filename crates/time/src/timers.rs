@@ -23,10 +23,10 @@ impl<K> Default for Timers<K> {
     }
 }
 
-impl<K: Copy + Ord> Timers<K> {
+impl<K: Clone + Ord> Timers<K> {
     /// Moves the key's deadline to `at`.
     pub fn set(&mut self, key: K, alarm: &mut Alarm, at: Moment) {
-        self.cancel(key, alarm);
+        self.cancel(key.clone(), alarm);
         self.0.insert((at, key));
         alarm.0 = Some(at);
     }

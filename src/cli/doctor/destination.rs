@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use waypost_config::Config;
 use waypost_control::{MappingRow, Resolver};
 use waypost_linux::Interfaces;
+use waypost_map_cache::UNUSABLE_PRIORITY;
 use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix};
 
@@ -158,11 +159,9 @@ fn judge(
             .iter()
             .any(|rloc| rloc.address.is_ipv4() == address.is_ipv4())
     };
-    if row
-        .locators
-        .iter()
-        .any(|locator| locator.up && locator.priority != u8::MAX && reachable(locator.address))
-    {
+    if row.locators.iter().any(|locator| {
+        locator.up && locator.priority != UNUSABLE_PRIORITY && reachable(locator.address)
+    }) {
         findings.ok(what);
     } else {
         findings.problem(

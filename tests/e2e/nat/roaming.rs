@@ -68,6 +68,24 @@ fn info_requests_that_find_no_route_yet_leave_when_it_comes() -> Result {
 }
 
 #[test]
+fn a_new_gateway_is_noticed_without_waiting_for_a_keepalive() -> Result {
+    let net = Internet::start(testbed!(), RELAY_CONFIG)?;
+    let (first, second) = (net.nat(1, NatPorts::Random)?, net.bed.router("second")?);
+    net.core.join(&second, Family::V4.rloc(52))?;
+    first.inside.plug(&second, "lan")?;
+    second.add_address("lan", "192.168.1.254/24")?;
+    second.masquerade("wan", NatPorts::Random)?;
+    let laptop = Laptop::behind(&net.bed, &first, 1, 2, "nat.keepalive-interval = '1h'")?;
+
+    laptop
+        .node
+        .exec("ip route replace default via 192.168.1.254")?;
+    let is_there = |row: &Value| row["public_address"] == "192.0.2.52";
+    net.server.daemon.wait_for_row("bindings", is_there)?;
+    net.office.host.ping(&laptop.node, laptop.eid)
+}
+
+#[test]
 fn tcp_survives_the_loss_of_the_relay_in_use() -> Result {
     let offer =
         |number| format!("[[nat-relay]]\naddress = '192.0.2.{number}'\nkey.secret = 'relay key'\n");

@@ -14,7 +14,7 @@ use waypost_time::Moment;
 
 /// A host may be on both links for this long while it moves, and nothing is reported.
 const REPORT_AFTER: Duration = Duration::from_secs(1);
-/// Later than that, so that both sites have reported the conflict before one gives way.
+/// Longer than `REPORT_AFTER`, so that both sites have reported the conflict before one gives way.
 const YIELD_AFTER: Duration = Duration::from_millis(2500);
 /// The site that wins is not told when the other's host goes, so it forgets after this long.
 const LIFETIME: Duration = Duration::from_secs(10 * 60);

@@ -11,7 +11,7 @@ use waypost_wire::{EidPrefix, Locator, MAX_LOCATORS, Record};
 use crate::context::Context;
 
 /// The 'use-LSB' timer of RFC 9300 §13.1.
-const STATUS_BITS_HOLD: Duration = Duration::from_secs(5 * 60);
+const STATUS_BITS_OFF_FOR: Duration = Duration::from_secs(5 * 60);
 
 /// The fields of a record other than its prefix and locators.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +55,7 @@ pub(super) struct Database {
     status_bits: Option<u32>,
     /// The bits are not sent until then: a sender may have cached a record that lists the
     /// locators in another order, and would mark the wrong one down.
-    status_bits_held_until: Option<Moment>,
+    status_bits_off_until: Option<Moment>,
     ever_had_locators: bool,
 }
 
@@ -77,7 +77,7 @@ impl Database {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        self.status_bits_held_until
+        self.status_bits_off_until
     }
 
     /// Returns whether what is registered has changed.
@@ -133,7 +133,7 @@ impl Database {
         let renumbered = !(locators.iter().map(|locator| &locator.address))
             .eq(self.locators.iter().map(|locator| &locator.address));
         if renumbered && self.ever_had_locators && cx.reachability.locator_status_bits {
-            self.status_bits_held_until = Some(cx.now + STATUS_BITS_HOLD);
+            self.status_bits_off_until = Some(cx.now + STATUS_BITS_OFF_FOR);
         }
         self.ever_had_locators |= !locators.is_empty();
         self.locators = locators;
@@ -168,10 +168,9 @@ impl Database {
     }
 
     fn update_status_bits(&mut self, cx: &mut Context) {
-        self.status_bits_held_until
-            .take_if(|until| *until <= cx.now);
+        self.status_bits_off_until.take_if(|until| *until <= cx.now);
         let in_use = cx.reachability.locator_status_bits
-            && self.status_bits_held_until.is_none()
+            && self.status_bits_off_until.is_none()
             && !self.locators.is_empty();
         // Bits past our list are set: a Map-Server may have merged it into a longer one.
         let down = self

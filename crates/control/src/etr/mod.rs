@@ -30,8 +30,8 @@ use self::damper::Damper;
 use self::database::Database;
 use self::local_eids::LocalEids;
 use self::move_checks::MoveChecks;
-use self::nonces::Nonces;
-use self::registration::{Outcome, Registration};
+use self::nonces::RegisterNonceSource;
+use self::registration::{MapServerClient, RegisterOutcome};
 use self::replies::Replier;
 use self::smr::SmrSender;
 use self::tables::Tables;
@@ -46,8 +46,8 @@ const LOCATOR_CHANGES_PER_SECOND: u32 = 4;
 pub(crate) struct Etr {
     eids: LocalEids,
     database: Database,
-    registrations: Vec<Registration>,
-    nonces: Nonces,
+    registrations: Vec<MapServerClient>,
+    nonces: RegisterNonceSource,
     move_checks: MoveChecks,
     locator_damper: Damper,
     replier: Replier,
@@ -65,7 +65,7 @@ impl Etr {
             eids: LocalEids::new(has_map_cache),
             database: Database::default(),
             registrations: Vec::new(),
-            nonces: Nonces::restore(settings.first_nonce, stored, cx)?,
+            nonces: RegisterNonceSource::restore(settings.first_nonce, stored, cx)?,
             move_checks: MoveChecks::default(),
             locator_damper: Damper::default(),
             replier: Replier::new(cx),
@@ -103,7 +103,7 @@ impl Etr {
                 .position(|kept| kept.settings().address == server.address);
             self.registrations.push(match kept {
                 Some(index) => former.remove(index).reconfigured(server, cx.now),
-                None => Registration::new(server, self.database.registered(), cx.now),
+                None => MapServerClient::new(server, self.database.registered(), cx.now),
             });
         }
         for mut dropped in former {
@@ -206,7 +206,7 @@ impl Etr {
                 .iter()
                 .any(|locator| is_ours(&locator.address))
         });
-        let servers = self.registrations.iter().map(Registration::settings);
+        let servers = self.registrations.iter().map(MapServerClient::settings);
         let signers = servers
             .filter_map(|server| Some((server.address, from.signed_by(auth, &server.keys)?)));
         let (server, key) = signers
@@ -257,7 +257,7 @@ impl Etr {
         ecm: Option<&Ecm>,
         cx: &mut Context,
     ) -> Result<(), Reject> {
-        let servers = self.registrations.iter().map(Registration::settings);
+        let servers = self.registrations.iter().map(MapServerClient::settings);
         self.replier
             .answer(from, request, ecm, &self.database, servers, cx)
     }
@@ -349,7 +349,7 @@ impl Etr {
             self.database.next_deadline(),
         ];
         registrations
-            .map(Registration::next_deadline)
+            .map(MapServerClient::next_deadline)
             .chain(others)
             .flatten()
             .min()
@@ -379,11 +379,14 @@ impl Etr {
         }
     }
 
-    fn follow(&mut self, outcome: Outcome, cx: &mut Context) {
+    fn follow(&mut self, outcome: RegisterOutcome, cx: &mut Context) {
         match outcome {
-            Outcome::Changed(prefix) if self.eids.prefixes.is_in_transit(prefix, cx.now) => {}
-            Outcome::Changed(prefix) => self.smr_sender.changed(prefix, self.database.local(), cx),
-            Outcome::Superseded { prefix, by, as_of } => {
+            RegisterOutcome::Changed(prefix)
+                if self.eids.prefixes.is_in_transit(prefix, cx.now) => {}
+            RegisterOutcome::Changed(prefix) => {
+                self.smr_sender.changed(prefix, self.database.local(), cx)
+            }
+            RegisterOutcome::Superseded { prefix, by, as_of } => {
                 let locators = by
                     .iter()
                     .filter_map(|locator| Rloc::from(&locator.address).etr())

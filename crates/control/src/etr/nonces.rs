@@ -10,13 +10,13 @@ use crate::stored::{Stored, Table, Tag};
 /// No nonce from this one on has been sent.
 const RESERVED_UNTIL: Table<(), u64> = Table::new(Tag::EtrNonce);
 
-pub(super) struct Nonces {
+pub(super) struct RegisterNonceSource {
     first: Nonce,
     next: Nonce,
     reservation: NonceReservation<{ 1 << 20 }>,
 }
 
-impl Nonces {
+impl RegisterNonceSource {
     pub fn restore(floor: Nonce, stored: &Stored, cx: &mut Context) -> Result<Self, RestoreError> {
         let reserved = RESERVED_UNTIL
             .read(stored)?

@@ -6,8 +6,7 @@
 //! Nothing acknowledges an SMR, so the first one after a change is repeated early in any case. The
 //! repeat has the same nonce, by which our ITR knows that it need not ask twice.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -56,7 +55,7 @@ pub(super) struct SmrSender {
     bucket: TokenBucket,
     repeat_wait: Option<Duration>,
     /// Each waits less than a second, so the bucket bounds their number.
-    repeats: BinaryHeap<Reverse<(Moment, Smr)>>,
+    repeats: Timers<Smr>,
 }
 
 impl SmrSender {
@@ -156,7 +155,8 @@ impl SmrSender {
                     .repeat_wait
                     .filter(|_| std::mem::take(&mut solicitation.is_first))
                 {
-                    self.repeats.push(Reverse((cx.now + wait, smr.clone())));
+                    self.repeats
+                        .set(smr.clone(), &mut Alarm::default(), cx.now + wait);
                 }
                 smr.send(cx);
             }
@@ -168,9 +168,7 @@ impl SmrSender {
                 cx.now + self.interval.max(SHORTEST_REPEAT),
             );
         }
-        while self.next_repeat().is_some_and(|at| at <= cx.now)
-            && let Some(Reverse((_, smr))) = self.repeats.pop()
-        {
+        while let Some(smr) = self.repeats.pop_due(cx.now) {
             if cx.is_own(smr.from) {
                 cx.counters.count(Counter::Retransmissions);
                 smr.send(cx);
@@ -185,12 +183,8 @@ impl SmrSender {
     }
 
     pub fn next_deadline(&self) -> Option<Moment> {
-        let deadlines = [self.timers.next(), self.next_repeat(), self.sweep_at];
+        let deadlines = [self.timers.next(), self.repeats.next(), self.sweep_at];
         deadlines.into_iter().flatten().min()
-    }
-
-    fn next_repeat(&self) -> Option<Moment> {
-        self.repeats.peek().map(|Reverse((at, _))| *at)
     }
 
     fn solicit_all(

@@ -7,14 +7,14 @@ use waypost_wire::EidPrefix;
 use super::conflict::Conflict;
 use super::database::Database;
 use super::local_eids::{LocalEids, NOTICE_LIFETIME};
-use super::registration::{Registration, Status};
+use super::registration::{MapServerClient, Status};
 use crate::view::PAGE;
 use crate::{AwayRow, Cursor, DatabaseRow, DynamicEidRow, MappingLocator, Page, RegistrationRow};
 
 pub(crate) struct Tables<'a> {
     pub(super) eids: &'a LocalEids,
     pub(super) database: &'a Database,
-    pub(super) registrations: &'a [Registration],
+    pub(super) registrations: &'a [MapServerClient],
 }
 
 impl Tables<'_> {

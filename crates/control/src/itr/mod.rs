@@ -19,7 +19,6 @@ mod reply;
 mod requester;
 mod requests;
 mod scope_update;
-mod settings;
 mod task;
 mod view;
 

@@ -325,9 +325,9 @@ impl Requester {
     /// Asks about `prefix`, now or as soon as the rate limit allows.
     pub fn ask(&mut self, prefix: EidPrefix, kind: Kind, cache: &mut MapCache, cx: &mut Context) {
         if kind == Kind::Resync {
-            cache
-                .scopes_mut()
-                .update(prefix, |own| own.handle(subscriber::Event::PossibleGap));
+            cache.scopes_mut().update(prefix, |own| {
+                own.handle(subscriber::SubscriptionEvent::PossibleGap)
+            });
         }
         self.queries.start(prefix, kind, None);
         self.send_if_due(prefix, cache, cx);

@@ -8,7 +8,7 @@ use super::cache::MapCache;
 use super::requests::SentRequest;
 use super::task::{Kind, Task, Unsubscription};
 use crate::context::Context;
-use crate::pubsub::subscriber::{Confirmation, Event, Subscription};
+use crate::pubsub::subscriber::{Confirmation, Subscription, SubscriptionEvent};
 use crate::pubsub::{self, Cached, is_send_map_request};
 
 /// One Map-Notify's changes to one subscription's scope. They reach forwarding in one snapshot.
@@ -52,7 +52,7 @@ impl<'a> ScopeUpdate<'a> {
         let may_be_publication =
             previous.is_some_and(|last| in_shared_sequence || pubsub::follows(nonce, last));
         if complete && !may_be_publication {
-            self.start_listing(Event::ScopeListed);
+            self.start_listing(SubscriptionEvent::ScopeListed);
             self.apply(records);
             self.finish_listing();
         } else {
@@ -63,7 +63,7 @@ impl<'a> ScopeUpdate<'a> {
         }
         // With a single nonce it may be a publication of a subscription that only the Map-Server has.
         if in_shared_sequence && previous.is_none() && !self.is_transferring() {
-            self.handle(Event::PossibleGap);
+            self.handle(SubscriptionEvent::PossibleGap);
         }
         for carved in self.cache.standing().carve_outs_inside(scope) {
             // The Map-Server lists the carve-outs that it knows of.
@@ -121,7 +121,7 @@ impl<'a> ScopeUpdate<'a> {
     fn apply_to_scope(&mut self, record: &Record) -> bool {
         let scope = self.scope;
         if is_send_map_request(record) {
-            self.start_listing(Event::TransferOpened);
+            self.start_listing(SubscriptionEvent::TransferOpened);
             // A cached mapping stays in use. Without one, packets wait until the transfer is over.
             if !self.cache.entries().contains(scope) {
                 self.cache.store(scope, scope, record, self.cx);
@@ -171,7 +171,7 @@ impl<'a> ScopeUpdate<'a> {
         }
     }
 
-    fn start_listing(&mut self, event: Event) {
+    fn start_listing(&mut self, event: SubscriptionEvent) {
         self.cache.scopes_mut().start_generation(self.scope);
         self.handle(event);
     }
@@ -182,7 +182,7 @@ impl<'a> ScopeUpdate<'a> {
         for carved in self.cache.standing().carve_outs_inside(scope) {
             self.cache.exclude(scope, carved, self.cx);
         }
-        self.handle(Event::TransferClosed);
+        self.handle(SubscriptionEvent::TransferClosed);
         let (Some(subscription), Some(current)) = (self.subscription(), self.generation()) else {
             return;
         };
@@ -216,7 +216,7 @@ impl<'a> ScopeUpdate<'a> {
             .any(|prefix| prefix != self.scope && !self.cache.standing().is_carved_out(prefix))
     }
 
-    fn handle(&mut self, event: Event) {
+    fn handle(&mut self, event: SubscriptionEvent) {
         self.cache
             .scopes_mut()
             .update(self.scope, |subscription| subscription.handle(event));

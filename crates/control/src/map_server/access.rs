@@ -7,7 +7,7 @@ use std::sync::Arc;
 use waypost_time::{Moment, TokenBucket};
 use waypost_wire::{Address, CONTROL_PORT, Ecm, EidPrefix, Identity, Key, MapRequest, XtrId};
 
-use super::database::Database;
+use super::database::ServedMappings;
 use super::key_binding::{Credentials, KeyBindings, KeySet};
 use super::request::Request;
 use crate::context::{Context, Received};
@@ -189,7 +189,12 @@ impl Access {
     }
 
     /// The shortest prefix that this server may speak for, given who passed the request on.
-    pub fn authority(&self, request: &Request<'_>, prefix: EidPrefix, database: &Database) -> u8 {
+    pub fn authority(
+        &self,
+        request: &Request<'_>,
+        prefix: EidPrefix,
+        database: &ServedMappings,
+    ) -> u8 {
         let Some(index) = request.resolver else {
             return 0;
         };

@@ -11,7 +11,7 @@ use crate::prefix_map::{PrefixMap, widest_clear};
 use crate::pubsub::publisher::{Mappings, Scope};
 
 #[derive(Default)]
-pub(crate) struct Database {
+pub(crate) struct ServedMappings {
     registry: Registry,
     site_prefixes: PrefixMap<()>,
     /// Indexes into the settings' delegations.
@@ -19,7 +19,7 @@ pub(crate) struct Database {
     negative_ttl_minutes: u32,
 }
 
-impl Database {
+impl ServedMappings {
     pub fn new(settings: &MapServerSettings) -> Self {
         let mut database = Self::default();
         database.configure(settings);
@@ -101,7 +101,7 @@ impl Database {
     }
 }
 
-impl Mappings for Database {
+impl Mappings for ServedMappings {
     fn registered(&self, prefix: EidPrefix) -> Option<Record> {
         Some(self.registry.prefixes().get(&prefix)?.mapping(prefix))
     }

@@ -4,7 +4,7 @@
 //!
 //! | Part | Owns |
 //! |---|---|
-//! | [`Database`] | The registered mappings, and which prefixes are the sites' or delegated |
+//! | [`ServedMappings`] | The registered mappings, and which prefixes are the sites' or delegated |
 //! | [`Registrations`] | The sites and their keys. It takes Map-Registers, and sends move notices and restart notices |
 //! | [`Access`] | The subscriber list. It decides who sent a Map-Request, and what they may read |
 //! | [`Replies`] | The rate limits on Map-Replies, and on requests that are passed on |
@@ -33,7 +33,7 @@ use waypost_time::Moment;
 use waypost_wire::{Action, Auth, Ecm, EidPrefix, MapNotify, MapRegister, MapRequest};
 
 use self::access::Access;
-use self::database::Database;
+use self::database::ServedMappings;
 use self::registrations::Registrations;
 use self::replies::Replies;
 use self::request::{Answer, Outcome, Request, is_keepalive};
@@ -46,7 +46,7 @@ use crate::{
 
 pub(crate) struct MapServer {
     settings: Arc<MapServerSettings>,
-    database: Database,
+    database: ServedMappings,
     registrations: Registrations,
     access: Access,
     replies: Replies,
@@ -64,7 +64,7 @@ impl MapServer {
         let settings = Arc::new(settings);
         let access = Access::new(&settings);
         let mut server = Self {
-            database: Database::new(&settings),
+            database: ServedMappings::new(&settings),
             registrations: Registrations::restore(&settings, stored, cx)?,
             replies: Replies::new(&settings, cx),
             requests: SubscriptionRequests::restore(&settings, stored)?,

@@ -8,9 +8,9 @@ use waypost_wire::{
     Auth, CONTROL_PORT, EidPrefix, MacLength, MapNotify, MapRegister, Record, XtrId,
 };
 
-use super::database::Database;
+use super::database::ServedMappings;
 use super::notices::{Notice, Notices};
-use super::registry::{Etr, MAX_LOCATORS, Registrant, Registration};
+use super::registry::{MAX_LOCATORS, RegisteringEtr, Registrant, Registration};
 use super::replay::RegisterNonces;
 use super::restart::RestartNotices;
 use super::sites::Sites;
@@ -69,13 +69,13 @@ impl Registrations {
         from: Received<'_>,
         register: MapRegister,
         auth: Auth,
-        database: &mut Database,
+        database: &mut ServedMappings,
         publisher: &mut Publisher,
         cx: &mut Context,
     ) -> Result<(), Reject> {
         let (site, key) = self.sites.signer(from, &register, auth)?;
         let settings = self.sites.settings(&site);
-        let etr = Etr {
+        let etr = RegisteringEtr {
             registrant: match register.identity {
                 Some(identity) => Registrant::Xtr(identity),
                 None => Registrant::Address(site.clone(), from.remote.ip()),
@@ -166,7 +166,7 @@ impl Registrations {
 
     pub fn timeout(
         &mut self,
-        database: &mut Database,
+        database: &mut ServedMappings,
         publisher: &mut Publisher,
         cx: &mut Context,
     ) {
@@ -189,7 +189,7 @@ impl Registrations {
     /// Withdraws what the configuration no longer lets a site register.
     pub fn withdraw_unowned(
         &self,
-        database: &mut Database,
+        database: &mut ServedMappings,
         publisher: &mut Publisher,
         cx: &mut Context,
     ) {
@@ -205,7 +205,11 @@ impl Registrations {
     }
 
     /// The xTR-ID and the address of its last accepted sender, if that is no RLOC of this one.
-    fn other_router(&self, etr: &Etr, register: &MapRegister) -> Option<(XtrId, IpAddr)> {
+    fn other_router(
+        &self,
+        etr: &RegisteringEtr,
+        register: &MapRegister,
+    ) -> Option<(XtrId, IpAddr)> {
         let identity = register.identity?;
         let other = self.restart_notices.last_source(identity)?;
         // The site's other xTRs are listed without the L bit.
@@ -217,10 +221,10 @@ impl Registrations {
     /// Returns the record's prefix, and whether its mapping changed.
     fn enter(
         &mut self,
-        etr: &Etr,
+        etr: &RegisteringEtr,
         record: &Record,
         use_ttl: bool,
-        database: &mut Database,
+        database: &mut ServedMappings,
         now: Moment,
     ) -> Result<(EidPrefix, bool), Reject> {
         let prefix = (record.prefix.eid_prefix()).ok_or(Reject::UnsupportedAddress)?;
@@ -251,7 +255,7 @@ impl Registrations {
         &mut self,
         prefix: EidPrefix,
         only: Option<&Registrant>,
-        database: &Database,
+        database: &ServedMappings,
         round_trips: &RoundTrips,
         cx: &mut Context,
     ) {

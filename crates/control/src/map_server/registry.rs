@@ -44,7 +44,7 @@ impl Registrant {
 
 /// What a Map-Register says of the ETR that sent it.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Etr {
+pub(crate) struct RegisteringEtr {
     pub registrant: Registrant,
     pub site: Arc<str>,
     pub source: IpAddr,
@@ -58,7 +58,7 @@ pub(crate) struct Etr {
     pub merge: bool,
 }
 
-impl Etr {
+impl RegisteringEtr {
     fn site_id(&self) -> Option<SiteId> {
         Some(self.registrant.identity()?.site_id)
     }
@@ -81,7 +81,7 @@ impl Etr {
 /// An ETR registers many prefixes alike, so they share one `etr` and one `record`, which has no
 /// prefix. The mapping is made when it is read. That keeps millions of registrations small.
 pub(crate) struct Registration {
-    pub etr: Arc<Etr>,
+    pub etr: Arc<RegisteringEtr>,
     pub record: Arc<Record>,
     pub since: Moment,
     pub expires: Moment,
@@ -101,7 +101,7 @@ pub(crate) struct Registry {
     prefixes: PrefixMap<Entry>,
     timers: Timers<EidPrefix>,
     registrations: usize,
-    etrs: Shared<Etr>,
+    etrs: Shared<RegisteringEtr>,
     records: Shared<Record>,
 }
 
@@ -118,7 +118,7 @@ impl Registry {
     pub fn register(
         &mut self,
         prefix: EidPrefix,
-        etr: &Etr,
+        etr: &RegisteringEtr,
         record: &Record,
         (since, expires): (Moment, Moment),
         limit: usize,

@@ -7,7 +7,7 @@ use rand::Rng;
 use waypost_time::KeyedBuckets;
 use waypost_wire::{Action, CONTROL_PORT, Ecm, EidPrefix, MacLength, MapReply, Prefix, Record};
 
-use super::database::Database;
+use super::database::ServedMappings;
 use super::request::{Answer, Outcome, Request, SHORT_TTL_MINUTES};
 use super::sites::Sites;
 use crate::context::Context;
@@ -44,7 +44,7 @@ impl Replies {
         request: &Request<'_>,
         prefix: EidPrefix,
         shortest: u8,
-        database: &Database,
+        database: &ServedMappings,
         sites: &Sites,
         cx: &mut Context,
     ) -> Result<Outcome, Reject> {
@@ -245,7 +245,7 @@ fn room(request: &Request<'_>, cx: &Context) -> usize {
 }
 
 fn proxy_records(
-    database: &Database,
+    database: &ServedMappings,
     prefix: EidPrefix,
     shortest: u8,
     bytes: usize,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use waypost_time::{Alarm, Moment, Timers};
 use waypost_wire::{Action, CONTROL_PORT, Identity, MacLength, MapNotify, Record, SiteId, XtrId};
 
-use super::registry::{Etr, Registrant};
+use super::registry::{RegisteringEtr, Registrant};
 use super::replay::{RegisterNonces, StoredMap};
 use super::sites::Sites;
 use crate::context::Context;
@@ -24,11 +24,11 @@ const SPACING: Duration = Duration::from_micros(100);
 /// The wait after the first notice to an ETR. Each further one is twice as long.
 const FIRST_WAIT: Duration = Duration::from_millis(250);
 const TRIES: u32 = 5;
-/// How long after the last first notice an ETR that is alive can be expected to have registered.
+/// The time allowed for registering, once every known ETR has been sent one restart notice.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Only an ETR that sends its IDs can be one of ours, and understand the notice.
-type Name = (XtrId, SiteId);
+type EtrIds = (XtrId, SiteId);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct KnownEtr {
@@ -39,16 +39,16 @@ struct KnownEtr {
 }
 
 pub(super) struct RestartNotices {
-    known: StoredMap<Name, KnownEtr>,
+    known: StoredMap<EtrIds, KnownEtr>,
     /// The ETRs that have not registered since the start, and the notices that each has had.
-    awaited: BTreeMap<Name, (u32, Alarm)>,
-    timers: Timers<Name>,
+    awaited: BTreeMap<EtrIds, (u32, Alarm)>,
+    timers: Timers<EtrIds>,
     patient_until: Moment,
 }
 
 impl RestartNotices {
     pub fn restore(stored: &Stored, cx: &Context) -> Result<Self, RestoreError> {
-        let known = StoredMap::<Name, KnownEtr>::restore(Tag::KnownEtr, MAX_ETRS, stored)?;
+        let known = StoredMap::<EtrIds, KnownEtr>::restore(Tag::KnownEtr, MAX_ETRS, stored)?;
         let (mut awaited, mut timers, mut at) = (BTreeMap::new(), Timers::default(), cx.now);
         let mut at_address = BTreeMap::<IpAddr, u32>::new();
         for (&name, etr) in known.range(..).filter(|_| !cx.rfc_timers) {
@@ -86,7 +86,7 @@ impl RestartNotices {
         Some(self.known.get(&(xtr_id, site_id))?.source)
     }
 
-    pub fn registered(&mut self, etr: &Etr, cx: &mut Context) {
+    pub fn registered(&mut self, etr: &RegisteringEtr, cx: &mut Context) {
         let Some(Identity { xtr_id, site_id }) = etr.registrant.identity() else {
             return;
         };

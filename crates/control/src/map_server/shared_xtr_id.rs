@@ -1,6 +1,6 @@
 //! Notices that two routers have one xTR-ID, as a copy of a state directory has.
 //!
-//! They share one count of nonces here, so the router whose nonces are lower is refused as a
+//! They share one nonce sequence here, so the router whose nonces are lower is refused as a
 //! replay. It differs from a replay in that its nonces go on rising.
 
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use waypost_time::Moment;
 use waypost_wire::{Nonce, XtrId};
 
-/// Longer than Map-Registers are overtaken on the way when a router changes its RLOC.
+/// Longer than a Map-Register from a router's old RLOC can arrive after one from its new RLOC.
 const CERTAIN_AFTER: Duration = Duration::from_millis(500);
 /// A refused router tries again at least once a minute.
 const LIFETIME: Duration = Duration::from_secs(150);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use waypost_time::Moment;
 use waypost_wire::{Auth, EidPrefix, Identity, Key, MapRegister, Nonce, XtrId};
 
-use super::registry::{Entry, Etr, Registration, Registry};
+use super::registry::{Entry, RegisteringEtr, Registration, Registry};
 use super::shared_xtr_id::SharedXtrId;
 use crate::context::{Context, Received};
 use crate::prefix_map::PrefixMap;
@@ -126,7 +126,7 @@ impl Sites {
     /// `etr` was refused, and the router at `accepted` has the same xTR-ID.
     pub fn note_shared_xtr_id(
         &mut self,
-        etr: &Etr,
+        etr: &RegisteringEtr,
         xtr_id: XtrId,
         accepted: IpAddr,
         nonce: Nonce,
@@ -150,7 +150,7 @@ impl Sites {
         }
     }
 
-    pub fn note_accepted(&mut self, etr: &Etr) {
+    pub fn note_accepted(&mut self, etr: &RegisteringEtr) {
         if let Some(site) = self.by_name.get_mut(&etr.site) {
             (site.shared_xtr_id).take_if(|shared| shared.refused == etr.source);
         }

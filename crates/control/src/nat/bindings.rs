@@ -27,7 +27,7 @@ pub(super) const LOWEST_IDENTITY: Identity = Identity {
 
 /// The Map-Register behind a binding.
 #[derive(Clone, Copy)]
-pub(super) struct Registrant {
+pub(super) struct AcceptedRegister {
     pub identity: Identity,
     pub nonce: Nonce,
     /// It named its own public address under its MAC. Such a sender's nonces count up.
@@ -36,7 +36,7 @@ pub(super) struct Registrant {
 
 struct Bound {
     binding: Arc<Binding>,
-    registrant: Registrant,
+    accepted: AcceptedRegister,
     since: Moment,
     alarm: Alarm,
 }
@@ -67,16 +67,16 @@ impl Bindings {
     pub fn set(
         &mut self,
         prefix: EidPrefix,
-        mut registrant: Registrant,
+        mut accepted: AcceptedRegister,
         binding: Binding,
         limit: usize,
         cx: &mut Context,
     ) -> Result<(), Reject> {
-        let (key, public) = ((prefix, registrant.identity), binding.public());
+        let (key, public) = ((prefix, accepted.identity), binding.public());
         match self.all.get(&key) {
-            Some(old) if registrant.may_replace(old.registrant) => {}
+            Some(old) if accepted.may_replace(old.accepted) => {}
             // The answers of two Map-Servers can come in either order.
-            Some(old) if old.binding.public() == public => registrant = old.registrant,
+            Some(old) if old.binding.public() == public => accepted = old.accepted,
             Some(_) => return Err(Reject::Replay),
             None if self.all.len() >= limit => return Err(Reject::BindingsFull),
             None => {}
@@ -87,7 +87,7 @@ impl Bindings {
         *self.endpoints.entry(public).or_default() += 1;
         let bound = Bound {
             binding: Arc::new(binding),
-            registrant,
+            accepted,
             since,
             alarm,
         };
@@ -99,14 +99,14 @@ impl Bindings {
     pub fn remove(
         &mut self,
         prefix: EidPrefix,
-        registrant: Registrant,
+        accepted: AcceptedRegister,
         cx: &mut Context,
     ) -> Result<(), Reject> {
-        let key = (prefix, registrant.identity);
+        let key = (prefix, accepted.identity);
         if self
             .all
             .get(&key)
-            .is_some_and(|old| !registrant.may_replace(old.registrant))
+            .is_some_and(|old| !accepted.may_replace(old.accepted))
         {
             return Err(Reject::Replay);
         }
@@ -137,7 +137,7 @@ impl Bindings {
             self.bound(prefix).map(move |bound| BindingRow {
                 prefix: prefix.net(),
                 instance_id: prefix.instance().0,
-                xtr_id: bound.registrant.identity.xtr_id,
+                xtr_id: bound.accepted.identity.xtr_id,
                 public_address: bound.binding.path.address(),
                 public_port: bound.binding.port,
                 uptime_seconds: now.since(bound.since).as_secs(),
@@ -179,7 +179,7 @@ impl Bindings {
     }
 }
 
-impl Registrant {
+impl AcceptedRegister {
     /// Once a router has signed its address, only a later Map-Register that does so too counts.
     fn may_replace(self, old: Self) -> bool {
         !old.signed_address || (self.signed_address && self.nonce.is_after(old.nonce))

@@ -10,13 +10,16 @@ use std::time::Duration;
 use waypost_time::Moment;
 use waypost_wire::{Auth, CONTROL_PORT, Info, NatInfo, Prefix};
 
-use super::keepalive::{Keepalives, Pair};
+use super::keepalive::{InfoAnswer, InfoExchanges, Pair};
 use crate::context::{Context, Received};
 use crate::{Event, LocalRloc, Registrar, Reject, Settings};
 
+/// The most prefixes that Info-Requests name in turn.
+const MAX_PREFIXES: usize = 16;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Verdict {
-    /// The RLOC is not used until a server has answered.
+    /// The RLOC is not used until a server answers it.
     Checking,
     /// No server can tell, so it is used as if it were public.
     Unchecked,
@@ -45,13 +48,13 @@ struct Server {
 pub(super) struct Detection {
     /// The port that our control messages leave from.
     port: u16,
-    /// One of the site's prefixes, by which a Map-Server finds the key.
-    prefix: Prefix,
+    /// Some of the site's prefixes, by any of which a Map-Server finds the key.
+    prefixes: Vec<Prefix>,
     /// Empty without `traversal`, so that every RLOC is unchecked.
     servers: BTreeMap<IpAddr, Server>,
     /// Best priority first.
     uplinks: Vec<Uplink>,
-    keepalives: Keepalives,
+    keepalives: InfoExchanges,
 }
 
 impl Detection {
@@ -62,8 +65,8 @@ impl Detection {
             resolvers.map(|resolver| (resolver.address, None)).collect();
         if let Some(etr) = &settings.etr {
             let ranges = etr.dynamic_eids.iter().map(|range| range.prefix);
-            let mut prefixes = etr.database.iter().map(|entry| entry.prefix).chain(ranges);
-            self.prefix = prefixes.next().map(Prefix::from).unwrap_or_default();
+            let prefixes = etr.database.iter().map(|entry| entry.prefix).chain(ranges);
+            self.prefixes = prefixes.take(MAX_PREFIXES).map(Prefix::from).collect();
             let servers = etr.map_servers.iter();
             registrars.extend(servers.map(|server| (server.address, Some(server.clone()))));
         }
@@ -90,6 +93,7 @@ impl Detection {
             },
         };
         self.uplinks = rlocs.into_iter().map(uplink).collect();
+        self.keepalives.network_changed();
     }
 
     pub fn uplinks(&self) -> &[Uplink] {
@@ -134,14 +138,13 @@ impl Detection {
             .collect()
     }
 
-    /// Returns whether the NAT may have lost its state.
     pub fn answered(
         &mut self,
         from: Received<'_>,
         reply: &Info,
         auth: Auth,
         cx: &Context,
-    ) -> Result<bool, Reject> {
+    ) -> Result<InfoAnswer, Reject> {
         let (rloc, sender) = (from.local, from.remote.ip());
         let keepalive = self
             .keepalives
@@ -193,7 +196,14 @@ impl Detection {
                 .clone()
                 .filter(|&(peer, _)| !map_servers_only || is_map_server(peer));
             let seen: Vec<_> = deciding
-                .filter_map(|(_, keepalive)| keepalive.public())
+                .filter_map(|(peer, keepalive)| {
+                    // No probe comes in through a NAT, so only this shows that such an uplink is dead.
+                    let is_dead = keepalive.is_silent() && self.keepalives.is_answering(peer);
+                    let own = SocketAddr::new(rloc, self.port);
+                    keepalive
+                        .public()
+                        .filter(|&public| !is_dead || public == own)
+                })
                 .collect();
             let translated = seen
                 .iter()
@@ -231,14 +241,12 @@ impl Detection {
                 .and_then(|it| it.registrar.as_ref())
             {
                 Some(registrar) => {
-                    // The server may not have the first key yet.
-                    let key = registrar
-                        .keys
-                        .get(unanswered as usize % registrar.keys.len().max(1));
-                    let (key, prefix) = (
-                        key.map(|key| (key, registrar.mac_length)),
-                        self.prefix.clone(),
-                    );
+                    // The server may not have the first key yet, or may not know the first prefix.
+                    let (turn, keys) = (unanswered as usize, registrar.keys.len().max(1));
+                    let key =
+                        (registrar.keys.get(turn % keys)).map(|key| (key, registrar.mac_length));
+                    let prefix = self.prefixes.iter().cycle().nth(turn / keys % MAX_PREFIXES);
+                    let prefix = prefix.cloned().unwrap_or_default();
                     Info { prefix, ..request }.encode_request(key, server, NatInfo::MAX_RELAYS)
                 }
                 None => request.encode_request(None, server, 0),

@@ -10,6 +10,7 @@ use waypost_time::Moment;
 use waypost_wire::{Auth, ControlPacket, Info, NatMessage};
 
 use super::detection::{Detection, Uplink, Verdict};
+use super::keepalive::InfoAnswer;
 use super::relay_choice::RelayChoice;
 use super::rows::NatRow;
 use crate::context::{Context, Received};
@@ -36,6 +37,7 @@ pub(crate) struct Discovered {
 #[derive(Default)]
 pub(crate) struct Discovery {
     settings: NatSettings,
+    register_interval: Duration,
     detection: Detection,
     relays: RelayChoice,
     /// Forwarding marks it for each packet.
@@ -50,13 +52,20 @@ pub(crate) struct Discovery {
 impl Discovery {
     pub fn configure(&mut self, settings: &Settings, cx: &mut Context) {
         self.settings = settings.nat.clone();
+        let servers = settings.etr.iter().flat_map(|etr| &etr.map_servers);
+        self.register_interval = servers
+            .map(|it| it.register_interval)
+            .max()
+            .unwrap_or_default();
         self.detection.configure(settings);
         (self.changed, cx.snapshot_changed) = (true, true);
     }
 
-    /// `rlocs` are all that the host has, best priority first.
+    /// `rlocs` are all that the host has, best priority first. One that was there before may be
+    /// behind another NAT now.
     pub fn set_rlocs(&mut self, rlocs: Vec<LocalRloc>, now: Moment) {
         (self.detection).set_rlocs(rlocs, now + self.settings.first_answer_wait);
+        self.relays.network_changed();
         self.changed = true;
     }
 
@@ -69,7 +78,7 @@ impl Discovery {
         cx: &Context,
     ) -> Result<(), Reject> {
         // A NAT that has lost one of an RLOC's flows has probably lost the others.
-        if self.detection.answered(from, reply, auth, cx)? {
+        if self.detection.answered(from, reply, auth, cx)? == InfoAnswer::Disturbed {
             self.relays.ask_now(from.local);
         }
         self.changed = true;
@@ -87,7 +96,7 @@ impl Discovery {
         let rloc = packet.destination.ip();
         match NatMessage::decode(&packet.payload).map_err(|_| Reject::Malformed)? {
             Some(NatMessage::Info(reply, _)) => {
-                if self.relays.answered((rloc, relay), reply, cx.now)? {
+                if self.relays.answered((rloc, relay), reply, cx.now)? == InfoAnswer::Disturbed {
                     self.detection.ask_now(rloc);
                 }
                 self.changed = true;
@@ -98,6 +107,11 @@ impl Discovery {
         }
     }
 
+    /// The ETR has sent a Map-Register through the relay.
+    pub fn register_sent(&mut self, now: Moment) {
+        self.relays.register_sent(self.register_interval, now);
+    }
+
     /// The ETR has accepted a Map-Notify that came through `relay`.
     pub fn registered_through(&mut self, relay: IpAddr) {
         self.relays.registered_through(relay);
@@ -105,14 +119,19 @@ impl Discovery {
 
     /// Sends the Info-Requests that are due. `None` if nothing can have changed.
     pub fn update(&mut self, cx: &mut Context) -> Option<Discovered> {
-        if !std::mem::take(&mut self.changed) && self.deadline.is_none_or(|at| cx.now < at) {
+        if !std::mem::take(&mut self.changed) && self.next_deadline().is_none_or(|at| cx.now < at) {
             return None;
         }
         let idle = self.settings.keepalive_interval;
         self.detection.judge(cx);
         let offered = self.detection.offered_relays();
+        let before = self.relays.in_use();
         self.relays
             .choose(self.detection.uplinks(), &offered, idle, cx);
+        // The relay that was given up may be well, and the uplink dead.
+        if let Some((rloc, _)) = before.filter(|_| before != self.relays.in_use()) {
+            self.detection.ask_now(rloc);
+        }
 
         let interval = if self.is_sending(cx.now) {
             idle.min(SENDING_INTERVAL)
@@ -143,6 +162,9 @@ impl Discovery {
 
     pub fn next_deadline(&self) -> Option<Moment> {
         self.deadline
+            .into_iter()
+            .chain(self.relays.notify_deadline())
+            .min()
     }
 
     pub fn sending_flag(&self) -> Option<Arc<UseFlag>> {

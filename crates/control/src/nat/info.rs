@@ -11,8 +11,8 @@ use waypost_map_cache::PrefixTrie;
 use waypost_time::KeyedBuckets;
 use waypost_wire::{Auth, EidPrefix, Info, Key, NatInfo, Nonce};
 
-use super::recent::Recent;
 use crate::context::{Context, Received};
+use crate::recent::Recent;
 use crate::{Counter, Reject, Settings};
 
 /// Messages a second for one address. Many routers can share a NAT.
@@ -25,12 +25,19 @@ const TTL_MINUTES: u32 = 15;
 pub(super) struct SourceLimit(Option<KeyedBuckets>);
 
 impl SourceLimit {
-    pub fn admit(&mut self, source: IpAddr, cx: &mut Context) -> Result<(), Reject> {
+    /// Messages that are signed, or come from a bound port, have a limit of their own. Otherwise
+    /// a neighbour behind the same NAT could use it up.
+    pub fn admit(
+        &mut self,
+        source: IpAddr,
+        is_known: bool,
+        cx: &mut Context,
+    ) -> Result<(), Reject> {
         let buckets = self
             .0
             .get_or_insert_with(|| KeyedBuckets::new(cx.rng.random()));
         buckets
-            .admit(source, cx.now, RATE)
+            .admit((source, is_known), cx.now, RATE)
             .then_some(())
             .ok_or(Reject::RateLimited)
     }
@@ -91,13 +98,13 @@ impl InfoResponder {
         };
         let bytes = reply.encode(key.as_ref().map(|key| (key, auth.mac_length())));
         if bytes.len() > from.bytes.len() {
-            key.ok_or(Reject::AuthFailure)?;
+            key.as_ref().ok_or(Reject::AuthFailure)?;
             if self.amplified.contains_key(&reply.nonce) {
                 return Err(Reject::Replay);
             }
             self.amplified.insert(reply.nonce, ());
         }
-        self.limit.admit(source, cx)?;
+        self.limit.admit(source, key.is_some(), cx)?;
         cx.counters.count(Counter::InfoRepliesSent);
         cx.send(Some(from.local), from.remote, bytes);
         Ok(())

@@ -18,7 +18,7 @@ const TRIES: u32 = 6;
 const SHORTEST_RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(super) struct Keepalive {
+pub(super) struct InfoExchange {
     /// Retries repeat it, so that a slow answer still counts.
     nonce: Nonce,
     /// Requests since the last answer.
@@ -26,11 +26,15 @@ pub(super) struct Keepalive {
     first_sent: Moment,
     /// `None` makes a request due at once.
     last_sent: Option<Moment>,
+    /// The request that is under way may have left before the network changed.
+    ask_again: bool,
     round_trip: Duration,
+    /// The retries of the last request that may still be answered, and how long its answer took.
+    retries: (u32, Duration),
     public: Option<SocketAddr>,
 }
 
-impl Keepalive {
+impl InfoExchange {
     /// Where the peer saw us when it last answered.
     pub fn public(&self) -> Option<SocketAddr> {
         self.public
@@ -59,6 +63,7 @@ impl Keepalive {
     fn send(&mut self, cx: &mut Context) -> Nonce {
         if self.unanswered == 0 || self.is_silent() {
             (self.nonce, self.first_sent) = (Nonce(cx.rng.random()), cx.now);
+            self.retries.0 = 0;
         }
         self.unanswered = self.unanswered.saturating_add(1);
         self.last_sent = Some(cx.now);
@@ -66,28 +71,50 @@ impl Keepalive {
     }
 
     pub fn awaits(&self, nonce: Nonce) -> bool {
-        self.unanswered > 0 && nonce == self.nonce
+        (self.unanswered > 0 || self.retries.0 > 0) && nonce == self.nonce
     }
 
-    /// Returns whether the NAT may have lost its state since the answer before.
-    pub fn answered(&mut self, public: SocketAddr, now: Moment) -> bool {
-        // After a retry, it is not known which request was answered.
-        if self.unanswered == 1 {
-            self.round_trip = now.since(self.first_sent);
+    pub fn answered(&mut self, public: SocketAddr, now: Moment) -> InfoAnswer {
+        let took = now.since(self.first_sent);
+        match self.unanswered {
+            // So nothing was lost, and the first answer was to the first request.
+            0 => {
+                (self.retries.0, self.round_trip) =
+                    (self.retries.0.saturating_sub(1), self.retries.1);
+                return InfoAnswer::Repeated;
+            }
+            1 => self.round_trip = took,
+            sent => self.retries = (sent.min(TRIES) - 1, took),
         }
         let disturbed = self.is_silent() || self.public.is_some_and(|before| before != public);
         (self.unanswered, self.public) = (0, Some(public));
-        disturbed
+        if std::mem::take(&mut self.ask_again) {
+            self.last_sent = None;
+        }
+        if disturbed {
+            InfoAnswer::Disturbed
+        } else {
+            InfoAnswer::Unchanged
+        }
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum InfoAnswer {
+    Unchanged,
+    /// The NAT may have lost its state since the answer before.
+    Disturbed,
+    /// It is for a retry of a request that has been answered, and says nothing new.
+    Repeated,
 }
 
 /// One of our RLOCs, and a server or a relay.
 pub(super) type Pair = (IpAddr, IpAddr);
 
 #[derive(Default)]
-pub(super) struct Keepalives(BTreeMap<Pair, Keepalive>);
+pub(super) struct InfoExchanges(BTreeMap<Pair, InfoExchange>);
 
-impl Keepalives {
+impl InfoExchanges {
     /// Keeps one from each of `rlocs` to each of `peers` in its family, and no others.
     pub fn keep(&mut self, rlocs: impl Iterator<Item = IpAddr>, peers: &[IpAddr]) {
         let mut before = std::mem::take(&mut self.0);
@@ -99,16 +126,16 @@ impl Keepalives {
         }
     }
 
-    pub fn get(&self, pair: Pair) -> Option<&Keepalive> {
+    pub fn get(&self, pair: Pair) -> Option<&InfoExchange> {
         self.0.get(&pair)
     }
 
-    pub fn get_mut(&mut self, pair: Pair) -> Option<&mut Keepalive> {
+    pub fn get_mut(&mut self, pair: Pair) -> Option<&mut InfoExchange> {
         self.0.get_mut(&pair)
     }
 
     /// Each peer that `rloc` asks.
-    pub fn of(&self, rloc: IpAddr) -> impl Iterator<Item = (IpAddr, &Keepalive)> + Clone {
+    pub fn of(&self, rloc: IpAddr) -> impl Iterator<Item = (IpAddr, &InfoExchange)> + Clone {
         let all = self.0.iter();
         all.filter_map(move |(&(local, peer), keepalive)| {
             (local == rloc).then_some((peer, keepalive))
@@ -122,11 +149,26 @@ impl Keepalives {
         }
     }
 
+    /// Has every peer asked again, with one request under way at a time.
+    pub fn network_changed(&mut self) {
+        for keepalive in self.0.values_mut() {
+            match keepalive.unanswered {
+                1..=TRIES => keepalive.ask_again = true,
+                _ => keepalive.last_sent = None,
+            }
+        }
+    }
+
+    /// Whether `peer` answers any of our RLOCs.
+    pub fn is_answering(&self, peer: IpAddr) -> bool {
+        (self.0.iter()).any(|(pair, keepalive)| pair.1 == peer && keepalive.is_answering())
+    }
+
     /// `send` gets each request that is due, and how many have gone unanswered before it. Returns
     /// when the next is due.
     pub fn send_due(
         &mut self,
-        interval: impl Fn(Pair, &Keepalive) -> Duration,
+        interval: impl Fn(Pair, &InfoExchange) -> Duration,
         mut send: impl FnMut(Pair, Info, u32, &mut Context),
         cx: &mut Context,
     ) -> Option<Moment> {

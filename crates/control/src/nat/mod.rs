@@ -18,7 +18,6 @@ mod detection;
 mod discovery;
 mod info;
 mod keepalive;
-mod recent;
 mod relay;
 mod relay_choice;
 mod rows;

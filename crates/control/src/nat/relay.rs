@@ -6,6 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use rand::Rng;
 use waypost_map_cache::{Binding, Mappings};
 use waypost_time::Moment;
 use waypost_wire::{
@@ -13,10 +14,10 @@ use waypost_wire::{
     NatMessage, Nonce, Record, RelayAuth, RelayEcm, RelayHop,
 };
 
-use super::bindings::{Bindings, LOWEST_IDENTITY, Registrant};
+use super::bindings::{AcceptedRegister, Bindings, LOWEST_IDENTITY};
 use super::info::SourceLimit;
-use super::recent::Recent;
 use crate::context::{Context, Received};
+use crate::recent::Recent;
 use crate::{Counter, NatSettings, Reject};
 
 /// How long a Map-Notify may take.
@@ -50,6 +51,8 @@ pub(super) struct Relay {
     /// address is not passed on again, since the Map-Server may be unable to check its nonce.
     confirmed: Recent<(Nonce, Identity), Relayed, REMEMBERED>,
     bindings: Bindings,
+    /// Tells a router's keepalive that the bindings of an earlier run are gone.
+    start_number: Option<u32>,
     limit: SourceLimit,
 }
 
@@ -97,12 +100,18 @@ impl Relay {
                 if !self.keys_of(from).iter().any(|key| auth.verify(&ecm, key)) {
                     return Err(Reject::AuthFailure);
                 }
-                let (registrant, relayed) = self.take_relayed(from, &notify, trailer, cx)?;
+                let (accepted, relayed) = self.take_relayed(from, &notify, trailer, cx)?;
                 let public = relayed.public;
+                let mut is_full = false;
                 for record in &notify.records {
-                    if let Err(reason) = self.bind(record, registrant, relayed, mappings, cx) {
+                    if let Err(reason) = self.bind(record, accepted, relayed, mappings, cx) {
+                        is_full |= reason == Reject::BindingsFull;
                         cx.reject(public.ip(), reason);
                     }
+                }
+                // Without its Map-Notify, the router tries another relay.
+                if is_full && !self.bindings.leads_to(public) {
+                    return Ok(());
                 }
                 let mut packet = ecm.packet;
                 packet.payload.truncate(length);
@@ -153,6 +162,7 @@ impl Relay {
         let is_request = request.answer.is_none();
         let bound = self.bindings.leads_to(from.remote);
         let reply = Info {
+            ttl_minutes: *self.start_number.get_or_insert_with(|| cx.rng.random()),
             answer: Some(NatInfo {
                 public: from.remote,
                 seen_by: from.local,
@@ -169,7 +179,7 @@ impl Relay {
         if !is_request || bytes.len() > from.bytes.len() {
             return Err(Reject::Malformed);
         }
-        self.limit.admit(from.remote.ip(), cx)?;
+        self.limit.admit(from.remote.ip(), bound, cx)?;
         cx.counters.count(Counter::InfoRepliesSent);
         cx.send(Some(from.local), from.remote, bytes);
         Ok(())
@@ -192,13 +202,14 @@ impl Relay {
         {
             return Err(Reject::WrongSource);
         }
-        // One that names its sender's address may be repeated, but not after its time.
+        // One that signs its sender's public address may be retransmitted, but a late copy is a replay.
         let is_old = |it: &Relayed| it.public == from.remote && cx.now.since(it.at) > NOTIFY_WAIT;
         let confirmed = self.confirmed.get(&(register.nonce, identity));
         if confirmed.is_some_and(|it| trailer.is_none() || is_old(it)) {
             return Err(Reject::Replay);
         }
-        self.limit.admit(from.remote.ip(), cx)?;
+        self.limit
+            .admit(from.remote.ip(), self.bindings.leads_to(from.remote), cx)?;
         let relayed = Relayed {
             local: from.local,
             private: packet.source.ip(),
@@ -234,7 +245,7 @@ impl Relay {
         notify: &MapNotify,
         trailer: Option<NatInfo>,
         cx: &mut Context,
-    ) -> Result<(Registrant, Relayed), Reject> {
+    ) -> Result<(AcceptedRegister, Relayed), Reject> {
         let (nonce, identity) = (notify.nonce, notify.identity.ok_or(Reject::Malformed)?);
         if trailer.is_none() && self.confirmed.contains_key(&(nonce, identity)) {
             return Err(Reject::Replay);
@@ -252,19 +263,19 @@ impl Relay {
             return Err(Reject::Unsolicited);
         }
         self.confirmed.insert((nonce, identity), relayed);
-        let registrant = Registrant {
+        let accepted = AcceptedRegister {
             identity,
             nonce,
             signed_address: signed.is_some(),
         };
-        Ok((registrant, relayed))
+        Ok((accepted, relayed))
     }
 
     /// A record that does not list this relay ends its binding.
     fn bind(
         &mut self,
         record: &Record,
-        registrant: Registrant,
+        accepted: AcceptedRegister,
         Relayed { public, local, .. }: Relayed,
         mappings: &Mappings,
         cx: &mut Context,
@@ -279,10 +290,10 @@ impl Relay {
             .filter_map(|locator| locator.address.ip());
         let ours = locators.find(|&locator| self.is_own(locator, local, cx));
         let Some(locator) = ours.filter(|_| record.ttl_minutes > 0) else {
-            return self.bindings.remove(prefix, registrant, cx);
+            return self.bindings.remove(prefix, accepted, cx);
         };
         let binding = Binding::new(public, local, locator, cx.now);
-        // The map-cache has the last word, so it has to be current.
+        // Forwarding ignores a binding whose locator the cached mapping lacks, so ask for it again.
         if mappings
             .lookup(prefix.first())
             .is_some_and(|mapping| binding.is_left_out_of(mapping))
@@ -290,7 +301,7 @@ impl Relay {
             cx.outdated.push(prefix.first());
         }
         self.bindings
-            .set(prefix, registrant, binding, self.settings.max_bindings, cx)
+            .set(prefix, accepted, binding, self.settings.max_bindings, cx)
     }
 
     /// The address in `[[nat-relay]]` may be a public one that the host itself does not have.

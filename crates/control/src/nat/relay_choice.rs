@@ -3,6 +3,7 @@
 //! Each RLOC behind a NAT sends Info-Requests from the data port to every relay on offer. One
 //! relay is in use at a time, by one RLOC. The others stand by.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -10,19 +11,22 @@ use waypost_time::Moment;
 use waypost_wire::Info;
 
 use super::detection::{Uplink, Verdict};
-use super::keepalive::{Keepalive, Keepalives, Pair};
+use super::keepalive::{InfoAnswer, InfoExchange, InfoExchanges, Pair};
 use crate::context::Context;
 use crate::nat_findings::to_relay;
 use crate::{Counter, Event, Reject};
 
-/// How long a relay that answers no Info-Request has to pass a Map-Notify back.
+/// How long a relay has to pass a Map-Notify back. One that does not has lost its Map-Server, has
+/// the wrong key, or is full.
 const NOTIFY_WAIT: Duration = Duration::from_secs(3);
+/// For this long such a relay is used only if there is nothing else.
+const AVOID_FOR: Duration = Duration::from_secs(300);
 /// An answer lists one relay at most. Padding for a second makes up for its longer header.
 const PADDED_RELAYS: usize = 2;
 
 #[derive(Default)]
 pub(super) struct RelayChoice {
-    keepalives: Keepalives,
+    keepalives: InfoExchanges,
     in_use: Option<Pair>,
     /// The relay has passed a Map-Notify back, and has not since denied having a binding.
     bound: bool,
@@ -30,8 +34,10 @@ pub(super) struct RelayChoice {
     /// With a relay that answers no Info-Request, Map-Registers are the keepalive.
     refresh_at: Option<Moment>,
     notify_deadline: Option<Moment>,
-    /// Each time that such a relay passes nothing back, the next is tried.
-    missed_notifies: usize,
+    /// When each last missed that deadline.
+    failed_at: BTreeMap<Pair, Moment>,
+    /// The number that each relay drew when it started, which it sends in place of a TTL.
+    start_numbers: BTreeMap<Pair, u32>,
 }
 
 impl RelayChoice {
@@ -57,25 +63,52 @@ impl RelayChoice {
         std::mem::take(&mut self.needs_registers)
     }
 
-    /// Returns whether the NAT may have lost its state.
-    pub fn answered(&mut self, pair: Pair, reply: Info, now: Moment) -> Result<bool, Reject> {
+    pub fn answered(&mut self, pair: Pair, reply: Info, now: Moment) -> Result<InfoAnswer, Reject> {
         let keepalive = self
             .keepalives
             .get_mut(pair)
             .filter(|sent| sent.awaits(reply.nonce));
-        let (keepalive, answer) = keepalive.zip(reply.answer).ok_or(Reject::Unsolicited)?;
-        let disturbed = keepalive.answered(answer.public, now);
-        if self.in_use == Some(pair) {
-            // A relay lists itself if it has a binding to where the request came from.
-            let bound = !answer.relays.is_empty();
-            self.needs_registers |= disturbed || (self.bound && !bound);
+        let (keepalive, seen) = keepalive.zip(reply.answer).ok_or(Reject::Unsolicited)?;
+        let answer = keepalive.answered(seen.public, now);
+        if self.in_use == Some(pair) && answer != InfoAnswer::Repeated {
+            // A relay lists itself if it has a binding to where the request came from. After its
+            // restart, that may be just one prefix that has been registered since.
+            let bound = !seen.relays.is_empty();
+            let restarted = self
+                .start_numbers
+                .get(&pair)
+                .is_some_and(|&it| it != reply.ttl_minutes);
+            self.needs_registers |=
+                answer == InfoAnswer::Disturbed || restarted || (self.bound && !bound);
             self.bound = bound;
         }
-        Ok(disturbed)
+        self.start_numbers.insert(pair, reply.ttl_minutes);
+        Ok(answer)
+    }
+
+    /// A Map-Register has gone to the relay in use. Once there is a binding, it may be a retry for
+    /// a dead Map-Server, so the others get time to answer their next refresh.
+    pub fn register_sent(&mut self, register_interval: Duration, now: Moment) {
+        let extra = if self.bound {
+            register_interval
+        } else {
+            Duration::ZERO
+        };
+        let deadline = now + NOTIFY_WAIT + extra;
+        self.notify_deadline = Some(self.notify_deadline.map_or(deadline, |at| at.min(deadline)));
+    }
+
+    pub fn notify_deadline(&self) -> Option<Moment> {
+        self.notify_deadline
+    }
+
+    pub fn network_changed(&mut self) {
+        self.keepalives.network_changed();
     }
 
     pub fn registered_through(&mut self, relay: IpAddr) {
-        if self.in_use.is_some_and(|(_, in_use)| in_use == relay) {
+        if let Some(pair) = self.in_use.filter(|&(_, in_use)| in_use == relay) {
+            self.failed_at.remove(&pair);
             (self.bound, self.notify_deadline) = (true, None);
         }
     }
@@ -96,8 +129,15 @@ impl RelayChoice {
             .filter(|it| matches!(it.verdict, Verdict::Checking | Verdict::BehindNat));
         self.keepalives
             .keep(asking.map(|uplink| uplink.rloc.address), offered);
+        let is_known = |pair: &Pair| self.keepalives.get(*pair).is_some();
+        self.start_numbers.retain(|pair, _| is_known(pair));
+        self.failed_at
+            .retain(|pair, at| is_known(pair) && cx.now.since(*at) < AVOID_FOR);
         if self.notify_deadline.take_if(|at| *at <= cx.now).is_some() {
-            (self.missed_notifies, self.bound) = (self.missed_notifies + 1, false);
+            self.failed_at
+                .extend(self.in_use.map(|pair| (pair, cx.now)));
+            // A relay that answers Info-Requests says itself whether it has the binding.
+            self.bound &= self.public().is_some();
         }
         let best = self.best(uplinks);
         if best != self.in_use {
@@ -108,11 +148,11 @@ impl RelayChoice {
             cx.event(Event::RelayChanged { relay });
         }
         if best.is_none() || self.public().is_some() {
-            (self.notify_deadline, self.refresh_at) = (None, None);
+            self.refresh_at = None;
         } else if self.refresh_at.is_none_or(|at| at <= cx.now) {
             self.needs_registers = true;
             self.refresh_at = Some(cx.now + refresh_interval);
-            self.notify_deadline.get_or_insert(cx.now + NOTIFY_WAIT);
+            self.register_sent(Duration::ZERO, cx.now);
         }
     }
 
@@ -135,13 +175,10 @@ impl RelayChoice {
             },
             cx,
         );
-        [next, self.refresh_at, self.notify_deadline]
-            .into_iter()
-            .flatten()
-            .min()
+        next.into_iter().chain(self.refresh_at).min()
     }
 
-    fn current(&self) -> Option<&Keepalive> {
+    fn current(&self) -> Option<&InfoExchange> {
         self.keepalives.get(self.in_use?)
     }
 
@@ -154,9 +191,9 @@ impl RelayChoice {
             let asked = self.keepalives.of(rloc.address);
             asked.map(|(relay, keepalive)| ((rloc.address, relay), keepalive, rloc.priority))
         });
-        let answering = candidates
-            .clone()
-            .filter(|(_, keepalive, _)| keepalive.is_answering());
+        let answering = candidates.clone().filter(|(pair, keepalive, _)| {
+            keepalive.is_answering() && !self.failed_at.contains_key(pair)
+        });
         let best =
             answering.min_by_key(|&(pair, _, priority)| (priority, Some(pair) != self.in_use));
         // Map-Registers go through the relay, so a dead one would silence a public RLOC too.
@@ -168,14 +205,16 @@ impl RelayChoice {
             return best.map(|(pair, ..)| pair);
         }
         // The draft does not ask a relay to answer Info-Requests, so one that never has may work.
-        let never_answered: Vec<_> = (candidates.clone())
-            .filter(|(_, keepalive, _)| keepalive.is_silent() && keepalive.public().is_none())
-            .collect();
-        match self.missed_notifies.checked_rem(never_answered.len()) {
-            Some(turn) => Some(never_answered[turn].0),
-            None => candidates
-                .map(|(pair, ..)| pair)
-                .find(|&pair| Some(pair) == self.in_use),
-        }
+        // Those that have failed take turns.
+        let may_work = (candidates.clone())
+            .filter(|(_, it, _)| it.is_answering() || (it.is_silent() && it.public().is_none()))
+            .map(|(pair, ..)| pair);
+        may_work
+            .min_by_key(|pair| (self.failed_at.get(pair), Some(*pair) != self.in_use))
+            .or_else(|| {
+                candidates
+                    .map(|(pair, ..)| pair)
+                    .find(|&pair| Some(pair) == self.in_use)
+            })
     }
 }

@@ -33,7 +33,8 @@ impl RelayedRegistrations {
         else {
             return Err(Reject::Malformed);
         };
-        // A relay that has not told the xTR its address would not take this off the Map-Notify again.
+        // An all-zero address means that the relay never told the xTR its public address. Such a
+        // relay would not strip the LCAF from the Map-Notify, so none is added.
         let trailer = trailer.filter(|signed| !signed.public.ip().is_unspecified());
         let (nonce, identity) = (register.nonce, register.identity);
         let earlier_outputs = cx.outputs.len();

@@ -8,12 +8,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use waypost_map_cache::{Path, ProbeState, RemoteLocator};
+use waypost_map_cache::{Path, ProbeState, RemoteLocator, UNUSABLE_PRIORITY};
 use waypost_time::{Moment, TokenBucket};
 
 use super::WatchedSet;
 use super::monitor::LocatorMonitor;
 use super::probes::Probes;
+use super::probes::can_send_to;
 use crate::context::Context;
 
 /// Longer than nearly every round trip on land. A locator that answers later is used from then on.
@@ -42,7 +43,7 @@ impl FirstProbes {
             return;
         };
         let usable = |locator: &&RemoteLocator| {
-            locator.priority != u8::MAX && locator.may_probe && super::can_send_to(locator, cx)
+            locator.priority != UNUSABLE_PRIORITY && locator.may_probe && can_send_to(locator, cx)
         };
         let paths: Vec<_> = set
             .locators()

@@ -18,6 +18,7 @@ use std::sync::{Arc, Weak};
 use rand::Rng;
 use waypost_map_cache::{
     LocatorSet, Mapping, Mappings, Observation, Origin, ProbeState, RemoteLocator,
+    UNUSABLE_PRIORITY,
 };
 use waypost_time::Moment;
 use waypost_wire::{Eid, EidPrefix, MapReply, MapRequest, Record};
@@ -290,7 +291,8 @@ impl Reachability {
                 continue;
             };
             let usable = |locator: &&RemoteLocator| {
-                (sibling || locator.priority != u8::MAX) && can_send_to(locator, cx)
+                (sibling || locator.priority != UNUSABLE_PRIORITY)
+                    && probes::can_send_to(locator, cx)
             };
             let addresses = set
                 .locators()
@@ -326,9 +328,4 @@ impl Reachability {
             }
         }
     }
-}
-
-fn can_send_to(locator: &RemoteLocator, cx: &Context) -> bool {
-    let address = locator.path.address();
-    locator.routable && !cx.is_own(address) && cx.source_for(address, 0).is_some()
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use rand::Rng;
+use waypost_map_cache::RemoteLocator;
 use waypost_time::{KeyedBuckets, Moment};
 use waypost_wire::{
     CONTROL_PORT, EidPrefix, Locator, MAX_ITR_RLOCS, MapReply, MapRequest, Nonce, Record,
@@ -134,4 +135,9 @@ fn proxy_record(request: &MapRequest, probed: IpAddr, cx: &Context) -> Option<Re
 pub(super) fn sources(to: IpAddr, cx: &Context) -> impl Iterator<Item = IpAddr> {
     let ours = cx.rlocs.iter().map(|rloc| rloc.address);
     ours.filter(move |ours| ours.is_ipv4() == to.is_ipv4())
+}
+
+pub(super) fn can_send_to(locator: &RemoteLocator, cx: &Context) -> bool {
+    let address = locator.path.address();
+    locator.routable && !cx.is_own(address) && cx.source_for(address, 0).is_some()
 }

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use waypost_wire::{Action, CONTROL_PORT, EidPrefix, Key, Locator, Nonce};
 
+use crate::pubsub::{self, NoncePolicy};
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct ItrSettings {
     /// In order of preference.
@@ -100,4 +102,24 @@ pub struct StaticMapping {
     pub locators: Vec<Locator>,
     /// What to do when there are no locators.
     pub action: Action,
+}
+
+const SHORTEST_RETRY: Duration = Duration::from_millis(100);
+
+impl ItrSettings {
+    pub(crate) fn nonce_policy(&self) -> &'static dyn NoncePolicy {
+        pubsub::nonce_policy(self.single_nonce)
+    }
+
+    pub(crate) fn resolver(&self, address: IpAddr) -> Option<&Resolver> {
+        self.resolvers.iter().find(|known| known.address == address)
+    }
+
+    pub(crate) fn subscribes(&self) -> bool {
+        self.resolvers.iter().any(Resolver::subscribes)
+    }
+
+    pub(crate) fn retry_interval(&self) -> Duration {
+        self.request_interval.max(SHORTEST_RETRY)
+    }
 }

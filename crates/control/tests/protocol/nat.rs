@@ -503,3 +503,155 @@ fn a_notice_is_passed_to_only_a_few_routers_that_share_its_nonce() {
     let copies = world.sent.iter().filter(|it| it.to == STRANGER.into());
     assert_eq!(copies.count(), 4);
 }
+
+/// The node of the relay that the laptop uses.
+fn relay_in_use(world: &World, laptop: usize) -> usize {
+    let in_use = world.router(laptop).nat()[0].relay;
+    (0..laptop)
+        .find(|&id| Some(world.address(id)) == in_use)
+        .unwrap()
+}
+
+#[test]
+fn a_map_register_that_is_taken_out_of_its_ecm_uses_up_no_nonce() {
+    let (mut world, laptop) = with_laptop(&[101]);
+    world.fate =
+        Box::new(|packet| Vec::from_iter(relayed_register(packet).is_none().then_some(DELAY)));
+    world.roam(laptop, rloc(52), Some(PRIVATE.into()));
+    world.run(MOMENT);
+    let unseen = world.sent.iter().rfind(|it| relayed_register(it).is_some());
+    let unseen = unseen.unwrap().clone();
+    let (ecm, _) = relayed_register(&unseen).unwrap();
+    world.inject(Packet::new(
+        STRANGER.0.into(),
+        rloc(100),
+        ecm.packet.payload,
+    ));
+    assert_eq!(world.rejected(SERVER, Reject::WrongSource), 1);
+    world.inject(unseen);
+    assert!(world.delivers(ITR, LAPTOP, laptop));
+}
+
+#[test]
+fn a_relay_that_answers_keepalives_but_binds_nothing_is_given_up() {
+    let faults: [fn(&mut Settings); 2] = [
+        |settings| settings.nat.max_bindings = 0,
+        |settings| settings.nat.relay_for[0].keys = vec![key("guess")],
+    ];
+    for fault in faults {
+        let (mut world, laptop) = with_laptop(&[101, 102]);
+        let relay = relay_in_use(&world, laptop);
+        fault(&mut world.nodes[relay].settings);
+        world.start(relay);
+        assert!(outage(&mut world, laptop, false) < secs(20));
+        let changes = world.counted(laptop, Counter::RelayChanges);
+        world.run(900.0);
+        assert_eq!(world.counted(laptop, Counter::RelayChanges), changes);
+    }
+}
+
+#[test]
+fn a_relay_that_loses_its_map_server_is_left_before_the_registration_ends() {
+    let (mut world, laptop) = with_laptop(&[101, 102]);
+    let relay = world.address(relay_in_use(&world, laptop));
+    world.lose(move |packet| packet.from.ip() == relay && packet.to.ip() == rloc(100));
+    for _ in 0..400 {
+        world.run(1.0);
+        world.send(LAPTOP);
+        assert!(world.delivers(ITR, LAPTOP, laptop));
+    }
+}
+
+#[test]
+fn a_second_map_server_that_is_dead_does_not_count_against_the_relay() {
+    let (mut world, laptop) = with_laptop(&[101, 102]);
+    world.reconfigure(laptop, |settings| {
+        let servers = &mut settings.etr.as_mut().unwrap().map_servers;
+        servers.push(Registrar {
+            address: rloc(99),
+            ..servers[0].clone()
+        });
+    });
+    let changes = world.counted(laptop, Counter::RelayChanges);
+    world.run(900.0);
+    assert_eq!(world.counted(laptop, Counter::RelayChanges), changes);
+}
+
+#[test]
+fn another_nat_in_front_of_the_same_address_is_found_at_once() {
+    let (mut world, laptop) = with_laptop(&[100]);
+    world.nodes[laptop].nat = Some(NatBox::new(rloc(52), 9000));
+    world.set_addresses(laptop, vec![PRIVATE.into()]);
+    assert!(outage(&mut world, laptop, false) <= 3 * 2 * DELAY);
+}
+
+#[test]
+fn a_new_prefix_does_not_hide_that_the_relay_has_restarted() {
+    let (mut world, laptop) = with_laptop(&[101]);
+    world.start(laptop - 1);
+    world.set_database(laptop, &[LAPTOP, "10.0.8.2"]);
+    assert!(outage(&mut world, laptop, false) < secs(20));
+}
+
+#[test]
+fn the_subscription_leaves_an_uplink_whose_nat_has_lost_its_upstream() {
+    let (mut world, laptop) = with_laptop(&[100]);
+    world.set_addresses(laptop, vec![PRIVATE.into(), [192, 168, 2, 2].into()]);
+    world.input(laptop, Input::Command(Command::Subscribe(prefix(SITE))));
+    world.run(2.0);
+    world.nodes[laptop].nat.as_mut().unwrap().cut_off = Some(PRIVATE.into());
+    for _ in 0..50 {
+        world.mark_sending(laptop);
+        world.run(0.1);
+    }
+    assert!(world.binding(SERVER, LAPTOP).is_some());
+    world.move_etr(ETR, 7);
+    assert_eq!(world.route(laptop, HOST), to(7));
+}
+
+#[test]
+fn a_flood_from_behind_the_same_nat_does_not_silence_the_relay() {
+    let (mut world, laptop) = with_laptop(&[100]);
+    let is_keepalive = |it: &&Packet| {
+        it.from == world.binding(SERVER, LAPTOP).unwrap() && relayed_register(it).is_none()
+    };
+    let own = world.sent.iter().find(is_keepalive).unwrap().clone();
+    let from = (rloc(51), 666).into();
+    (0..2000).for_each(|_| {
+        world.deliver_after(
+            DELAY,
+            Packet {
+                from,
+                ..own.clone()
+            },
+        )
+    });
+    world.deliver_after(DELAY, own.clone());
+    world.sent.clear();
+    world.run(MOMENT);
+    assert!(world.rejected(SERVER, Reject::RateLimited) > 900);
+    assert!(world.sent.iter().any(|packet| packet.to == own.from));
+    assert!(world.delivers(ITR, LAPTOP, laptop));
+}
+
+#[test]
+fn a_first_prefix_that_the_map_server_does_not_know_hides_no_nat() {
+    let (mut world, laptop) = with_laptop(&[100]);
+    world.set_database(laptop, &["203.0.113.0/24", LAPTOP]);
+    world.start(laptop);
+    world.run(2.0);
+    assert_eq!(world.router(laptop).nat()[0].state, "behind-nat");
+}
+
+#[test]
+fn on_a_slow_link_keepalives_are_soon_sent_only_once() {
+    let (mut world, laptop) = with_laptop(&[100]);
+    world.fate = Box::new(|_| vec![Duration::from_millis(300)]);
+    world.run(30.0);
+    let asked = world.counted(laptop, Counter::InfoRequestsSent);
+    world.run(150.0);
+    assert_eq!(
+        world.counted(laptop, Counter::InfoRequestsSent) - asked,
+        2 * 10
+    );
+}

@@ -11,6 +11,8 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct NatBox {
     pub public: IpAddr,
+    /// A private address that nothing reaches any more.
+    pub cut_off: Option<IpAddr>,
     /// By private source and peer: the public port, and when it was last used.
     flows: BTreeMap<(SocketAddr, SocketAddr), (u16, Moment)>,
     next_port: u16,
@@ -21,6 +23,7 @@ impl NatBox {
     pub fn new(public: IpAddr, first_port: u16) -> Self {
         Self {
             public,
+            cut_off: None,
             flows: BTreeMap::new(),
             next_port: first_port,
         }
@@ -52,7 +55,8 @@ impl NatBox {
         self.flows
             .iter()
             .find_map(|(&(private, peer), &(port, used))| {
-                let open = peer == from && now.since(used) < TIMEOUT;
+                let open =
+                    peer == from && now.since(used) < TIMEOUT && Some(private.ip()) != self.cut_off;
                 (open && to == SocketAddr::new(self.public, port)).then_some(private)
             })
     }

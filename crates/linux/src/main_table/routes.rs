@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ipnet::IpNet;
 
 use super::interest::RouteGroup;
+use crate::netlink::Family;
 use crate::route::{ListedRoute, MAIN_TABLE, Route, RouteKey};
 
 /// The most routes that are kept of one [`RouteGroup`].
@@ -43,6 +44,14 @@ impl MainRoutes {
     pub fn to(&self, net: IpNet) -> impl Iterator<Item = &ListedRoute> {
         self.within(net)
             .take_while(move |listed| listed.key.destination == net)
+    }
+
+    pub fn defaults(&self) -> impl Iterator<Item = &Route> {
+        let everywhere = Family::BOTH.map(|family| IpNet::new_assert(family.unspecified(), 0));
+        everywhere
+            .into_iter()
+            .flat_map(|net| self.to(net))
+            .map(|listed| &listed.route)
     }
 
     /// Each destination once.

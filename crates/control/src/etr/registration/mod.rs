@@ -18,7 +18,7 @@ pub(super) use self::prefix::Status;
 use self::prefix::{FIRST_RETRY, PrefixRegistration};
 use self::sender::RegisterSender;
 use super::database::RecordFields;
-use super::nonces::Nonces;
+use super::nonces::RegisterNonceSource;
 use crate::context::{Context, Received};
 use crate::{Counter, Event, Registrar, pubsub};
 
@@ -34,7 +34,7 @@ const SLICE_RECORDS: usize = 512;
 const SLICE_PAUSE: Duration = Duration::from_millis(2);
 
 /// What a Map-Notify means for the rest of the ETR.
-pub(super) enum Outcome {
+pub(super) enum RegisterOutcome {
     /// The server now hands out a changed mapping, so senders can be told to ask for it.
     Changed(EidPrefix),
     Superseded {
@@ -53,7 +53,8 @@ struct Answer {
     received_at: Moment,
 }
 
-pub(super) struct Registration {
+/// The ETR's registrations at one Map-Server.
+pub(super) struct MapServerClient {
     settings: Registrar,
     prefixes: BTreeMap<EidPrefix, PrefixRegistration>,
     due: Timers<EidPrefix>,
@@ -67,7 +68,7 @@ pub(super) struct Registration {
     paused_until: Moment,
 }
 
-impl Registration {
+impl MapServerClient {
     pub fn new(settings: Registrar, registered: &PrefixTrie<RecordFields>, now: Moment) -> Self {
         let mut registration = Self {
             settings,
@@ -166,7 +167,12 @@ impl Registration {
     }
 
     /// Withdraws everything, once and without waiting for an answer.
-    pub fn close(&mut self, locators: &[Locator], nonces: &mut Nonces, cx: &mut Context) {
+    pub fn close(
+        &mut self,
+        locators: &[Locator],
+        nonces: &mut RegisterNonceSource,
+        cx: &mut Context,
+    ) {
         let registered = self
             .prefixes
             .iter()
@@ -181,7 +187,12 @@ impl Registration {
         self.due.next().map(|at| at.max(self.paused_until))
     }
 
-    pub fn send_due(&mut self, locators: &[Locator], nonces: &mut Nonces, cx: &mut Context) {
+    pub fn send_due(
+        &mut self,
+        locators: &[Locator],
+        nonces: &mut RegisterNonceSource,
+        cx: &mut Context,
+    ) {
         if locators.is_empty() || cx.now < self.paused_until {
             return;
         }
@@ -261,7 +272,7 @@ impl Registration {
         notify: &MapNotify,
         auth: Auth,
         cx: &mut Context,
-    ) -> Vec<Outcome> {
+    ) -> Vec<RegisterOutcome> {
         let Some(key) = from.signed_by(auth, &self.settings.keys).cloned() else {
             return Vec::new();
         };
@@ -323,7 +334,7 @@ impl Registration {
         }
     }
 
-    fn confirm(&mut self, notify: &MapNotify, cx: &mut Context) -> Vec<Outcome> {
+    fn confirm(&mut self, notify: &MapNotify, cx: &mut Context) -> Vec<RegisterOutcome> {
         let Some(sent) = self.sender.unanswered.remove(&notify.nonce) else {
             return Vec::new();
         };
@@ -385,13 +396,18 @@ impl Registration {
             }
             entry.attempts = 0;
             if std::mem::take(&mut entry.needs_smr) {
-                outcomes.push(Outcome::Changed(prefix));
+                outcomes.push(RegisterOutcome::Changed(prefix));
             }
         }
         outcomes
     }
 
-    pub fn supersede(&mut self, record: &Record, notice: Nonce, as_of: Moment) -> Option<Outcome> {
+    pub fn supersede(
+        &mut self,
+        record: &Record,
+        notice: Nonce,
+        as_of: Moment,
+    ) -> Option<RegisterOutcome> {
         let prefix = record.prefix.eid_prefix()?;
         let known = self.superseded_by(prefix) == Some(&record.locators);
         // A notice with an older nonce is from before the prefix came back here. If it has moved
@@ -404,7 +420,7 @@ impl Registration {
             by: record.locators.clone(),
             notice,
         };
-        (!known).then(|| Outcome::Superseded {
+        (!known).then(|| RegisterOutcome::Superseded {
             prefix,
             by: record.locators.clone(),
             as_of,

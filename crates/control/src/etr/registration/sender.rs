@@ -8,7 +8,7 @@ use waypost_wire::{CONTROL_PORT, EidPrefix, MAX_RECORDS, MapRegister, Nonce, Rec
 
 use super::prefix::LONGEST_RETRY;
 use crate::context::Context;
-use crate::etr::nonces::Nonces;
+use crate::etr::nonces::RegisterNonceSource;
 use crate::{Counter, Registrar};
 
 /// Map-Registers whose answer is still recognized.
@@ -37,7 +37,7 @@ impl RegisterSender {
         &mut self,
         server: &Registrar,
         records: Vec<Record>,
-        nonces: &mut Nonces,
+        nonces: &mut RegisterNonceSource,
         cx: &mut Context,
     ) -> Vec<(Nonce, EidPrefix)> {
         let local = cx.source_for(server.address, self.uplink);
@@ -68,6 +68,7 @@ impl RegisterSender {
             for key in server.keys.iter().take(key_count) {
                 register.nonce = nonces.take(cx);
                 cx.counters.count(Counter::RegistersSent);
+                cx.sent_register_to_relay |= relay.is_some();
                 match &relay {
                     Some(relay) => cx.send_output(relay.register(
                         &register,

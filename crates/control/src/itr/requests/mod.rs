@@ -14,7 +14,7 @@ use waypost_time::Moment;
 use waypost_wire::{CONTROL_PORT, EcmSecurity, Nonce, Otk};
 
 use self::message::Request;
-use self::nonces::Nonces;
+use self::nonces::RequestNonceSource;
 use self::resolvers::Resolvers;
 pub(super) use self::sent::SentRequest;
 use self::sent::SentRequests;
@@ -35,7 +35,7 @@ pub(super) const STEP_PAST_PUBLICATIONS: u64 = 1 << 16;
 pub(super) struct RequestSender {
     settings: Arc<ItrSettings>,
     resolvers: Resolvers,
-    nonces: Nonces,
+    nonces: RequestNonceSource,
     sent: SentRequests,
 }
 
@@ -44,7 +44,7 @@ impl RequestSender {
         Ok(Self {
             settings: Arc::default(),
             resolvers: Resolvers::default(),
-            nonces: Nonces::restore(stored, cx)?,
+            nonces: RequestNonceSource::restore(stored, cx)?,
             sent: SentRequests::default(),
         })
     }

@@ -17,12 +17,12 @@ const RESERVED: Table<(), Nonce> = Table::new(Tag::ItrNonce);
 /// Half of this lasts for some two thousand fresh nonces.
 const BLOCK: u64 = 1 << 44;
 
-pub(super) struct Nonces {
+pub(super) struct RequestNonceSource {
     highest: Nonce,
     reservation: NonceReservation<BLOCK>,
 }
 
-impl Nonces {
+impl RequestNonceSource {
     pub fn restore(stored: &Stored, cx: &mut Context) -> Result<Self, RestoreError> {
         // A low start suits peers that compare nonces without wrapping.
         let first = Nonce(cx.rng.random::<u64>() >> 2);

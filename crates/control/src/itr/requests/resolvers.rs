@@ -9,7 +9,7 @@ use waypost_wire::{EidPrefix, InstanceId, Nonce};
 
 use super::keepalive::Keepalive;
 use super::message::Request;
-use super::nonces::Nonces;
+use super::nonces::RequestNonceSource;
 use crate::context::Context;
 use crate::itr::task::Kind;
 use crate::{Event, ItrSettings, ResolverRow, pubsub};
@@ -61,7 +61,7 @@ impl Resolvers {
     pub(super) fn configure(
         &mut self,
         settings: &ItrSettings,
-        nonces: &mut Nonces,
+        nonces: &mut RequestNonceSource,
         cx: &mut Context,
     ) {
         let current = self.peers.get(self.current).map(|peer| peer.address);

@@ -18,9 +18,9 @@ const ANY: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
 /// The RFC keeps a nonce per xTR-ID and key. The key stands here as a digest, which follows it when
 /// a site is renamed or shares it with another.
-type Name = (Option<XtrId>, Option<IpAddr>, [u8; 8]);
+type SenderAndKey = (Option<XtrId>, Option<IpAddr>, [u8; 8]);
 
-pub(crate) struct RegisterNonces(StoredMap<Name, Nonce>);
+pub(crate) struct RegisterNonces(StoredMap<SenderAndKey, Nonce>);
 
 impl RegisterNonces {
     pub fn restore(stored: &Stored) -> Result<Self, RestoreError> {
@@ -72,7 +72,7 @@ impl RegisterNonces {
     }
 }
 
-fn name(registrant: &Registrant, key: &Key) -> Name {
+fn name(registrant: &Registrant, key: &Key) -> SenderAndKey {
     let mut digest = Sha256::new_with_prefix(b"register nonce").chain_update(key.expose_secret());
     let (xtr_id, address) = match registrant {
         Registrant::Xtr(identity) => {

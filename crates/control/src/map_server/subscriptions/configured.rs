@@ -9,7 +9,7 @@ use waypost_wire::{EidPrefix, XtrId};
 use super::publisher::Publisher;
 use crate::ConfiguredSubscription;
 use crate::context::Context;
-use crate::map_server::database::Database;
+use crate::map_server::database::ServedMappings;
 use crate::pubsub::publisher::Subscription;
 
 /// Their xTRs never ask, so the whole scope is sent this often, for one that has restarted.
@@ -30,7 +30,7 @@ impl ConfiguredSubscriptions {
         &mut self,
         wanted: &[ConfiguredSubscription],
         publisher: &mut Publisher,
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) {
         self.wanted = wanted.iter().map(|w| (w.xtr_id, w.prefix)).collect();
@@ -56,7 +56,7 @@ impl ConfiguredSubscriptions {
         &mut self,
         wanted: &[ConfiguredSubscription],
         publisher: &mut Publisher,
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) {
         if self.resend_at.is_some_and(|at| at <= cx.now) {

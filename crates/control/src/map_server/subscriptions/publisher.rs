@@ -13,7 +13,7 @@ use super::store::SubscriptionStore;
 use super::table::SubscriptionTable;
 use crate::context::{Context, Received};
 use crate::map_server::access::{Access, Sender};
-use crate::map_server::database::Database;
+use crate::map_server::database::ServedMappings;
 use crate::map_server::key_binding::KeyBindings;
 use crate::map_server::replay::RequestNonces;
 use crate::pubsub::publisher::{
@@ -177,7 +177,7 @@ impl Publisher {
         (requested, scope): (EidPrefix, EidPrefix),
         nonce: Nonce,
         cached: Cached,
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) -> SubscriptionId {
         let (endpoint, now) = (sender.endpoint, cx.now);
@@ -217,7 +217,7 @@ impl Publisher {
         &mut self,
         id: SubscriptionId,
         request: (Cached, bool),
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) {
         if let Some(subscription) = self.table.get_mut(id) {
@@ -230,7 +230,7 @@ impl Publisher {
     pub fn add_configured(
         &mut self,
         wanted: &ConfiguredSubscription,
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) {
         let &ConfiguredSubscription {
@@ -293,7 +293,12 @@ impl Publisher {
         }
     }
 
-    pub fn resend_scope(&mut self, id: SubscriptionId, database: &Database, cx: &mut Context) {
+    pub fn resend_scope(
+        &mut self,
+        id: SubscriptionId,
+        database: &ServedMappings,
+        cx: &mut Context,
+    ) {
         if let Some(subscription) = self.table.get_mut(id) {
             subscription.resend_scope(database, room(cx));
             self.publish(id, database, cx);
@@ -350,7 +355,12 @@ impl Publisher {
     }
 
     /// Notes a change for everyone whom it concerns. [`Self::publish_changes`] sends it.
-    pub fn mapping_changed(&mut self, prefix: EidPrefix, database: &Database, cx: &mut Context) {
+    pub fn mapping_changed(
+        &mut self,
+        prefix: EidPrefix,
+        database: &ServedMappings,
+        cx: &mut Context,
+    ) {
         let subscribers = self
             .table
             .mapping_changed(prefix, database, self.expiry(cx.now));
@@ -367,7 +377,7 @@ impl Publisher {
         });
     }
 
-    pub fn publish_changes(&mut self, database: &Database, cx: &mut Context) {
+    pub fn publish_changes(&mut self, database: &ServedMappings, cx: &mut Context) {
         for id in self.table.take_changed() {
             self.publish(id, database, cx);
         }
@@ -378,7 +388,7 @@ impl Publisher {
         from: Received<'_>,
         ack: &MapNotify,
         auth: Auth,
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) -> Result<(), Reject> {
         let mut reason = Reject::Unsolicited;
@@ -422,7 +432,7 @@ impl Publisher {
         Ok(())
     }
 
-    pub fn timeout(&mut self, database: &Database, cx: &mut Context) {
+    pub fn timeout(&mut self, database: &ServedMappings, cx: &mut Context) {
         if self.grace_ends.take_if(|ends| *ends <= cx.now).is_some() {
             for id in self.table.ids(|_| true) {
                 let next = self
@@ -489,7 +499,13 @@ impl Publisher {
             .insert(|id| Subscription::new(id, scope, origin, endpoint, sequence, now, expires))
     }
 
-    fn follow(&mut self, id: SubscriptionId, next: Next, database: &Database, cx: &mut Context) {
+    fn follow(
+        &mut self,
+        id: SubscriptionId,
+        next: Next,
+        database: &ServedMappings,
+        cx: &mut Context,
+    ) {
         match next {
             Next::Wait => self.table.schedule(id),
             Next::Publish => self.publish(id, database, cx),
@@ -498,12 +514,17 @@ impl Publisher {
     }
 
     /// Sends the subscription's changes now, or when the rate limits allow.
-    fn publish(&mut self, id: SubscriptionId, database: &Database, cx: &mut Context) {
+    fn publish(&mut self, id: SubscriptionId, database: &ServedMappings, cx: &mut Context) {
         while self.publish_one(id, database, cx) {}
     }
 
     /// Returns whether another Map-Notify should follow at once.
-    fn publish_one(&mut self, id: SubscriptionId, database: &Database, cx: &mut Context) -> bool {
+    fn publish_one(
+        &mut self,
+        id: SubscriptionId,
+        database: &ServedMappings,
+        cx: &mut Context,
+    ) -> bool {
         let Some(subscription) = self.table.get_mut(id) else {
             return false;
         };
@@ -546,7 +567,7 @@ impl Publisher {
         &mut self,
         xtr_id: XtrId,
         nonce: Nonce,
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) {
         let of_xtr = (xtr_id, SubscriptionId(0))..=(xtr_id, SubscriptionId(usize::MAX));

@@ -11,7 +11,7 @@ use super::configured::ConfiguredSubscriptions;
 use super::publisher::{Publisher, room};
 use crate::context::{Context, Received};
 use crate::map_server::access::Sender;
-use crate::map_server::database::Database;
+use crate::map_server::database::ServedMappings;
 use crate::map_server::key_binding::{Credentials, KeySet};
 use crate::map_server::notices::{Notice, Notices};
 use crate::map_server::replay::UsedRequests;
@@ -73,7 +73,7 @@ impl SubscriptionRequests {
         sender: Sender,
         (requested, shortest): (EidPrefix, u8),
         publisher: &mut Publisher,
-        database: &Database,
+        database: &ServedMappings,
         cx: &mut Context,
     ) -> Result<Option<Outcome>, Reject> {
         let (xtr_id, nonce) = (sender.endpoint.identity.xtr_id, request.message.nonce);

@@ -9,19 +9,21 @@ use crate::pubsub::publisher::{Saved, Subscription};
 use crate::stored::{Stored, Table, Tag};
 use crate::{ConfiguredSubscription, RestoreError};
 
-type Name = (XtrId, EidPrefix);
+type SubscriberAndScope = (XtrId, EidPrefix);
 
-const REQUESTED: Table<Name, Saved> = Table::new(Tag::Subscription);
+const REQUESTED: Table<SubscriberAndScope, Saved> = Table::new(Tag::Subscription);
 /// A configured subscription's initial nonce, and the last one reserved since.
-const CONFIGURED: Table<Name, (Nonce, Nonce)> = Table::new(Tag::ConfiguredNonce);
+const CONFIGURED: Table<SubscriberAndScope, (Nonce, Nonce)> = Table::new(Tag::ConfiguredNonce);
 
 pub(super) struct SubscriptionStore {
-    configured: BTreeMap<Name, (Nonce, Nonce)>,
+    configured: BTreeMap<SubscriberAndScope, (Nonce, Nonce)>,
 }
 
 impl SubscriptionStore {
     /// Also returns the requested subscriptions.
-    pub fn restore(stored: &Stored) -> Result<(Self, Vec<(Name, Saved)>), RestoreError> {
+    pub fn restore(
+        stored: &Stored,
+    ) -> Result<(Self, Vec<(SubscriberAndScope, Saved)>), RestoreError> {
         let configured = CONFIGURED.read(stored)?.into_iter().collect();
         Ok((Self { configured }, REQUESTED.read(stored)?))
     }
@@ -39,7 +41,7 @@ impl SubscriptionStore {
         }
     }
 
-    pub fn remove_requested(&self, name: Name, cx: &mut Context) {
+    pub fn remove_requested(&self, name: SubscriberAndScope, cx: &mut Context) {
         cx.unstore(REQUESTED, &name);
     }
 

@@ -6,7 +6,7 @@ use slab::Slab;
 use waypost_time::{Alarm, Moment, Timers};
 use waypost_wire::{EidPrefix, XtrId};
 
-use crate::map_server::database::Database;
+use crate::map_server::database::ServedMappings;
 use crate::prefix_map::PrefixMap;
 use crate::pubsub::publisher::{Next, Subscription, SubscriptionId};
 use crate::view::PAGE;
@@ -113,7 +113,7 @@ impl SubscriptionTable {
     pub fn mapping_changed(
         &mut self,
         prefix: EidPrefix,
-        database: &Database,
+        database: &ServedMappings,
         expires: Moment,
     ) -> usize {
         let covered = (self.by_scope.inside(prefix)).filter(|(scope, _)| {
@@ -165,7 +165,12 @@ impl SubscriptionTable {
         self.timers.next()
     }
 
-    pub fn rows(&self, database: &Database, from: Cursor, now: Moment) -> Page<SubscriberRow> {
+    pub fn rows(
+        &self,
+        database: &ServedMappings,
+        from: Cursor,
+        now: Moment,
+    ) -> Page<SubscriberRow> {
         let index = from.index + PAGE;
         let page = (from.index..index).filter_map(|id| self.get(SubscriptionId(id)));
         let prefix = None;

@@ -1,11 +1,13 @@
 //! Retransmitting a Map-Notify by the measured round trip, before the timers of RFC 9301 §5.7.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use waypost_time::{Moment, RoundTrip, TokenBucket};
 use waypost_wire::Nonce;
+
+use crate::recent::Recent;
 
 /// A peer that finds no room displaces another, which has only the RFC's timers until its next ack.
 const MAX_PEERS: usize = 1 << 16;
@@ -27,9 +29,8 @@ pub(crate) struct RoundTrips {
     rfc_timers: bool,
     peers: BTreeMap<IpAddr, Peer>,
     rate: TokenBucket,
-    /// The nonces for which a second ack may come, and the order in which they were added.
-    repeated: BTreeSet<Nonce>,
-    repeated_order: VecDeque<Nonce>,
+    /// The nonces for which a second ack may come.
+    repeated: Recent<Nonce, (), MAX_REPEATED>,
 }
 
 impl RoundTrips {
@@ -65,19 +66,12 @@ impl RoundTrips {
 
     /// The Map-Notify with `nonce` was sent more than once.
     pub fn expect_second_ack(&mut self, nonce: Nonce) {
-        if self.repeated.insert(nonce) {
-            self.repeated_order.push_back(nonce);
-        }
-        if self.repeated_order.len() > MAX_REPEATED
-            && let Some(oldest) = self.repeated_order.pop_front()
-        {
-            self.repeated.remove(&oldest);
-        }
+        self.repeated.insert(nonce, ());
     }
 
     /// Whether an ack that nothing awaits is just the answer to a needless retransmission.
     pub fn was_repeated(&self, nonce: Nonce) -> bool {
-        self.repeated.contains(&nonce)
+        self.repeated.contains_key(&nonce)
     }
 
     fn wait(&self, peer: IpAddr, sent: u32) -> Option<Duration> {

@@ -36,7 +36,7 @@ enum State {
 
 /// What moves a subscription from one [`State`] to another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Event {
+pub(crate) enum SubscriptionEvent {
     /// A Map-Notify may have been lost, or applied out of order.
     PossibleGap,
     /// A confirmation that cannot be a publication listed the whole scope.
@@ -48,14 +48,14 @@ pub(crate) enum Event {
 }
 
 impl State {
-    fn after(self, event: Event) -> Self {
+    fn after(self, event: SubscriptionEvent) -> Self {
         match (self, event) {
-            (_, Event::ScopeListed) => Self::Active,
-            (_, Event::TransferOpened) => Self::Transferring,
-            (Self::Active, Event::PossibleGap) => Self::NeedsResync,
-            (Self::Transferring, Event::PossibleGap) => Self::TransferringWithGap,
-            (Self::Transferring, Event::TransferClosed) => Self::Active,
-            (Self::TransferringWithGap, Event::TransferClosed) => Self::NeedsResync,
+            (_, SubscriptionEvent::ScopeListed) => Self::Active,
+            (_, SubscriptionEvent::TransferOpened) => Self::Transferring,
+            (Self::Active, SubscriptionEvent::PossibleGap) => Self::NeedsResync,
+            (Self::Transferring, SubscriptionEvent::PossibleGap) => Self::TransferringWithGap,
+            (Self::Transferring, SubscriptionEvent::TransferClosed) => Self::Active,
+            (Self::TransferringWithGap, SubscriptionEvent::TransferClosed) => Self::NeedsResync,
             (unchanged, _) => unchanged,
         }
     }
@@ -152,10 +152,13 @@ impl Subscription {
         }
     }
 
-    pub fn handle(&mut self, event: Event) {
+    pub fn handle(&mut self, event: SubscriptionEvent) {
         self.state = self.state.after(event);
-        if matches!(event, Event::ScopeListed | Event::TransferOpened) {
-            self.large = event == Event::TransferOpened;
+        if matches!(
+            event,
+            SubscriptionEvent::ScopeListed | SubscriptionEvent::TransferOpened
+        ) {
+            self.large = event == SubscriptionEvent::TransferOpened;
         }
     }
 

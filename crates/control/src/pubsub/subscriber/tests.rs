@@ -49,8 +49,8 @@ fn subscription() -> Subscription {
 
 #[test]
 fn a_gap_needs_a_resync_until_the_scope_is_listed_or_transferred() {
-    use Event::*;
-    let cases: [(&[Event], Cached); 7] = [
+    use SubscriptionEvent::*;
+    let cases: [(&[SubscriptionEvent], Cached); 7] = [
         (&[], Cached::All),
         (&[PossibleGap], Cached::NeedsResync),
         (&[PossibleGap, TransferClosed], Cached::NeedsResync),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Deref;
 
-pub(super) struct Recent<K, V, const LIMIT: usize> {
+pub(crate) struct Recent<K, V, const LIMIT: usize> {
     entries: BTreeMap<K, V>,
     order: VecDeque<K>,
 }
