@@ -21,10 +21,10 @@ pub struct Arguments {
     /// Runs only the rows that have one of these in their name
     pub rows: Vec<String>,
     /// How many turns each contender gets
-    #[arg(long, default_value = "5")]
+    #[arg(long, default_value = "11")]
     pub rounds: NonZeroUsize,
     /// How long a contender carries traffic in one turn
-    #[arg(long, default_value = "600ms", value_parser = parse_duration)]
+    #[arg(long, default_value = "400ms", value_parser = parse_duration)]
     pub turn: Duration,
     /// The waypost program to measure
     #[arg(long)]

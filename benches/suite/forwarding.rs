@@ -14,6 +14,8 @@ use crate::traffic;
 pub enum Load {
     /// One stream, under this congestion control.
     Tcp(&'static str),
+    /// One stream beside a ping, which keeps the TUN path's bursts short.
+    TcpBesidePing,
     /// This many flows of small datagrams.
     Udp(usize),
     PingIdle,
@@ -24,29 +26,33 @@ impl Load {
     /// The unit of the figure that is judged, and the name of the second one.
     fn units(self) -> [&'static str; 2] {
         match self {
-            Self::Tcp(_) => ["Gbit/s", "CPU ms a gigabit"],
+            Self::Tcp(_) | Self::TcpBesidePing => ["Gbit/s", "CPU ms a gigabit"],
             Self::Udp(_) => ["kpps", "CPU µs a packet"],
             Self::PingIdle | Self::PingBesideTcp => ["µs", "p99"],
         }
     }
 
     fn measure(self, sites: &TwoSites, arguments: &Arguments) -> Result<[f64; 2]> {
-        let ping = || {
+        let ping = || -> Result<_> {
             let times = traffic::ping(sites, arguments.turn)?;
             Ok([times.quantile(0.5), times.quantile(0.99)])
         };
-        match self {
-            Self::Tcp(congestion) => traffic::tcp(sites, Some(congestion), arguments.turn),
-            Self::Udp(flows) => traffic::udp(sites, flows, arguments.turn),
-            Self::PingIdle => ping(),
-            Self::PingBesideTcp => thread::scope(|scope| {
+        let both = || {
+            thread::scope(|scope| {
                 // The stream outlasts the pings, so that none of them finds the path idle.
                 let stream =
                     scope.spawn(|| traffic::tcp(sites, None, arguments.turn.mul_f64(1.25)));
                 thread::sleep(traffic::WARM_UP);
                 let times = ping();
-                stream.join().expect("the stream does not panic").and(times)
-            }),
+                Result::<_>::Ok((stream.join().expect("the stream does not panic")?, times?))
+            })
+        };
+        match self {
+            Self::Tcp(congestion) => traffic::tcp(sites, Some(congestion), arguments.turn),
+            Self::TcpBesidePing => Ok(both()?.0),
+            Self::Udp(flows) => traffic::udp(sites, flows, arguments.turn),
+            Self::PingIdle => ping(),
+            Self::PingBesideTcp => Ok(both()?.1),
         }
     }
 
@@ -57,6 +63,7 @@ impl Load {
             (Self::Tcp(_), Underlay::Wire) => [Some(AtLeast(1.0, 1.2)), tcp],
             (Self::Tcp(_), Underlay::Veth) => [None, tcp],
             (Self::Tcp(_), Underlay::Segmented) => [Some(AtLeast(1.0, 1.2)), None],
+            (Self::TcpBesidePing, _) => [None, None],
             (Self::Udp(1), _) => [Some(AtLeast(1.5, 2.0)), small],
             (Self::Udp(_), _) => [Some(AtLeast(0.9, 1.2)), small],
             (Self::PingIdle, _) => [Some(AtMost(5.0, 2.0)), None],

@@ -25,7 +25,7 @@ use waypost_testbed::{Error, Family, Result};
 use Family::{V4, V6};
 use Underlay::{Segmented, Veth, Wire};
 use arguments::Arguments;
-use forwarding::Load::{self, PingBesideTcp, PingIdle, Tcp, Udp};
+use forwarding::Load::{self, PingBesideTcp, PingIdle, Tcp, TcpBesidePing, Udp};
 use network::Underlay;
 
 enum Work {
@@ -43,11 +43,13 @@ const ROWS: &[(&str, Work)] = &[
     ("wire-cubic-ipv4", AgainstVxlan(Wire, V4, Tcp("cubic"))),
     ("wire-cubic-ipv6", AgainstVxlan(Wire, V6, Tcp("cubic"))),
     ("wire-ping-loaded", AgainstVxlan(Wire, V4, PingBesideTcp)),
+    ("wire-beside-ping", AgainstVxlan(Wire, V4, TcpBesidePing)),
     ("veth-bbr-ipv4", AgainstVxlan(Veth, V4, Tcp("bbr"))),
     ("veth-bbr-ipv6", AgainstVxlan(Veth, V6, Tcp("bbr"))),
     ("veth-cubic-ipv4", AgainstVxlan(Veth, V4, Tcp("cubic"))),
     ("veth-cubic-ipv6", AgainstVxlan(Veth, V6, Tcp("cubic"))),
     ("veth-ping-loaded", AgainstVxlan(Veth, V4, PingBesideTcp)),
+    ("veth-beside-ping", AgainstVxlan(Veth, V4, TcpBesidePing)),
     ("segmented-ipv4", AgainstVxlan(Segmented, V4, Tcp("bbr"))),
     ("segmented-ipv6", AgainstVxlan(Segmented, V6, Tcp("bbr"))),
     ("udp-one-flow", AgainstVxlan(Veth, V4, Udp(1))),

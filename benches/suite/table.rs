@@ -11,7 +11,9 @@ use prefix_trie::joint::JointPrefixMap;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use waypost_map_cache::{Forwarding, LOOKUP_BURST, Mapping, Origin, Publisher, Snapshot, UseFlag};
+use waypost_map_cache::{
+    Forwarding, LOOKUP_BURST, Mapping, Origin, Snapshot, SnapshotWriter, UseFlag,
+};
 use waypost_testbed::{Error, Result};
 use waypost_time::Moment;
 use waypost_wire::{Action, Eid, EidPrefix, InstanceId};
@@ -51,7 +53,7 @@ pub fn ipv6_hosts(random: &mut StdRng) -> IpNet {
 struct Table {
     prefixes: Vec<EidPrefix>,
     snapshot: Snapshot,
-    publisher: Publisher,
+    publisher: SnapshotWriter,
 }
 
 impl Table {
@@ -67,7 +69,7 @@ impl Table {
         Self {
             prefixes,
             snapshot,
-            publisher: Publisher::default(),
+            publisher: SnapshotWriter::default(),
         }
     }
 

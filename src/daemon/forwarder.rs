@@ -10,7 +10,7 @@ use tokio::sync::mpsc::{self, Receiver};
 use waypost_config::Config;
 use waypost_control::{DynamicEidRange, HostAction, HostEvent, Input, LocalRloc};
 use waypost_datapath::Datapath;
-use waypost_linux::kernel_path::{self, KernelPath};
+use waypost_linux::kernel_path::{self, KernelPath, Redirect};
 use waypost_linux::roaming::Roaming;
 use waypost_linux::{
     HostChanges, HostSettings, Installed, Interfaces, Routing, Uplink, UplinkFinder, Watcher,
@@ -34,6 +34,8 @@ const RECLAIM_AFTER: Duration = Duration::from_millis(10);
 pub struct Forwarder {
     /// Dropped before `routing`, whose rules keep the tenants apart.
     pub kernel_path: Option<KernelPath>,
+    /// After a reload has turned the kernel path off.
+    redirect: Option<Redirect>,
     /// Dropped before `routing`: the kernel removes a device's routes faster than we could.
     pub datapath: Datapath,
     pub data_port: DataPort,
@@ -89,6 +91,7 @@ impl Forwarder {
             .map_err(Error::trying_to("install the routes and rules"))?;
         let mut forwarder = Self {
             kernel_path: None,
+            redirect: None,
             data_port: DataPort::join(&datapath, control_port, config.host.table)
                 .map_err(Error::trying_to("share the ports for NAT traversal"))?,
             datapath,
@@ -117,6 +120,7 @@ impl Forwarder {
             .clone()
             .filter(|_| self.kernel_path.is_none())
         {
+            self.redirect = None;
             let mut path = KernelPath::start(
                 settings,
                 &self.settings,
@@ -151,7 +155,8 @@ impl Forwarder {
             (Some(path), Some(settings)) => {
                 path.reconfigure(settings, &new.host, self.watcher.interfaces())
             }
-            _ => self.kernel_path = None,
+            (Some(_), None) => self.redirect = self.kernel_path.take().and_then(KernelPath::retire),
+            (None, _) => {}
         }
         self.follow_interfaces();
         let exports = move || {
@@ -189,6 +194,10 @@ impl Forwarder {
                 }
                 Some(observed) = async { Some(self.kernel_path.as_mut()?.next_observations().await) } => {
                     observed.into_iter().map(Input::Observed).collect()
+                }
+                Some(()) = async { Some(self.redirect.as_ref()?.expired().await) } => {
+                    self.redirect = None;
+                    continue;
                 }
                 Some(input) = self.data_port.receive() => vec![input],
                 event = self.roaming.next() => vec![Input::Host(event)],
@@ -329,15 +338,9 @@ pub fn check_privileges(settings: &HostSettings) -> Result<(), Error> {
 /// On a router with tenants, the interfaces that are neither theirs nor a tunnel's end.
 fn underlay(settings: &HostSettings, interfaces: &Interfaces) -> Option<BTreeSet<u32>> {
     settings.tenants().next()?;
-    let is_device = |name: &str| {
-        name == kernel_path::DEVICE
-            || settings
-                .instances
-                .iter()
-                .any(|instance| instance.device == name)
-    };
-    let shared = (interfaces.iter())
-        .filter(|link| settings.tenant_of(&link.name).is_none() && !is_device(&link.name));
+    let shared = (interfaces.iter()).filter(|link| {
+        settings.tenant_of(&link.name).is_none() && !settings.is_own_device(&link.name)
+    });
     Some(shared.map(|link| link.index).collect())
 }
 

@@ -92,6 +92,7 @@ fn kernel_path(
     let traverses = control.nat.traversal || control.nat.is_relay();
     Ok(enabled.then_some(KernelPathSettings {
         sends: (roles.itr || roles.pitr) && !traverses,
+        traverses_nat: traverses,
         any_source: roles.pitr || !roles.etr,
         answers_probes: roles.etr && !roles.rtr,
         every_locator,

@@ -184,7 +184,7 @@ impl InstalledRouting {
         wanted.retain(|key, routes| {
             let old = present.remove(key).unwrap_or_default();
             if old != *routes && !self.replace(*key, old.len(), routes) {
-                // What is under the key is in doubt, so the next layout writes or removes it again.
+                // What is under the key is unknown, so the next layout writes or removes it again.
                 *routes = vec![Route::default(); routes.len()];
             }
             true

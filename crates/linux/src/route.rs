@@ -20,7 +20,7 @@ pub const EXPORT_METRIC: u32 = METRIC + 1;
 const HEADER_BYTES: usize = 12;
 pub const RTPROT_RA: u8 = 9;
 const RTA_PREF: u16 = 20;
-const RTA_NH_ID: u16 = 30;
+pub const RTA_NH_ID: u16 = 30;
 
 /// What identifies a route to the kernel. Routes that were appended to one another share a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -8,6 +8,8 @@ use waypost_wire::{EidPrefix, InstanceId};
 
 use crate::netlink::Family;
 
+use crate::kernel_path::DEVICE;
+
 /// How many routing tables the daemon may use, counting from `table`.
 pub const TABLES: u32 = 64;
 /// No range of private addresses is wider than fc00::/7. A wider `eid-space` takes in the Internet.
@@ -88,6 +90,15 @@ pub struct Tenant {
 }
 
 impl HostSettings {
+    /// Whether the daemon makes this device.
+    pub fn is_own_device(&self, name: &str) -> bool {
+        name == DEVICE
+            || self
+                .instances
+                .iter()
+                .any(|instance| instance.device == name)
+    }
+
     pub fn instance(&self, id: InstanceId) -> Option<&Instance> {
         self.instances.iter().find(|instance| instance.id == id)
     }
@@ -136,7 +147,9 @@ impl HostSettings {
 pub struct KernelPathSettings {
     /// Whether this router encapsulates its site's packets, as an ITR or a PITR.
     pub sends: bool,
-    /// Whether it does so for any source. An xTR does so only for its own site's.
+    /// It may be behind a NAT, or is a relay, and so does not.
+    pub traverses_nat: bool,
+    /// Whether it encapsulates for any source. An xTR does so only for its own site's.
     pub any_source: bool,
     /// Whether it tells other routers that it takes VXLAN-GPE. An RTR does not, because the kernel
     /// would merge packets that the daemon then has to split.

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::interfaces::{InterfaceChange, Interfaces};
 use crate::netlink::message::messages;
-use crate::netlink::{Received, Subscription};
+use crate::netlink::{Listener, Received};
 
 const GROUPS: [u32; 3] = [
     libc::RTNLGRP_LINK,
@@ -24,7 +24,7 @@ const BATCH: usize = 256;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Watcher {
-    socket: Subscription,
+    socket: Listener,
     /// The same socket: this is how tokio waits on any descriptor without `unsafe`.
     polled: UdpSocket,
     interfaces: Interfaces,
@@ -51,7 +51,7 @@ pub(crate) enum Loss {
 
 impl Watcher {
     pub fn new() -> io::Result<Self> {
-        let socket = Subscription::open(&GROUPS)?;
+        let socket = Listener::open(&GROUPS)?;
         Ok(Self {
             polled: UdpSocket::from_std(socket.as_fd().try_clone_to_owned()?.into())?,
             socket,

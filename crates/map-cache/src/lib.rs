@@ -2,7 +2,7 @@
 //!
 //! - A [`Snapshot`] is all of it at one moment: the map-cache, this site's own EIDs, and the PETRs.
 //!   It is immutable. Its tables are [`PrefixTrie`]s, which share all unchanged nodes with the
-//!   version before, so a new snapshot is cheap. A [`Publisher`] hands it to the [`Reader`]s with
+//!   version before, so a new snapshot is cheap. A [`SnapshotWriter`] hands it to the [`Reader`]s with
 //!   one atomic swap.
 //! - A [`Mapping`] in the map-cache names a [`LocatorSet`], which picks a locator for each flow.
 //!   Each locator has a [`Path`], which says whether it is up. The [`LocatorPool`] keeps one of
@@ -31,6 +31,6 @@ pub use nat::{Binding, NatForwarding};
 pub use observation::Observation;
 pub use path::{Path, PathState, ProbeState};
 pub use pool::LocatorPool;
-pub use snapshot::{Mappings, Publisher, Reader, Snapshot, SnapshotGuard};
+pub use snapshot::{Mappings, Reader, Snapshot, SnapshotGuard, SnapshotWriter};
 pub use trie::{LOOKUP_BURST, PrefixTrie, prefetch};
 pub use use_flag::UseFlag;

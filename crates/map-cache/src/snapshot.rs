@@ -32,13 +32,13 @@ struct Version {
 
 /// The control task's end. It starts with an empty snapshot.
 #[derive(Debug, Default)]
-pub struct Publisher {
+pub struct SnapshotWriter {
     current: Arc<ArcSwap<Version>>,
     /// At most one for each guard that was alive at the last call.
     retired: Vec<Arc<Version>>,
 }
 
-impl Publisher {
+impl SnapshotWriter {
     pub fn reader(&self) -> Reader {
         Reader(Arc::clone(&self.current))
     }

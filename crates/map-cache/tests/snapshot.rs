@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, Weak};
 
-use waypost_map_cache::{LocatorPool, LocatorSet, Publisher, Snapshot};
+use waypost_map_cache::{LocatorPool, LocatorSet, Snapshot, SnapshotWriter};
 
 /// Publishes a snapshot, and returns a reference that dies with it.
-fn publish_marked(publisher: &mut Publisher) -> Weak<LocatorSet> {
+fn publish_marked(publisher: &mut SnapshotWriter) -> Weak<LocatorSet> {
     let petrs = LocatorPool::default().set(&[]);
     let marker = Arc::downgrade(&petrs);
     publisher.publish(Snapshot {
@@ -17,7 +17,7 @@ fn publish_marked(publisher: &mut Publisher) -> Weak<LocatorSet> {
 
 #[test]
 fn an_idle_reader_pins_nothing() {
-    let mut publisher = Publisher::default();
+    let mut publisher = SnapshotWriter::default();
     let reader = publisher.reader();
     let marker = publish_marked(&mut publisher);
     assert!(reader.load().petrs.is_some());
@@ -29,7 +29,7 @@ fn an_idle_reader_pins_nothing() {
 
 #[test]
 fn a_busy_reader_keeps_its_version_but_never_frees_it() {
-    let mut publisher = Publisher::default();
+    let mut publisher = SnapshotWriter::default();
     let marker = publish_marked(&mut publisher);
     let batch = publisher.reader().load();
     publisher.publish(Snapshot::default());

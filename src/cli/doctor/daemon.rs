@@ -63,7 +63,7 @@ impl RunningDaemon {
         if let Some(path) = &self.status.kernel_path {
             kernel_path(path, findings);
         }
-        let has = |role| self.status.roles.iter().any(|held| held == role);
+        let has = |role| self.status.roles.iter().any(|own| own == role);
         if has("etr") {
             self.table(
                 Request::Database,

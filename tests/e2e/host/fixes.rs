@@ -58,13 +58,7 @@ fn the_fix_for_a_tenants_rp_filter_leaves_other_interfaces_filtered_whatever_the
 {
     let bed = testbed!();
     let a = "forwarding.encapsulation = 'vxlan-gpe'\n[[instance]]\nid = 7\ninterfaces = 'lan.7'";
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a(a))?;
     let router = &net.a.router;
     router.connect("lan.7", router, "a;b'$c")?;
     router.sysctl("net.ipv4.conf.all.rp_filter", 2)?;

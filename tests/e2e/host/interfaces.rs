@@ -94,13 +94,7 @@ fn listen_addresses_that_are_tentative_or_absent_answer_once_they_are_there() ->
 #[test]
 fn the_routers_own_packets_are_forwarded_natively_though_proc_sys_is_read_only() -> Result {
     let bed = testbed!();
-    let mut net = TwoSites::start(
-        &bed,
-        Options {
-            a: "eid-space = ['0.0.0.0/0']",
-            ..Options::default()
-        },
-    )?;
+    let mut net = TwoSites::start(&bed, Options::default().a("eid-space = ['0.0.0.0/0']"))?;
     let (outsider, address) = outsider(&bed, &net, Family::V4)?;
     let router = &net.a.router;
     outsider.add_address("lo", "203.0.113.1/32")?;
@@ -122,13 +116,7 @@ fn the_peer_of_a_point_to_point_link_is_not_tunnelled_and_losing_one_peer_keeps_
 {
     let bed = testbed!();
     let a = "eid-space = ['10.0.0.0/16', 'fd00::/32']\n[[rloc]]\ninterface = 'ppp'";
-    let net = TwoSites::start(
-        &bed,
-        Options {
-            a,
-            ..Options::default()
-        },
-    )?;
+    let net = TwoSites::start(&bed, Options::default().a(a))?;
     let router = &net.a.router;
     let peer = bed.host("peer")?;
     router.connect("ppp", &peer, "ppp")?;

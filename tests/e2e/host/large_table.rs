@@ -31,13 +31,7 @@ fn wait_for_state(daemon: &Daemon, state: &str) -> Result {
 #[test]
 fn a_prefix_that_arrives_by_a_route_is_registered_however_many_others_there_are() -> Result {
     let bed = testbed!();
-    let mut net = TwoSites::start(
-        &bed,
-        Options {
-            a: FOLLOWING,
-            ..Options::default()
-        },
-    )?;
+    let mut net = TwoSites::start(&bed, Options::default().a(FOLLOWING))?;
     let router = &net.a.router;
     // So many at once also overrun the daemon's socket.
     net.a.daemon.signal(Signal::SIGSTOP)?;
@@ -67,13 +61,7 @@ fn with_too_many_routes_to_copy_each_rloc_still_takes_the_right_way() -> Result 
         ("192.0.2.7", "via 192.0.2.7", "via 192.0.2.9 dev wan2"),
     ] {
         let bed = testbed!();
-        let net = TwoSites::start(
-            &bed,
-            Options {
-                a: "[[rloc]]\ninterface = 'wan2'",
-                ..Options::default()
-            },
-        )?;
+        let net = TwoSites::start(&bed, Options::default().a("[[rloc]]\ninterface = 'wan2'"))?;
         let router = &net.a.router;
         net.core.plug(router, "wan2")?;
         router.add_address("wan2", "192.0.2.11/24")?;
@@ -105,10 +93,7 @@ fn measure_a_million_routes() -> Result {
         let bed = testbed!();
         let mut net = TwoSites::start(
             &bed,
-            Options {
-                a: &format!("{FOLLOWING}\n{uplinks}"),
-                ..Options::default()
-            },
+            Options::default().a(&format!("{FOLLOWING}\n{uplinks}")),
         )?;
         let router = net.a.router.clone();
         net.core.plug(&router, "wan2")?;

@@ -12,13 +12,6 @@ use serde_json::Value;
 use super::outsider;
 use crate::support::*;
 
-fn get(node: &Node, path: &str) -> Result<String> {
-    let mut stream = node.run(|| TcpStream::connect("127.0.0.1:9342"))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    write!(stream, "GET {path} HTTP/1.1\r\nHost: router\r\n\r\n")?;
-    Ok(std::io::read_to_string(stream)?)
-}
-
 fn ask(node: &Node, request: &str) -> Result<BufReader<UnixStream>> {
     let mut stream = UnixStream::connect(node.control_socket())?;
     stream.set_read_timeout(Some(PATIENCE))?;
@@ -45,7 +38,7 @@ fn metrics_are_off_until_given_an_address_and_are_all_in_the_manual() -> Result 
         .send_to(b"?", (net.a.rloc, 4341))?;
     wait_for_count(&net.a.daemon, "drops/malformed", 1)?;
 
-    let page = get(&net.a.router, "/metrics")?;
+    let page = http_get(&net.a.router, "/metrics")?;
     for line in [
         "HTTP/1.1 200 OK",
         "waypost_encapsulated_packets_total 1",
@@ -68,7 +61,7 @@ fn metrics_are_off_until_given_an_address_and_are_all_in_the_manual() -> Result 
             )),
         "{page}"
     );
-    assert!(get(&net.a.router, "/")?.starts_with("HTTP/1.1 404"));
+    assert!(http_get(&net.a.router, "/")?.starts_with("HTTP/1.1 404"));
 
     let manual = include_str!("../../../docs/reference/metrics.md");
     let families = page

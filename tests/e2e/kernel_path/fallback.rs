@@ -30,7 +30,50 @@ fn each_locator_gets_what_it_takes_and_a_reload_changes_that() -> Result {
     let flow = a.flow_to(&plain)?;
     plain.daemon.reload(&plain.config)?;
     wait_sent(a, false)?;
-    flow.wait_flowing()
+    assert_lossless(flow)?;
+    wait_until("the last table to go", || {
+        Ok(plain.router.exec("nft list tables")?.is_empty())
+    })
+}
+
+#[test]
+fn a_narrow_path_and_nat_traversal_are_given_as_reasons() -> Result {
+    for (config, words) in [
+        ("forwarding.mtu = 1300", "no room for packets of 1280 bytes"),
+        ("nat.traversal = true", "NAT traversal"),
+    ] {
+        let bed = testbed!();
+        let TwoSites { a, b, .. } =
+            &TwoSites::start(&bed, Options::default().routers(QUICK).a(config))?;
+        let flow = a.flow_to(b)?;
+        wait_for_reason(a, words)?;
+        assert_lossless(flow)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn the_routers_own_packets_for_a_tenant_are_not_taken_by_a_kernel_route() -> Result {
+    let bed = testbed!();
+    let options = Options::default()
+        .routers(QUICK)
+        .a("roles = ['pitr', 'etr']");
+    let TwoSites { a, b, .. } = &mut TwoSites::start(&bed, options)?;
+    // The tenant's link has addresses that, in the shared instance, are at site b.
+    let (tenant, address) = (bed.host("tenant")?, "10.0.2.130");
+    tenant.connect_behind(
+        &a.router,
+        "lan7",
+        "10.0.2.129/25".parse::<ipnet::IpNet>()?,
+        format!("{address}/25").parse::<ipnet::IpNet>()?,
+    )?;
+    let instance = "[[instance]]\nid = 7\ninterfaces = 'lan7'\neid-space = '10.0.0.0/16'";
+    let config = merged(&a.config, instance)?;
+    a.daemon.stop()?;
+    a.router.write_config(&config)?;
+    a.daemon.restart()?;
+    wait_in_kernel(a, b)?;
+    a.router.ping(&tenant, address)
 }
 
 #[test]

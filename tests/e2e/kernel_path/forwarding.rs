@@ -32,6 +32,39 @@ fn the_kernel_takes_over_in_each_combination_of_families_and_no_packet_is_lost()
 }
 
 #[test]
+fn the_metrics_say_what_the_kernel_has() -> Result {
+    let bed = testbed!();
+    let options = Options::default()
+        .routers(KERNEL_PATH)
+        .a("metrics.listen = '127.0.0.1:9342'");
+    let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
+    wait_in_kernel(a, b)?;
+    let page = http_get(&a.router, "/metrics")?;
+    for name in ["kernel_path_running", "kernel_routes", "kernel_admissions"] {
+        assert!(page.contains(&format!("\nwaypost_{name} 1\n")), "{page}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_sender_that_only_the_kernel_has_seen_for_long_gets_an_smr() -> Result {
+    require_slow_tests();
+    let bed = testbed!();
+    let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default().routers(KERNEL_PATH))?;
+    // One way only, since an ETR also solicits the routers that it sends to.
+    let flow = a.flow_to(b)?;
+    let by_kernel = || counter(&b.daemon, "traffic/kernel-decapsulated-packets");
+    wait_until("the kernel to take over", || Ok(by_kernel()? > 100))?;
+    let before = by_tun(b)?;
+    // An ETR remembers a sender for 80 s.
+    std::thread::sleep(Duration::from_secs(100));
+    assert_eq!(by_tun(b)?, before);
+    move_rloc(&b.router, Family::V4, 2)?;
+    wait_for_count(&b.daemon, "control/smrs-sent", 1)?;
+    flow.wait_flowing()
+}
+
+#[test]
 fn tshark_reads_the_packets_as_vxlan_gpe_in_their_instance() -> Result {
     require("tshark");
     let bed = testbed!();

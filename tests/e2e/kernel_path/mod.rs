@@ -24,6 +24,7 @@ pub const REPEATED: Repeat = Repeat {
         "multihoming::uplinks::",
         "roles::",
         "mtu::a_narrow_link",
+        "mtu::ipv6_hosts_transfer",
         "mtu::the_tunnel_follows",
         "mtu::too_big_from",
         "border::upstream",

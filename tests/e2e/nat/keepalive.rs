@@ -31,9 +31,7 @@ fn keepalives_hold_a_nat_with_a_short_timeout_open() -> Result {
 
 #[test]
 fn the_default_keepalive_holds_a_nat_with_a_30_second_timeout_open() -> Result {
-    if std::env::var_os("WAYPOST_SLOW_TESTS").is_none() {
-        skip("it takes 45 s, and WAYPOST_SLOW_TESTS is not set");
-    }
+    require_slow_tests();
     outlasts(30, "")
 }
 

@@ -1,8 +1,10 @@
-//! Running a command, and judging what it printed.
+//! Running a command or scraping the metrics, and judging what was printed.
 
+use std::io::Write;
+use std::net::TcpStream;
 use std::process::{Command, Output};
 
-use super::Node;
+use super::{Node, PATIENCE, Result};
 
 pub fn printed(output: &Output) -> String {
     String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into_owned()
@@ -25,4 +27,12 @@ pub fn beside(node: &Node, arguments: &[&str]) -> Command {
         .arg(node.control_socket())
         .env_remove("WAYPOST_PUBSUB_KEY");
     command
+}
+
+/// Asks the metrics port.
+pub fn http_get(node: &Node, path: &str) -> Result<String> {
+    let mut stream = node.run(|| TcpStream::connect("127.0.0.1:9342"))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: router\r\n\r\n")?;
+    Ok(std::io::read_to_string(stream)?)
 }

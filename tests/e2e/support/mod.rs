@@ -32,3 +32,10 @@ pub fn require_root() {
         waypost_test_runner::unavailable(&format!("{why}; run the tests as root"));
     }
 }
+
+/// For a test that has to wait for a long timer.
+pub fn require_slow_tests() {
+    if std::env::var_os("WAYPOST_SLOW_TESTS").is_none() {
+        skip("it takes about a minute, and WAYPOST_SLOW_TESTS is not set");
+    }
+}

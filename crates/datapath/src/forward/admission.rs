@@ -42,8 +42,8 @@ pub fn decapsulate<'d>(
     let traffic_class = traffic_class.ok_or(DropReason::Congestion)?;
     let (packet, ttl) = (&mut rest[..ip.length], ip.ttl.min(outer.ttl));
     marks::rewrite(packet, &mut ip, ttl, traffic_class);
-    let from_kernel = header.is_vxlan_gpe() && policy.settings.kernel_path;
-    let unfinished = from_kernel
+    let unfinished = header
+        .is_vxlan_gpe()
         .then(|| unfinished::frame(&ip, packet))
         .flatten();
     let frame = unfinished.unwrap_or_else(|| Frame::plain(ip, packet));

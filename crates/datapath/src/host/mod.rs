@@ -21,8 +21,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use waypost_map_cache::{Observation, Publisher, Snapshot};
-use waypost_wire::InstanceId;
+use waypost_map_cache::{Observation, Snapshot, SnapshotWriter};
 
 use crate::{Counters, DropReason, Error, Offloads, Settings, Uplink};
 pub use nat::ControlPlane;
@@ -32,7 +31,7 @@ use worker::{Shared, WorkerHandle};
 /// The running forwarding threads. Dropping it stops them and removes the TUN devices.
 pub struct Datapath {
     shared: Arc<Shared>,
-    publisher: Publisher,
+    publisher: SnapshotWriter,
     threads: Vec<JoinHandle<()>>,
     /// What the kernel had dropped at devices that have been removed since.
     former_device_drops: u64,
@@ -56,7 +55,7 @@ impl Datapath {
         let workers = (0..count)
             .map(|_| WorkerHandle::new())
             .collect::<Result<_, _>>()?;
-        let publisher = Publisher::default();
+        let publisher = SnapshotWriter::default();
         let shared = Arc::new(Shared {
             resources: ArcSwap::from_pointee(Resources::new(settings, uplinks, &listeners, None)?),
             underlay: ArcSwapOption::empty(),
@@ -158,14 +157,6 @@ impl Datapath {
     pub fn reclaim(&mut self) -> bool {
         self.publisher.reclaim();
         self.publisher.has_retired()
-    }
-
-    pub fn interface_index(&self, instance: InstanceId) -> Option<u32> {
-        self.shared
-            .resources
-            .load()
-            .tun(instance)
-            .map(|tun| tun.index)
     }
 
     pub fn counters(&self) -> Counters {

@@ -233,7 +233,7 @@ fn a_hit_allocates_nothing_in_either_direction() {
         ttl: 9,
         traffic_class: 0,
     };
-    let mut publisher = waypost_map_cache::Publisher::default();
+    let mut publisher = waypost_map_cache::SnapshotWriter::default();
     publisher.publish(rig.snapshot);
     let (reader, mut io) = (publisher.reader(), link.io());
     // A thread's first load registers it.

@@ -16,7 +16,6 @@ const QUEUE_LENGTH: u32 = 4096;
 
 pub struct Tun {
     pub name: String,
-    pub index: u32,
     pub queues: Vec<SyncDevice>,
     /// With several queues, the kernel moves a flow to whichever queue its reverse direction was
     /// last written to, and the move reorders it. A write to a detached queue moves nothing.
@@ -100,7 +99,6 @@ impl Tun {
         queues[0].enabled(true)?;
         Ok(Self {
             name: name.into(),
-            index: queues[0].if_index()?,
             queues,
             detached,
         })

@@ -6,6 +6,9 @@ use ipnet::IpNet;
 
 use crate::scenario::Family;
 
+/// A roaming mobile node's interface at each place, in the order of its moves.
+pub const PLACES: [&str; 3] = ["wan", "nat1", "nat2"];
+
 #[derive(Clone, Copy)]
 pub struct AddressPlan(pub Family);
 

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use waypost_testbed::{Node, Result, merged};
 
-use super::addresses::AddressPlan;
-use super::nats::PLACES;
+use super::addresses::{AddressPlan, PLACES};
 use crate::scenario::{Encapsulation, Kind, Mode, Move, Scenario};
 
 const SITE_KEY: &str = r#"key = { secret = "lab site key" }"#;

@@ -3,12 +3,10 @@
 use ipnet::IpNet;
 use waypost_testbed::{NatPorts, Node, Result};
 
+use super::addresses::PLACES;
 use super::experiment::Experiment;
 use super::nodes::{Builder, DaemonNode};
 use crate::scenario::HOMES;
-
-/// The node's interface at each place, in the order of its moves.
-pub const PLACES: [&str; 3] = ["wan", "nat1", "nat2"];
 
 /// Joins `home` to two NATs. Each has a link like the public one, so no place is further away.
 pub fn build(builder: Builder, home: &Node) -> Result<Vec<Node>> {

@@ -7,9 +7,10 @@ use ipnet::IpNet;
 use nix::sys::signal::Signal;
 use waypost_testbed::{Node, PATIENCE, Result, Testbed, poll_for};
 
+use super::addresses::PLACES;
 use super::cache_watch::Lookup;
 use super::experiment::Experiment;
-use super::nats::{self, PLACES};
+use super::nats;
 use super::nodes::{Builder, DaemonNode, Router};
 use crate::fabric::{Fabric, HOST_MAC};
 use crate::scenario::{HOMES, Kind, ServerFault};

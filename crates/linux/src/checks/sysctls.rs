@@ -8,8 +8,8 @@ use super::problem::{Problem, shell_word};
 use crate::device::sysctl;
 use crate::interfaces::{Interface, Interfaces};
 use crate::netlink::{Family, Netlink};
+use crate::route;
 use crate::settings::HostSettings;
-use crate::{kernel_path, route};
 
 /// A reserved address, which only a default route leads to. Nothing is sent to it.
 const NOWHERE: Ipv4Addr = Ipv4Addr::new(240, 0, 0, 1);
@@ -175,13 +175,7 @@ fn lift_global_filter(settings: &HostSettings, interfaces: &Interfaces) -> Vec<S
     let Some(all @ 1..) = sysctl("ipv4", "all", "rp_filter") else {
         return Vec::new();
     };
-    let is_device = |name: &str| {
-        name == kernel_path::DEVICE
-            || settings
-                .instances
-                .iter()
-                .any(|instance| instance.device == name)
-    };
+    let is_device = |name: &str| settings.is_own_device(name);
     let links = interfaces
         .iter()
         .filter(|link| !link.loopback)

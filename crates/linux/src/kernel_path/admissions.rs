@@ -35,6 +35,10 @@ impl Admissions {
         Self { filter, entries }
     }
 
+    pub fn into_filter(self) -> Filter {
+        self.filter
+    }
+
     pub fn len(&self) -> usize {
         self.entries.len()
     }

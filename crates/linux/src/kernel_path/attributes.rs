@@ -1,7 +1,5 @@
 //! Netlink attributes, for the messages that the rtnetlink library lacks: nexthops and nftables.
 
-use std::net::IpAddr;
-
 use crate::netlink::message::{attributes, put};
 
 const NESTED: u16 = 1 << 15;
@@ -52,11 +50,4 @@ pub fn all(bytes: &[u8], kind: u16) -> impl Iterator<Item = &[u8]> {
 pub fn find<'a>(bytes: &'a [u8], path: &[u16]) -> Option<&'a [u8]> {
     path.iter()
         .try_fold(bytes, |bytes, &kind| all(bytes, kind).next())
-}
-
-pub fn octets(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => address.octets().to_vec(),
-    }
 }

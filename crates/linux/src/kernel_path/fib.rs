@@ -7,13 +7,13 @@ use std::net::IpAddr;
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use waypost_wire::{EidPrefix, InstanceId};
 
-use super::attributes::{Attributes, new, octets};
+use super::attributes::{Attributes, new};
 use super::names::table;
+use crate::netlink::message::octets;
 use crate::netlink::{Family, KERNEL_PATH_PROTOCOL as PROTOCOL, Netlink};
-use crate::nexthop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
+use crate::nexthop::{NHA_GROUP, NHA_ID, RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
+use crate::route::RTA_NH_ID;
 
-const NEXTHOP_ID: u16 = 1;
-const ROUTE_NEXTHOP_ID: u16 = 30;
 /// Flags of an encapsulation.
 const CHECKSUM: u16 = 0x01;
 const HAS_INSTANCE: u16 = 0x04;
@@ -70,19 +70,22 @@ impl Fib {
         self.request(
             RTM_NEWNEXTHOP,
             NLM_F_REPLACE,
-            group(members).native(NEXTHOP_ID, id),
+            group(members).native(NHA_ID, id),
         )
     }
 
     /// The routes that use the nexthop or group go with it.
     pub fn remove_nexthop(&mut self, id: u32) -> io::Result<()> {
-        self.request(RTM_DELNEXTHOP, 0, nexthop(0, 0).native(NEXTHOP_ID, id))
+        match self.request(RTM_DELNEXTHOP, 0, nexthop(0, 0).native(NHA_ID, id)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result,
+        }
     }
 
     pub fn set_route(&mut self, prefix: EidPrefix, group: u32, mtu: u32) -> io::Result<()> {
         // Locked, or for IPv6 the kernel would keep a lower MTU that it once learned.
         let metrics = new().native(1, 1 << 2).native(2, mtu);
-        let route = route(prefix).native(ROUTE_NEXTHOP_ID, group);
+        let route = route(prefix).native(RTA_NH_ID, group);
         let route = route.nest(libc::RTA_METRICS, metrics);
         self.request(libc::RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, route)
     }
@@ -97,7 +100,7 @@ impl Fib {
     fn add(&mut self, nexthop: Attributes) -> io::Result<u32> {
         loop {
             self.last_id = self.last_id.wrapping_add(1).max(1);
-            let numbered = nexthop.clone().native(NEXTHOP_ID, self.last_id);
+            let numbered = nexthop.clone().native(NHA_ID, self.last_id);
             match self.request(RTM_NEWNEXTHOP, NLM_F_CREATE | NLM_F_EXCL, numbered) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
                 result => return result.map(|()| self.last_id),
@@ -120,7 +123,7 @@ fn group(members: &[(u32, u8)]) -> Attributes {
     let entry = |&(id, weight): &(u32, u8)| [id.to_ne_bytes(), [weight - 1, 0, 0, 0]];
     let members: Vec<u8> = members.iter().flat_map(entry).flatten().collect();
     let resilient = new().bytes(1, &BUCKETS.to_ne_bytes()).native(2, 0);
-    let group = nexthop(0, PROTOCOL).bytes(2, &members);
+    let group = nexthop(0, PROTOCOL).bytes(NHA_GROUP, &members);
     group.bytes(3, &1u16.to_ne_bytes()).nest(12, resilient)
 }
 

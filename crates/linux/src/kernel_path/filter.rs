@@ -20,10 +20,9 @@ use std::time::Duration;
 
 use waypost_wire::{DATA_PORT, Eid, InstanceId};
 
-use super::attributes::octets;
 use super::names::{DEVICE, PORT};
 use super::nftables::{self, Batch, Field, Header, REGISTER, Rule, SetKind, Table};
-use crate::netlink::message::address;
+use crate::netlink::message::{address, octets};
 use crate::netlink::{Family, Netlink};
 
 /// The I and P flags: the header has an instance ID and names the next protocol.
@@ -103,6 +102,30 @@ impl Filter {
         self.edit(admissions, Batch::delete_element, |count| {
             count.saturating_sub(1)
         })
+    }
+
+    /// Gives the TUN path all data for the port and drops probes, in one step. That lasts until the
+    /// returned socket is closed. The device is left to `remove_device`, before its table goes.
+    pub fn redirect_all(
+        mut self,
+        remove_device: impl FnOnce() -> io::Result<bool>,
+    ) -> io::Result<Netlink> {
+        let mut batch = Batch::default();
+        batch.select(Table::Inet).delete_table();
+        batch.add_table(nftables::OWNED);
+        redirect(&mut batch, "to-lisp", DATA_PORT);
+        hook(&mut batch, "input", libc::NF_INET_LOCAL_IN, "received");
+        batch.add_rule(
+            "received",
+            Rule::default().udp_has(GPE_HEADER, &[PROBE_FLAGS]).drop(),
+        );
+        batch.add_rule("received", Rule::default().go_to("to-lisp"));
+        batch.commit(&mut self.netlink)?;
+
+        remove_device()?;
+        let mut batch = Batch::default();
+        batch.select(Table::Netdev).delete_table();
+        batch.commit(&mut self.netlink).map(|()| self.netlink)
     }
 
     fn edit(
@@ -287,10 +310,8 @@ fn with_routable_source(rule: Rule, inner: Family, header: Header, start: u32) -
         ],
         Family::V6 => &[(0, 0), (0xfe80, 0xffff)],
     };
-    unroutable.iter().fold(rule, |rule, &(low, high)| {
-        let source = rule.load(REGISTER, header, start + source_offset(inner), 2);
-        source.outside_range(low, high)
-    })
+    let source = rule.load(REGISTER, header, start + source_offset(inner), 2);
+    (unroutable.iter()).fold(source, |rule, &(low, high)| rule.outside_range(low, high))
 }
 
 fn note_destinations(batch: &mut Batch, inner: Family) {

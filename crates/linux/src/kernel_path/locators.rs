@@ -22,6 +22,8 @@ const MAX_LOCATORS: usize = 1024;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often a locator that does not answer is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// Locators probed in one turn of the control task, so that a move does not wait for them all.
+const PROBES_PER_TURN: usize = 32;
 /// No host can be told to send smaller packets than this. The TUN path fragments instead.
 const IPV6_MINIMUM_MTU: u32 = 1280;
 
@@ -39,6 +41,8 @@ struct Locator {
 pub struct Locators {
     netlink: Netlink,
     known: BTreeMap<IpAddr, Locator>,
+    /// Those that this round has yet to probe.
+    due: Vec<IpAddr>,
 }
 
 impl Locators {
@@ -46,6 +50,7 @@ impl Locators {
         Ok(Self {
             netlink: Netlink::open()?,
             known: BTreeMap::new(),
+            due: Vec::new(),
         })
     }
 
@@ -89,8 +94,8 @@ impl Locators {
         is_new
     }
 
-    /// Judges the probes so far, and sends the next ones.
-    pub fn round(&mut self, host: &Host, settings: &KernelPathSettings, now: Instant) {
+    /// Judges the probes so far, and makes the next ones due.
+    pub fn round(&mut self, settings: &KernelPathSettings, now: Instant) {
         self.known
             .retain(|_, locator| now - locator.needed < IDLE_TIMEOUT);
         for (&address, locator) in &mut self.known {
@@ -100,6 +105,22 @@ impl Locators {
                 tracing::warn!(%address, "VXLAN-GPE no longer gets through; sending LISP");
             }
             if !overdue || now - locator.probed >= RETRY_INTERVAL {
+                self.due.push(address);
+            }
+        }
+    }
+
+    pub fn has_probes_due(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// Sends some of the probes that are due.
+    pub fn probe(&mut self, host: &Host, settings: &KernelPathSettings, now: Instant) {
+        for address in self
+            .due
+            .drain(self.due.len().saturating_sub(PROBES_PER_TURN)..)
+        {
+            if let Some(locator) = self.known.get_mut(&address) {
                 locator.set_underlay(host.underlay(address, &mut self.netlink));
                 locator.probe(address, settings, now);
             }
@@ -126,13 +147,19 @@ impl Locators {
         host: &Host,
         settings: &KernelPathSettings,
     ) -> Result<Nexthops, Reason> {
+        if settings.traverses_nat {
+            return Err(Reason::Nat);
+        }
         if settings.needs_lisp_header {
             return Err(Reason::LispHeader);
         }
         let (mut tunnels, mut mtu) = (BTreeMap::new(), u32::MAX);
         for candidate in set.candidates(host.families()) {
             let destination = candidate.path.address();
-            let locator = self.known.get(&destination).ok_or(Reason::Idle)?;
+            let locator = self.known.get(&destination).ok_or(match self.known.len() {
+                MAX_LOCATORS => Reason::TooManyLocators,
+                _ => Reason::Idle,
+            })?;
             let underlay = locator
                 .underlay
                 .filter(|_| candidate.path.detour().is_none());

@@ -25,6 +25,7 @@ mod names;
 mod nftables;
 mod probe;
 mod reason;
+mod redirect;
 mod routes;
 mod running;
 mod sender;
@@ -40,6 +41,7 @@ pub use self::device::Traffic;
 use self::host::Host;
 pub use self::names::{DEVICE, PORT, table};
 pub use self::reason::Reason;
+pub use self::redirect::Redirect;
 use self::running::Running;
 use self::sender::Inputs;
 use crate::interfaces::Interfaces;
@@ -54,6 +56,8 @@ pub struct KernelPath {
     inputs: Inputs,
     /// Or why not, and when to try again.
     running: Result<Running, (String, Instant)>,
+    /// From a failure until the next try.
+    redirect: Option<Redirect>,
     /// Of the devices that have been removed.
     earlier_traffic: Traffic,
 }
@@ -85,6 +89,7 @@ impl KernelPath {
                 destinations,
             },
             running: Err((String::new(), Instant::now())),
+            redirect: None,
             earlier_traffic: Traffic::default(),
         };
         path.try_to_run();
@@ -173,7 +178,16 @@ impl KernelPath {
         }
     }
 
+    /// Stops for good, on a router that goes on forwarding.
+    pub fn retire(mut self) -> Option<Redirect> {
+        if self.running.is_ok() {
+            self.stop(String::new());
+        }
+        self.redirect.take()
+    }
+
     fn try_to_run(&mut self) {
+        self.redirect = None;
         match Running::start(&self.inputs) {
             Ok(running) => {
                 tracing::info!(device = DEVICE, "the kernel path is running");
@@ -201,9 +215,13 @@ impl KernelPath {
 
     fn stop(&mut self, why: String) {
         self.earlier_traffic = self.traffic();
-        // This closes the socket that owns the tables.
-        self.running = Err((why, Instant::now() + RETRY_AFTER));
-        if let Err(error) = device::remove().and_then(|_| filter::remove()) {
+        let stopped = Err((why, Instant::now() + RETRY_AFTER));
+        let running = std::mem::replace(&mut self.running, stopped).ok();
+        self.redirect = running.and_then(|it| Redirect::replace(it.admissions.into_filter()));
+        // Otherwise the socket that owned the tables is closed by now.
+        if self.redirect.is_none()
+            && let Err(error) = device::remove().and_then(|_| filter::remove())
+        {
             tracing::debug!(%error, "cannot remove the kernel path");
         }
     }
@@ -211,7 +229,9 @@ impl KernelPath {
 
 impl Drop for KernelPath {
     fn drop(&mut self) {
-        self.stop(String::new());
+        if self.running.is_ok() {
+            self.stop(String::new());
+        }
     }
 }
 

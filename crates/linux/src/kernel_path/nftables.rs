@@ -12,9 +12,10 @@ use crate::netlink::Netlink;
 
 /// Not `waypost`, which the firewall guide gives to a table of the operator's.
 const TABLE: &str = "waypost-gpe";
-/// Only the socket that made the table may change it, so `nft flush ruleset` leaves it; and it
-/// outlives that socket (Linux 6.9).
-pub const OWNED_AND_PERSISTENT: u32 = 2 | 4;
+/// Only the socket that made the table may change it, so `nft flush ruleset` leaves it.
+pub const OWNED: u32 = 2;
+/// It also outlives that socket (Linux 6.9).
+pub const OWNED_AND_PERSISTENT: u32 = OWNED | 4;
 /// The first 32-bit register. A longer value runs on into the next ones.
 pub const REGISTER: u32 = 8;
 /// Keeps a batch within the socket's buffer.

@@ -7,6 +7,8 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
+use nix::sys::socket::setsockopt;
+use nix::sys::socket::sockopt::RcvBufForce;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use waypost_time::{KeyedBuckets, Moment};
@@ -19,6 +21,8 @@ const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
 /// Replies a second to one address, which is twice what the shortest interval needs.
 const REPLY_RATE: u32 = 20;
+/// Room for a request and a reply from every locator.
+const BUFFER_BYTES: usize = 2 << 20;
 /// Datagrams read in one turn.
 const BATCH: usize = 64;
 
@@ -37,6 +41,10 @@ impl ProbeSocket {
                 socket.set_only_v6(false)?;
             }
             socket.set_nonblocking(true)?;
+            // Only CAP_NET_ADMIN on the host may exceed net.core.rmem_max.
+            if setsockopt(&socket, RcvBufForce, &BUFFER_BYTES).is_err() {
+                socket.set_recv_buffer_size(BUFFER_BYTES)?;
+            }
             socket.bind(&address.into())?;
             UdpSocket::from_std(socket.into())
         };

@@ -9,11 +9,13 @@ pub enum Reason {
     NoAnswer,
     Underlay,
     LispHeader,
+    Nat,
     HashPolicy,
     SmallMtu,
     SharedAddresses,
     RpFilter,
     Full,
+    TooManyLocators,
 }
 
 impl Reason {
@@ -29,6 +31,8 @@ impl Reason {
             Self::LispHeader => {
                 "echo-nonce, locator-status bits and map-versions need the LISP header"
             }
+            Self::Nat => "NAT traversal needs the daemon to see each packet",
+            Self::TooManyLocators => "as many locators are probed for VXLAN-GPE as may be",
             Self::HashPolicy => "the kernel would share flows among the locators by address alone",
             Self::SmallMtu => "the path has no room for packets of 1280 bytes",
             Self::SharedAddresses => {

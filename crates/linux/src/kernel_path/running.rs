@@ -20,7 +20,7 @@ use crate::netlink::Netlink;
 const SHORTEST_ROUND: Duration = Duration::from_millis(100);
 const LONGEST_ROUND: Duration = Duration::from_secs(1);
 
-/// After any error the kernel's state is in doubt, and the owner must remove all of it.
+/// After any error the kernel's state is unknown, and the owner must remove all of it.
 pub struct Running {
     pub sender: Sender,
     pub admissions: Admissions,
@@ -129,7 +129,8 @@ impl Running {
                 let nonces = self.probes.receive(inputs.settings.answers_probes);
                 nonces.into_iter().for_each(|nonce| self.sender.probe_answered(nonce));
             }
-            () = sleep_until(self.next_round.into()) => self.round(inputs)?,
+            () = async {}, if self.sender.has_probes_due() => self.sender.probe(inputs, Instant::now())?,
+            () = sleep_until(self.next_round.into()), if !self.sender.has_probes_due() => self.round(inputs)?,
             Some(usage) = async { Some(self.usage.as_mut()?.await) } => {
                 self.usage = None;
                 let (usage, now) = (usage??, Instant::now());

@@ -152,8 +152,21 @@ impl Sender {
                 .filter_map(|block| mappings.lookup(block.first()));
             used.for_each(|mapping| mapping.used.mark());
         }
-        self.locators.round(host, settings, now);
-        self.follow_locators(inputs)
+        self.locators.round(settings, now);
+        self.probe(inputs, now)
+    }
+
+    pub fn has_probes_due(&self) -> bool {
+        self.locators.has_probes_due()
+    }
+
+    /// Goes on with the round. At its end, the routes follow what it has found.
+    pub fn probe(&mut self, inputs: &Inputs, now: Instant) -> io::Result<()> {
+        self.locators.probe(&inputs.host, &inputs.settings, now);
+        match self.has_probes_due() {
+            true => Ok(()),
+            false => self.follow_locators(inputs),
+        }
     }
 
     pub fn note_usage(&mut self, sent_to: &[Eid], now: Instant) -> io::Result<()> {

@@ -8,7 +8,7 @@ use crate::netlink::Family;
 use crate::rule::{Rule, Selector, Verdict};
 use crate::settings::Instance;
 
-/// The kernel tries rules one by one. Packets from further prefixes go by the TUN path.
+/// The kernel tries rules one by one. Packets from further prefixes of a family go by the TUN path.
 const MAX_SOURCES: usize = 64;
 
 /// Call it when the other rules are in the layout.
@@ -89,7 +89,11 @@ fn site_sources(planner: Planner, instance: &Instance) -> Vec<IpNet> {
         .filter(|prefix| prefix.instance() == instance.id)
         .map(|prefix| prefix.net());
     let mut sources = IpNet::aggregate(&own.chain(planner.ranges(instance)).collect());
-    sources.sort_by_key(|net| std::cmp::Reverse(net.max_prefix_len() - net.prefix_len()));
-    sources.truncate(MAX_SOURCES);
-    sources
+    sources.sort_by_key(IpNet::prefix_len);
+    let widest = |family| {
+        let all = sources.iter().copied();
+        all.filter(move |net| Family::of(net.addr()) == family)
+            .take(MAX_SOURCES)
+    };
+    Family::BOTH.into_iter().flat_map(widest).collect()
 }

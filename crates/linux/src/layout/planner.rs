@@ -26,24 +26,25 @@ pub enum RuleSlot {
     BeforeUplink,
     /// Each RLOC leaves by its own uplink.
     Uplink,
-    /// What comes from the tunnel or from our sockets skips to `Beyond`, so nothing loops.
+    /// What comes from the tunnel or from our sockets skips to `AfterEidSpace`, so nothing loops.
     Bypass,
     /// The host's own packets for a tenant's subnet.
     ToTenant,
     /// The site's packets try the kernel path's routes.
     KernelPath,
     EidSpace,
-    Beyond,
+    /// Where `Bypass` skips to.
+    AfterEidSpace,
     /// Hides the tenants' routes, which the kernel also keeps in the main table.
-    Shield,
+    HideTenantRoutes,
     /// What comes from the tunnel takes any route of the main table but the default one,
     Routed,
     /// and is otherwise refused if it is for the site.
-    Unused,
+    RefuseForSite,
 }
 
 /// Offsets from the configured table, which itself holds `eid-space`.
-pub const SHIELD_TABLE: u32 = 1;
+pub const WITHOUT_TENANTS_TABLE: u32 = 1;
 pub const FIRST_UPLINK_TABLE: u32 = 2;
 pub const SITE_TABLE: u32 = crate::settings::TABLES - 1;
 
@@ -232,10 +233,10 @@ impl<'a> Planner<'a> {
             RuleSlot::Bypass => first + 3,
             RuleSlot::ToTenant | RuleSlot::KernelPath => first + 4,
             RuleSlot::EidSpace => first + 5,
-            RuleSlot::Beyond => first + 6,
-            RuleSlot::Shield => first + 7,
+            RuleSlot::AfterEidSpace => first + 6,
+            RuleSlot::HideTenantRoutes => first + 7,
             RuleSlot::Routed => first + 8,
-            RuleSlot::Unused => first + 9,
+            RuleSlot::RefuseForSite => first + 9,
         }
     }
 
@@ -259,6 +260,18 @@ impl<'a> Planner<'a> {
         };
         let mut routes: Vec<_> = layout.routes.iter().filter_map(entry).collect();
         routes.dedup();
+        // The rules for `ToTenant` and `KernelPath` share a priority. A kernel route that covered a
+        // tenant's subnet would take the host's own packets for it into another instance.
+        if let Some(shared) = self.settings.shared_instance() {
+            let to_tenants = layout.rules.iter().filter_map(|rule| match rule.selector {
+                Selector::LocalTo(net) => Some(EidPrefix::new(shared.id, net)),
+                _ => None,
+            });
+            for subnet in to_tenants {
+                routes.retain(|&(prefix, _)| !subnet.covers(prefix));
+                routes.push((subnet, false));
+            }
+        }
         routes
     }
 

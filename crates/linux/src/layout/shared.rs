@@ -68,7 +68,7 @@ pub fn bypass(planner: Planner, uplinks: &[Uplink], layout: &mut Layout) {
     let in_eid_space = |address: &IpAddr| {
         shared.is_some_and(|instance| instance.eid_space.iter().any(|net| net.contains(address)))
     };
-    let beyond = Verdict::Goto(planner.priority(RuleSlot::Beyond));
+    let skip = Verdict::Goto(planner.priority(RuleSlot::AfterEidSpace));
     for family in Family::BOTH {
         if layout.rules.iter().all(|rule| rule.family != family) {
             continue;
@@ -76,15 +76,15 @@ pub fn bypass(planner: Planner, uplinks: &[Uplink], layout: &mut Layout) {
         let rlocs = uplinks.iter().map(|uplink| uplink.address);
         let rlocs = rlocs.filter(|address| Family::of(*address) == family && in_eid_space(address));
         for rloc in rlocs {
-            planner.rule_from(layout, rloc, RuleSlot::Bypass, Selector::All, beyond);
+            planner.rule_from(layout, rloc, RuleSlot::Bypass, Selector::All, skip);
         }
         for selector in selectors.iter().cloned() {
-            planner.rule(layout, family, RuleSlot::Bypass, selector, beyond);
+            planner.rule(layout, family, RuleSlot::Bypass, selector, skip);
         }
         planner.rule(
             layout,
             family,
-            RuleSlot::Beyond,
+            RuleSlot::AfterEidSpace,
             Selector::All,
             Verdict::Label,
         );

@@ -52,7 +52,7 @@ pub fn refuse_unused(
             planner.rule(
                 layout,
                 family,
-                RuleSlot::Unused,
+                RuleSlot::RefuseForSite,
                 from_tunnel(),
                 Verdict::Lookup(table),
             );

@@ -5,7 +5,7 @@ use std::iter::successors;
 
 use ipnet::IpNet;
 
-use super::planner::{Layout, Planner, RuleSlot, SHIELD_TABLE};
+use super::planner::{Layout, Planner, RuleSlot, WITHOUT_TENANTS_TABLE};
 use crate::main_table::MainRoutes;
 use crate::netlink::Family;
 use crate::route::{ListedRoute, Route};
@@ -101,7 +101,7 @@ fn confine(planner: Planner, instance: &Instance, tenant: &Tenant, layout: &mut 
 
 /// Makes the main table look, to everybody else, as though a tenant's route were not in it.
 fn hide(planner: Planner, net: IpNet, owners: &Owners, main: &MainRoutes, layout: &mut Layout) {
-    let table = planner.settings.table + SHIELD_TABLE;
+    let table = planner.settings.table + WITHOUT_TENANTS_TABLE;
     let is_shared = |index| !owners.contains_key(&index) && planner.is_enabled(index);
     let shared = |listed: &ListedRoute| match listed.route.hops.is_empty() {
         true => Some((listed.key, listed.route.clone())),
@@ -123,7 +123,7 @@ fn hide(planner: Planner, net: IpNet, owners: &Owners, main: &MainRoutes, layout
     planner.rule(
         layout,
         Family::of(net.addr()),
-        RuleSlot::Shield,
+        RuleSlot::HideTenantRoutes,
         Selector::All,
         Verdict::Lookup(table),
     );

@@ -13,7 +13,7 @@ use rtnetlink::packet_core::{NLM_F_MULTIPART, NLM_F_REPLACE};
 use super::interest::Interest;
 use super::routes::MainRoutes;
 use crate::netlink::message::{Message, messages};
-use crate::netlink::{Family, KERNEL_PATH_PROTOCOL, Netlink, PROTOCOL, Received, Subscription};
+use crate::netlink::{Family, KERNEL_PATH_PROTOCOL, Listener, Netlink, PROTOCOL, Received};
 use crate::nexthop::{self, NexthopObjects, RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTNLGRP_NEXTHOP};
 use crate::route::{self, ListedRoute, MAIN_TABLE, Route, RouteKey};
 use crate::watcher::Loss;
@@ -33,7 +33,7 @@ const SLICE: Duration = Duration::from_millis(1);
 const MAX_NOTIFIED: usize = 65_536;
 
 pub struct MainTable {
-    socket: Subscription,
+    socket: Listener,
     ignored_ports: [u32; 2],
     mirror: Mirror,
     /// A dump starts no sooner, so that dumps take at most half of the thread's time.
@@ -195,13 +195,13 @@ impl AsFd for MainTable {
     }
 }
 
-fn subscribe(ignored_ports: [u32; 2]) -> io::Result<Subscription> {
-    let socket = Subscription::open(&GROUPS)?;
+fn subscribe(ignored_ports: [u32; 2]) -> io::Result<Listener> {
+    let socket = Listener::open(&GROUPS)?;
     socket.ignore(ignored_ports).map(|()| socket)
 }
 
 impl Mirror {
-    fn begin_dump(&mut self, socket: &Subscription) -> io::Result<()> {
+    fn begin_dump(&mut self, socket: &Listener) -> io::Result<()> {
         self.netlink.wait_for_changes_under_way()?;
         self.needs_dump = false;
         self.dump = Some(Dump {
@@ -214,7 +214,7 @@ impl Mirror {
     }
 
     /// Goes on to IPv6, or else adopts the dump and returns how long it took.
-    fn continue_dump(&mut self, socket: &Subscription) -> io::Result<Option<Duration>> {
+    fn continue_dump(&mut self, socket: &Listener) -> io::Result<Option<Duration>> {
         if let Some(dump) = self.dump.as_mut().filter(|dump| dump.family == Family::V4) {
             dump.family = Family::V6;
             return request_dump(socket, Family::V6).map(|()| None);
@@ -371,7 +371,7 @@ impl Mirror {
     }
 }
 
-fn request_dump(socket: &Subscription, family: Family) -> io::Result<()> {
+fn request_dump(socket: &Listener, family: Family) -> io::Result<()> {
     socket.start_dump(
         libc::RTM_GETROUTE,
         &route::dump_request(family, Some(MAIN_TABLE), None),

@@ -107,10 +107,7 @@ pub fn put(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
 }
 
 pub fn put_address(body: &mut Vec<u8>, kind: u16, address: IpAddr) {
-    match address {
-        IpAddr::V4(address) => put(body, kind, &address.octets()),
-        IpAddr::V6(address) => put(body, kind, &address.octets()),
-    }
+    put(body, kind, &octets(address));
 }
 
 pub fn body_of(message: &RouteNetlinkMessage) -> Vec<u8> {
@@ -131,4 +128,11 @@ pub fn with_header(kind: u16, flags: u16, sequence: u32, body: &[u8]) -> Vec<u8>
         body,
     ]
     .concat()
+}
+
+pub fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    }
 }

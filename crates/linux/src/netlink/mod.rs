@@ -6,12 +6,12 @@
 
 mod client;
 mod family;
+mod listener;
 pub(crate) mod message;
-mod subscription;
 
 pub use self::client::Netlink;
 pub use self::family::Family;
-pub(crate) use self::subscription::{Received, Subscription};
+pub(crate) use self::listener::{Listener, Received};
 
 /// Marks our routes and rules, so that leftovers can be told from everybody else's.
 pub const PROTOCOL: u8 = 76;

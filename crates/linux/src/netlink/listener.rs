@@ -13,7 +13,7 @@ use super::message::with_header;
 
 const BUFFER_BYTES: usize = 4 << 20;
 
-pub struct Subscription {
+pub struct Listener {
     socket: Socket,
     port: u32,
     buffer: Vec<u8>,
@@ -26,7 +26,7 @@ pub enum Received<'a> {
     Overrun,
 }
 
-impl Subscription {
+impl Listener {
     pub fn open(groups: &[u32]) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         let port = socket.bind_auto()?.port_number();
@@ -86,7 +86,7 @@ impl Subscription {
     }
 }
 
-impl AsFd for Subscription {
+impl AsFd for Listener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }
