@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use socket2::Socket;
-use waypost_wire::{DataHeader, InstanceId};
+use waypost_wire::{ControlPacket, DataHeader, InstanceId};
 
 use super::sockets;
 use crate::counters::{DropReason, ThreadCounters};
@@ -16,7 +16,7 @@ use crate::packet::flow::{self, FlowHasher};
 use crate::packet::frame::Frame;
 use crate::packet::ip::{self, Ip};
 use crate::packet::virtio::VirtioHeader;
-use crate::queue::{BufferPool, FairQueue, QUANTUM, SparseFlows};
+use crate::queue::{BufferPool, FairQueue, SparseFlows};
 use crate::sys::{self, Receiver};
 
 /// At either limit, further packets wait in the kernel. The bytes cover a TCP stream's window.
@@ -26,10 +26,6 @@ const MAX_BYTES: usize = 8 << 20;
 const READ_ENTRIES: usize = 512;
 const READ_BYTES: usize = 512 << 10;
 const RECEIVE_BATCH: usize = 32;
-/// A sparse flow's packet waits for the burst that is being forwarded, so beside one a burst is a
-/// single frame. In a longer one, frames and their acks share system calls and wake-ups.
-const SHORT_BURST: usize = QUANTUM;
-const LONG_BURST: usize = 6 * QUANTUM;
 /// A longer gap between two bursts counts as this. The thread had no CPU, and what piled up
 /// meanwhile is not a standing queue.
 const MAX_GAP: Duration = Duration::from_millis(2);
@@ -163,11 +159,7 @@ impl<'a> Backlog<'a> {
     /// `underlay`, if there is one.
     pub fn forward(&mut self, burst: &mut Burst<impl PacketIo>, underlay: Option<&BTreeSet<u32>>) {
         let is_full = !self.is_below((MAX_ENTRIES, MAX_BYTES));
-        let bytes = if self.has_sparse_flows() {
-            SHORT_BURST
-        } else {
-            LONG_BURST
-        };
+        let bytes = self.sparse_flows.next_burst_bytes(self.advanced_at);
         let mut dropped = |entry: Entry| {
             self.counters
                 .discard(DropReason::StandingQueue, entry.packets());
@@ -220,11 +212,13 @@ impl<'a> Backlog<'a> {
 }
 
 impl Entry {
-    /// The kernel's router solicitations and the like are not forwarded, and so are no flow.
+    /// A relay's keepalives and the kernel's router solicitations are not forwarded, and so are no
+    /// flow.
     #[inline]
     fn note_in(&self, sparse_flows: &mut SparseFlows, now: Duration) {
         let header = match self.source {
             Source::Device(_) => VirtioHeader::LENGTH,
+            Source::Tunnel { .. } if ControlPacket::is_in(&self.bytes) => return,
             Source::Tunnel { .. } => DataHeader::LEN,
         };
         let packet = self.bytes.get(header..).unwrap_or_default();

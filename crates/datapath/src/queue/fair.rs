@@ -9,7 +9,7 @@ use super::codel::Codel;
 const FLOWS: usize = 1024;
 /// The bytes in one flow's turn. A 64 KB frame fits, with the headers that it gains as datagrams.
 /// Less would keep its packets from being merged, and more would make other flows wait longer.
-pub const QUANTUM: usize = 72 << 10;
+pub(super) const QUANTUM: usize = 72 << 10;
 /// Forwarding a small packet takes as long as if it had this many bytes.
 const MIN_COST: usize = QUANTUM / 512;
 

@@ -13,5 +13,5 @@ mod sparse;
 mod tests;
 
 pub use buffers::BufferPool;
-pub use fair::{FairQueue, QUANTUM};
+pub use fair::FairQueue;
 pub use sparse::SparseFlows;

@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use super::fair::QUANTUM;
+
 /// Connections whose hashes agree in this many values count as one.
 const CONNECTIONS: usize = 1024;
 /// Only a fast sender's packets arrive this many bytes at a time.
@@ -13,11 +15,17 @@ const BULK_BYTES: usize = 16 << 10;
 const BULK_FOR: Duration = Duration::from_millis(200);
 /// Long enough for a flow of one packet a second.
 const SPARSE_FOR: Duration = Duration::from_secs(2);
+/// In a long burst, frames and their acks share system calls and wake-ups.
+const LONG_BURST: usize = 6 * QUANTUM;
 
 pub struct SparseFlows {
     connections: Vec<Connection>,
     /// The latest of the connections' `Sparse::until`.
     active_until: Duration,
+    /// The latest of their `Bulk::until`.
+    bulk_until: Duration,
+    /// A sparse flow's packet has arrived since the last burst.
+    has_arrival: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -32,11 +40,25 @@ impl SparseFlows {
         Self {
             connections: vec![Connection::Sparse { until }; CONNECTIONS],
             active_until: until,
+            bulk_until: until,
+            has_arrival: false,
         }
     }
 
     pub fn are_active(&self, now: Duration) -> bool {
         now < self.active_until
+    }
+
+    /// The most that the next burst should take, beyond its first frame.
+    pub fn next_burst_bytes(&mut self, now: Duration) -> usize {
+        if std::mem::take(&mut self.has_arrival) && now < self.bulk_until {
+            // The packet is at the head of the queue, and leaves without a large frame beside it.
+            BULK_BYTES
+        } else if self.are_active(now) {
+            QUANTUM
+        } else {
+            LONG_BURST
+        }
     }
 
     /// Takes note of `bytes` that arrived as one. `hash` is the same in both directions.
@@ -45,6 +67,7 @@ impl SparseFlows {
         let connection = &mut self.connections[hash as usize % CONNECTIONS];
         if bytes >= BULK_BYTES {
             let until = now + BULK_FOR;
+            self.bulk_until = until;
             let before = std::mem::replace(connection, Connection::Bulk { until });
             // Every transfer begins with a few small packets.
             if before.sparse_until() > now {
@@ -54,6 +77,7 @@ impl SparseFlows {
         } else if !matches!(*connection, Connection::Bulk { until } if now < until) {
             let until = now + SPARSE_FOR;
             (*connection, self.active_until) = (Connection::Sparse { until }, until);
+            self.has_arrival = true;
         }
     }
 }

@@ -3,7 +3,8 @@ use std::time::Duration;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::{FairQueue, QUANTUM, SparseFlows};
+use super::fair::QUANTUM;
+use super::{FairQueue, SparseFlows};
 use crate::packet::tests::seeded;
 
 const FRAME: usize = 65_000;
@@ -116,6 +117,23 @@ fn a_packet_a_second_keeps_a_flow_active_whatever_transfers_begin() {
         assert!(flows.are_active(now + ms(1500)));
     }
     assert!(!flows.are_active(ms(6000)));
+}
+
+#[test]
+fn a_sparse_flows_packet_leaves_by_itself_and_the_next_frames_one_by_one() {
+    let (mut queue, mut flows) = (FairQueue::new(0), SparseFlows::new());
+    let next = |queue: &mut FairQueue<u32>, flows: &mut SparseFlows| {
+        let mut burst = Vec::new();
+        queue.take_burst(ms(0), flows.next_burst_bytes(ms(0)), &mut burst, |_| {});
+        burst
+    };
+    push(&mut queue, BULK, 20, FRAME, ms(0));
+    flows.note(BULK, FRAME, ms(0));
+    assert_eq!(next(&mut queue, &mut flows), [BULK; 6]);
+    push(&mut queue, SPARSE, 1, 100, ms(0));
+    flows.note(SPARSE, 100, ms(0));
+    assert_eq!(next(&mut queue, &mut flows), [SPARSE]);
+    assert_eq!(next(&mut queue, &mut flows), [BULK]);
 }
 
 proptest! {
