@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::sync::mpsc::{self, Receiver};
 use waypost_config::Config;
 use waypost_control::{DynamicEidRange, HostAction, HostEvent, Input, LocalRloc};
@@ -195,7 +196,7 @@ impl Forwarder {
                 Some(observed) = async { Some(self.kernel_path.as_mut()?.next_observations().await) } => {
                     observed.into_iter().map(Input::Observed).collect()
                 }
-                Some(()) = async { Some(self.redirect.as_ref()?.expired().await) } => {
+                Some(()) = OptionFuture::from(self.redirect.as_ref().map(Redirect::expired)) => {
                     self.redirect = None;
                     continue;
                 }

@@ -16,6 +16,8 @@ const ROUTE_WAIT: Duration = Duration::from_secs(3);
 pub struct SendFailures {
     count: u64,
     unroutable: VecDeque<(Instant, Datagram)>,
+    /// Those that were last given out for another try. One that fails again keeps its age.
+    retried: VecDeque<(Instant, Datagram)>,
 }
 
 impl SendFailures {
@@ -24,13 +26,18 @@ impl SendFailures {
     }
 
     pub fn add(&mut self, datagram: Datagram, error: io::Error) {
-        self.count += 1;
-        tracing::warn!(to = %datagram.remote.ip(), %error, "cannot send a control message");
+        let earlier = self.retried.iter().position(|(_, old)| *old == datagram);
+        let since = earlier.and_then(|place| Some(self.retried.remove(place)?.0));
+        if since.is_none() {
+            self.count += 1;
+            tracing::warn!(to = %datagram.remote.ip(), %error, "cannot send a control message");
+        }
         if error.kind() == io::ErrorKind::NetworkUnreachable {
             if self.unroutable.len() == MAX_UNROUTABLE {
                 self.unroutable.pop_front();
             }
-            self.unroutable.push_back((Instant::now(), datagram));
+            self.unroutable
+                .push_back((since.unwrap_or_else(Instant::now), datagram));
         }
     }
 
@@ -42,8 +49,35 @@ impl SendFailures {
     }
 
     /// What is worth sending again, now that the routes have changed.
-    pub fn take_unroutable(&mut self) -> impl Iterator<Item = Datagram> + use<> {
-        let waiting = std::mem::take(&mut self.unroutable).into_iter();
-        waiting.filter_map(|(since, datagram)| (since.elapsed() < ROUTE_WAIT).then_some(datagram))
+    pub fn take_unroutable(&mut self) -> Vec<Datagram> {
+        self.retried = std::mem::take(&mut self.unroutable);
+        self.retried
+            .retain(|(since, _)| since.elapsed() < ROUTE_WAIT);
+        self.retried
+            .iter()
+            .map(|(_, datagram)| datagram.clone())
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_datagram_that_fails_again_is_counted_once_and_does_not_get_younger() {
+        let datagram = Datagram {
+            local: None,
+            remote: ([192, 0, 2, 1], 4342).into(),
+            bytes: vec![1],
+        };
+        let mut failures = SendFailures::default();
+        failures.add(datagram, io::ErrorKind::NetworkUnreachable.into());
+        let since = failures.unroutable[0].0;
+        let again = failures.take_unroutable().remove(0);
+        failures.add(again, io::ErrorKind::NetworkUnreachable.into());
+        assert_eq!((failures.count(), failures.unroutable[0].0), (1, since));
+        failures.unroutable[0].0 -= ROUTE_WAIT;
+        assert_eq!(failures.take_unroutable(), []);
     }
 }

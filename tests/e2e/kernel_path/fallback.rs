@@ -27,10 +27,10 @@ fn each_locator_gets_what_it_takes_and_a_reload_changes_that() -> Result {
     wait_sent(&plain, true)?;
     flows.into_iter().try_for_each(assert_lossless)?;
 
-    let flow = a.flow_to(&plain)?;
+    let flows = [a.flow_to(&plain)?, plain.flow_to(a)?];
     plain.daemon.reload(&plain.config)?;
     wait_sent(a, false)?;
-    assert_lossless(flow)?;
+    flows.into_iter().try_for_each(assert_lossless)?;
     wait_until("the last table to go", || {
         Ok(plain.router.exec("nft list tables")?.is_empty())
     })

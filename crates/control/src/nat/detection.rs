@@ -19,7 +19,7 @@ const MAX_PREFIXES: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Verdict {
-    /// The RLOC is not used until a server answers it.
+    /// The RLOC is not used until a server has answered.
     Checking,
     /// No server can tell, so it is used as if it were public.
     Unchecked,
@@ -42,6 +42,8 @@ struct Server {
     registrar: Option<Registrar>,
     /// `None` until it has answered.
     offers: Option<Vec<IpAddr>>,
+    /// Which of the site's prefixes it last answered for.
+    known_prefix: usize,
 }
 
 #[derive(Default)]
@@ -167,7 +169,20 @@ impl Detection {
             );
         }
         server.offers = Some(offers);
+        server.known_prefix = self
+            .prefixes
+            .iter()
+            .position(|it| *it == reply.prefix)
+            .unwrap_or(0);
         Ok(keepalive.answered(answer.public, cx.now))
+    }
+
+    pub fn is_silent(&self, rloc: IpAddr) -> bool {
+        self.keepalives.is_silent(rloc)
+    }
+
+    pub fn is_map_server(&self, address: IpAddr) -> bool {
+        (self.servers.get(&address)).is_some_and(|server| server.registrar.is_some())
     }
 
     pub fn ask_now(&mut self, rloc: IpAddr) {
@@ -196,14 +211,7 @@ impl Detection {
                 .clone()
                 .filter(|&(peer, _)| !map_servers_only || is_map_server(peer));
             let seen: Vec<_> = deciding
-                .filter_map(|(peer, keepalive)| {
-                    // No probe comes in through a NAT, so only this shows that such an uplink is dead.
-                    let is_dead = keepalive.is_silent() && self.keepalives.is_answering(peer);
-                    let own = SocketAddr::new(rloc, self.port);
-                    keepalive
-                        .public()
-                        .filter(|&public| !is_dead || public == own)
-                })
+                .filter_map(|(_, keepalive)| keepalive.public())
                 .collect();
             let translated = seen
                 .iter()
@@ -235,17 +243,19 @@ impl Detection {
         cx: &mut Context,
     ) -> Option<Moment> {
         let send = |(rloc, server), request: Info, unanswered, cx: &mut Context| {
-            let bytes = match self
-                .servers
-                .get(&server)
-                .and_then(|it| it.registrar.as_ref())
-            {
-                Some(registrar) => {
+            let known = self.servers.get(&server);
+            let bytes = match known.and_then(|it| Some((it.registrar.as_ref()?, it.known_prefix))) {
+                Some((registrar, known_prefix)) => {
                     // The server may not have the first key yet, or may not know the first prefix.
                     let (turn, keys) = (unanswered as usize, registrar.keys.len().max(1));
                     let key =
                         (registrar.keys.get(turn % keys)).map(|key| (key, registrar.mac_length));
-                    let prefix = self.prefixes.iter().cycle().nth(turn / keys % MAX_PREFIXES);
+                    // More likely it is down, so every other round names the usual prefix.
+                    let further = match turn / keys {
+                        round if round % 2 == 0 => 0,
+                        round => 1 + round / 2 % MAX_PREFIXES,
+                    };
+                    let prefix = self.prefixes.iter().cycle().nth(known_prefix + further);
                     let prefix = prefix.cloned().unwrap_or_default();
                     Info { prefix, ..request }.encode_request(key, server, NatInfo::MAX_RELAYS)
                 }

@@ -27,7 +27,7 @@ const PUBLIC_RECHECK: u32 = 4;
 
 /// What the other roles have to follow.
 pub(crate) struct Discovered {
-    /// Those that are not still being checked.
+    /// Those that are neither still being checked nor cut off.
     pub rlocs: Vec<LocalRloc>,
     pub findings: NatFindings,
     /// The relay needs our Map-Registers again.
@@ -77,9 +77,13 @@ impl Discovery {
         auth: Auth,
         cx: &Context,
     ) -> Result<(), Reject> {
+        let answer = self.detection.answered(from, reply, auth, cx)?;
         // A NAT that has lost one of an RLOC's flows has probably lost the others.
-        if self.detection.answered(from, reply, auth, cx)? == InfoAnswer::Disturbed {
+        if answer == InfoAnswer::Disturbed {
             self.relays.ask_now(from.local);
+        }
+        if self.detection.is_map_server(from.remote.ip()) {
+            self.relays.map_server_answered(answer, cx.now);
         }
         self.changed = true;
         Ok(())
@@ -95,6 +99,14 @@ impl Discovery {
         let packet = ControlPacket::decode_data(bytes).map_err(|_| Reject::Malformed)?;
         let rloc = packet.destination.ip();
         match NatMessage::decode(&packet.payload).map_err(|_| Reject::Malformed)? {
+            // A new RLOC asks the relays at once, and may be found public before they answer.
+            Some(NatMessage::Info(..))
+                if cx.is_own(rloc)
+                    && !self.relays.knows((rloc, relay))
+                    && self.detection.offered_relays().contains(&relay) =>
+            {
+                Ok(None)
+            }
             Some(NatMessage::Info(reply, _)) => {
                 if self.relays.answered((rloc, relay), reply, cx.now)? == InfoAnswer::Disturbed {
                     self.detection.ask_now(rloc);
@@ -125,6 +137,9 @@ impl Discovery {
         let idle = self.settings.keepalive_interval;
         self.detection.judge(cx);
         let offered = self.detection.offered_relays();
+        if let Some(rloc) = self.relays.check_notify_deadline(cx.now) {
+            self.detection.ask_now(rloc);
+        }
         let before = self.relays.in_use();
         self.relays
             .choose(self.detection.uplinks(), &offered, idle, cx);
@@ -152,7 +167,7 @@ impl Discovery {
         ];
         self.deadline = deadlines.into_iter().flatten().min();
         let uplinks = self.detection.uplinks().iter();
-        let usable = uplinks.filter(|uplink| uplink.verdict != Verdict::Checking);
+        let usable = uplinks.filter(|it| it.verdict != Verdict::Checking && !self.is_cut_off(it));
         Some(Discovered {
             rlocs: usable.map(|uplink| uplink.rloc).collect(),
             findings: self.findings(),
@@ -200,6 +215,26 @@ impl Discovery {
             .filter(|_| self.settings.traversal)
             .map(row)
             .collect()
+    }
+
+    /// No RLOC-probe comes in through a NAT, so only silence shows that such an uplink is dead. It
+    /// counts only while there is another for the ITR to subscribe from.
+    fn is_cut_off(&self, uplink: &Uplink) -> bool {
+        let rloc = uplink.rloc.address;
+        let is_in_use = |address| {
+            self.relays
+                .in_use()
+                .is_some_and(|(local, _)| local == address)
+        };
+        let can_stand_in = |other: &Uplink| {
+            other.rloc.address.is_ipv4() == rloc.is_ipv4()
+                && (other.verdict == Verdict::Public || is_in_use(other.rloc.address))
+        };
+        uplink.verdict == Verdict::BehindNat
+            && !is_in_use(rloc)
+            && self.detection.is_silent(rloc)
+            && self.relays.is_silent(rloc)
+            && self.detection.uplinks().iter().any(can_stand_in)
     }
 
     fn is_sending(&mut self, now: Moment) -> bool {

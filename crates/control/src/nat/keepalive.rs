@@ -159,9 +159,9 @@ impl InfoExchanges {
         }
     }
 
-    /// Whether `peer` answers any of our RLOCs.
-    pub fn is_answering(&self, peer: IpAddr) -> bool {
-        (self.0.iter()).any(|(pair, keepalive)| pair.1 == peer && keepalive.is_answering())
+    /// Whether `rloc` gets no answer from anywhere.
+    pub fn is_silent(&self, rloc: IpAddr) -> bool {
+        self.of(rloc).all(|(_, keepalive)| keepalive.is_silent())
     }
 
     /// `send` gets each request that is due, and how many have gone unanswered before it. Returns

@@ -19,7 +19,7 @@ use crate::{Counter, Event, Reject};
 /// How long a relay has to pass a Map-Notify back. One that does not has lost its Map-Server, has
 /// the wrong key, or is full.
 const NOTIFY_WAIT: Duration = Duration::from_secs(3);
-/// For this long such a relay is used only if there is nothing else.
+/// For this long such a relay is used only if there is no other, and no public uplink.
 const AVOID_FOR: Duration = Duration::from_secs(300);
 /// An answer lists one relay at most. Padding for a second makes up for its longer header.
 const PADDED_RELAYS: usize = 2;
@@ -34,7 +34,9 @@ pub(super) struct RelayChoice {
     /// With a relay that answers no Info-Request, Map-Registers are the keepalive.
     refresh_at: Option<Moment>,
     notify_deadline: Option<Moment>,
-    /// When each last missed that deadline.
+    /// It has passed. Whether the relay is at fault depends on whether a Map-Server answers us.
+    notify_overdue: bool,
+    /// When each was last found to be at fault.
     failed_at: BTreeMap<Pair, Moment>,
     /// The number that each relay drew when it started, which it sends in place of a TTL.
     start_numbers: BTreeMap<Pair, u32>,
@@ -98,6 +100,34 @@ impl RelayChoice {
         self.notify_deadline = Some(self.notify_deadline.map_or(deadline, |at| at.min(deadline)));
     }
 
+    /// Returns the RLOC that should ask the Map-Servers, if a Map-Notify has just become overdue.
+    pub fn check_notify_deadline(&mut self, now: Moment) -> Option<IpAddr> {
+        self.notify_deadline.take_if(|at| *at <= now)?;
+        self.notify_overdue = true;
+        // A relay that answers Info-Requests says itself whether it has the binding.
+        self.bound &= self.public().is_some();
+        self.in_use.map(|(rloc, _)| rloc)
+    }
+
+    /// A Map-Server has answered an Info-Request that did not go through the relay.
+    pub fn map_server_answered(&mut self, answer: InfoAnswer, now: Moment) {
+        match answer {
+            InfoAnswer::Unchanged if std::mem::take(&mut self.notify_overdue) => {
+                self.failed_at.extend(self.in_use.map(|pair| (pair, now)));
+            }
+            // It was away itself, so the relay gets another chance.
+            InfoAnswer::Disturbed => {
+                self.needs_registers |= self.notify_overdue || self.notify_deadline.is_some();
+                (self.notify_deadline, self.notify_overdue) = (None, false);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn is_silent(&self, rloc: IpAddr) -> bool {
+        self.keepalives.is_silent(rloc)
+    }
+
     pub fn notify_deadline(&self) -> Option<Moment> {
         self.notify_deadline
     }
@@ -109,7 +139,7 @@ impl RelayChoice {
     pub fn registered_through(&mut self, relay: IpAddr) {
         if let Some(pair) = self.in_use.filter(|&(_, in_use)| in_use == relay) {
             self.failed_at.remove(&pair);
-            (self.bound, self.notify_deadline) = (true, None);
+            (self.bound, self.notify_deadline, self.notify_overdue) = (true, None, false);
         }
     }
 
@@ -133,15 +163,9 @@ impl RelayChoice {
         self.start_numbers.retain(|pair, _| is_known(pair));
         self.failed_at
             .retain(|pair, at| is_known(pair) && cx.now.since(*at) < AVOID_FOR);
-        if self.notify_deadline.take_if(|at| *at <= cx.now).is_some() {
-            self.failed_at
-                .extend(self.in_use.map(|pair| (pair, cx.now)));
-            // A relay that answers Info-Requests says itself whether it has the binding.
-            self.bound &= self.public().is_some();
-        }
         let best = self.best(uplinks);
         if best != self.in_use {
-            (self.in_use, self.bound) = (best, false);
+            (self.in_use, self.bound, self.notify_overdue) = (best, false, false);
             (self.notify_deadline, self.refresh_at) = (None, None);
             cx.counters.count(Counter::RelayChanges);
             let relay = best.map(|(_, relay)| relay);

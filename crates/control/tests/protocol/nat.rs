@@ -165,6 +165,7 @@ fn a_move_to_or_from_a_nat_takes_at_most_four_round_trips() {
             assert_eq!(row.relay, private.map(|_| rloc(relay)));
             assert_eq!(row.public_address, Some(rloc(public)));
         }
+        assert_eq!(world.rejected(laptop, Reject::Unsolicited), 0);
     }
 }
 
@@ -641,6 +642,12 @@ fn a_first_prefix_that_the_map_server_does_not_know_hides_no_nat() {
     world.start(laptop);
     world.run(2.0);
     assert_eq!(world.router(laptop).nat()[0].state, "behind-nat");
+    let asked = world.counted(laptop, Counter::InfoRequestsSent);
+    world.run(45.0);
+    assert_eq!(
+        world.counted(laptop, Counter::InfoRequestsSent) - asked,
+        2 * 3
+    );
 }
 
 #[test]
@@ -654,4 +661,25 @@ fn on_a_slow_link_keepalives_are_soon_sent_only_once() {
         world.counted(laptop, Counter::InfoRequestsSent) - asked,
         2 * 10
     );
+}
+
+#[test]
+fn a_map_server_that_is_down_costs_no_relay_and_no_uplink() {
+    for seconds in [5.0, 20.0, 70.0, 100.0, 170.0] {
+        let (mut world, laptop) = with_laptop(&[101, 102]);
+        world.set_addresses(laptop, vec![PRIVATE.into(), rloc(9)]);
+        world.run(2.0);
+        let changes = world.counted(laptop, Counter::RelayChanges);
+        let route = world.route(ITR, LAPTOP);
+        world.kill(SERVER);
+        world.run(seconds);
+        world.start(SERVER);
+        world.run(100.0);
+        assert_eq!(
+            world.counted(laptop, Counter::RelayChanges),
+            changes,
+            "{seconds}"
+        );
+        assert_eq!(world.send(LAPTOP), route);
+    }
 }

@@ -108,7 +108,11 @@ impl<'a> Backlog<'a> {
             let flow = self.classifier.flow(instance, packet);
             let (source, bytes) = (Source::Device(instance), self.pool.keep(&mut self.frame));
             let entry = Entry { source, bytes };
-            entry.note_in(&mut self.sparse_flows, self.advanced_at);
+            entry.note_in(
+                &mut self.sparse_flows,
+                self.queue.is_idle(flow),
+                self.advanced_at,
+            );
             self.queue.push(flow, entry.bytes.len(), self.now, entry);
         }
         Ok(())
@@ -134,7 +138,11 @@ impl<'a> Backlog<'a> {
                 };
                 let mut push = |flow, bytes: Vec<u8>| {
                     let entry = Entry { source, bytes };
-                    entry.note_in(&mut self.sparse_flows, self.advanced_at);
+                    entry.note_in(
+                        &mut self.sparse_flows,
+                        self.queue.is_idle(flow),
+                        self.advanced_at,
+                    );
                     self.queue.push(flow, entry.bytes.len(), self.now, entry);
                 };
                 // The kernel merges by the outer headers, which several inner flows can share.
@@ -215,7 +223,7 @@ impl Entry {
     /// A relay's keepalives and the kernel's router solicitations are not forwarded, and so are no
     /// flow.
     #[inline]
-    fn note_in(&self, sparse_flows: &mut SparseFlows, now: Duration) {
+    fn note_in(&self, sparse_flows: &mut SparseFlows, goes_first: bool, now: Duration) {
         let header = match self.source {
             Source::Device(_) => VirtioHeader::LENGTH,
             Source::Tunnel { .. } if ControlPacket::is_in(&self.bytes) => return,
@@ -223,7 +231,12 @@ impl Entry {
         };
         let packet = self.bytes.get(header..).unwrap_or_default();
         if let Some(ip) = Ip::parse(packet).filter(|ip| ip::is_routable(ip.destination)) {
-            sparse_flows.note(flow::connection_hash(&ip, packet), packet.len(), now);
+            sparse_flows.note(
+                flow::connection_hash(&ip, packet),
+                packet.len(),
+                goes_first,
+                now,
+            );
         }
     }
 

@@ -56,6 +56,11 @@ impl<T> FairQueue<T> {
         self.slots.len() - self.free_slots.len()
     }
 
+    /// Whether the flow's next item would go first.
+    pub fn is_idle(&self, flow_hash: u32) -> bool {
+        self.flows[flow_hash as usize % FLOWS].deficit.is_none()
+    }
+
     pub fn push(&mut self, flow_hash: u32, bytes: usize, now: Duration, item: T) {
         let cost = bytes.max(MIN_COST);
         let slot = Slot {

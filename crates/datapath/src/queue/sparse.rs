@@ -24,7 +24,7 @@ pub struct SparseFlows {
     active_until: Duration,
     /// The latest of their `Bulk::until`.
     bulk_until: Duration,
-    /// A sparse flow's packet has arrived since the last burst.
+    /// A sparse flow's packet has gone to the head of the queue since the last burst.
     has_arrival: bool,
 }
 
@@ -52,7 +52,7 @@ impl SparseFlows {
     /// The most that the next burst should take, beyond its first frame.
     pub fn next_burst_bytes(&mut self, now: Duration) -> usize {
         if std::mem::take(&mut self.has_arrival) && now < self.bulk_until {
-            // The packet is at the head of the queue, and leaves without a large frame beside it.
+            // The packet leaves without a large frame beside it.
             BULK_BYTES
         } else if self.are_active(now) {
             QUANTUM
@@ -62,8 +62,9 @@ impl SparseFlows {
     }
 
     /// Takes note of `bytes` that arrived as one. `hash` is the same in both directions.
+    /// `goes_first` says that they have no queue to wait in.
     #[inline]
-    pub fn note(&mut self, hash: u32, bytes: usize, now: Duration) {
+    pub fn note(&mut self, hash: u32, bytes: usize, goes_first: bool, now: Duration) {
         let connection = &mut self.connections[hash as usize % CONNECTIONS];
         if bytes >= BULK_BYTES {
             let until = now + BULK_FOR;
@@ -77,7 +78,7 @@ impl SparseFlows {
         } else if !matches!(*connection, Connection::Bulk { until } if now < until) {
             let until = now + SPARSE_FOR;
             (*connection, self.active_until) = (Connection::Sparse { until }, until);
-            self.has_arrival = true;
+            self.has_arrival |= goes_first;
         }
     }
 }

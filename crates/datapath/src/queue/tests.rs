@@ -95,14 +95,14 @@ fn room_is_made_at_the_cost_of_the_longest_standing_queue() {
 #[test]
 fn a_transfer_with_its_handshake_and_its_acks_is_no_sparse_flow() {
     let mut flows = SparseFlows::new();
-    flows.note(BULK, 60, ms(0));
+    flows.note(BULK, 60, true, ms(0));
     assert!(flows.are_active(ms(0)));
     for now in 1..1000 {
-        flows.note(BULK, if now % 100 == 1 { FRAME } else { 60 }, ms(now));
+        flows.note(BULK, if now % 100 == 1 { FRAME } else { 60 }, true, ms(now));
         assert!(!flows.are_active(ms(now)));
     }
     // The transfer is over, and the connection carries keystrokes.
-    flows.note(BULK, 100, ms(1200));
+    flows.note(BULK, 100, true, ms(1200));
     assert!(flows.are_active(ms(1200)));
 }
 
@@ -111,9 +111,9 @@ fn a_packet_a_second_keeps_a_flow_active_whatever_transfers_begin() {
     let mut flows = SparseFlows::new();
     for second in 0..5 {
         let (now, transfer) = (ms(second * 1000), 10 + second as u32);
-        flows.note(SPARSE, 100, now);
-        flows.note(transfer, 60, now);
-        flows.note(transfer, FRAME, now);
+        flows.note(SPARSE, 100, true, now);
+        flows.note(transfer, 60, true, now);
+        flows.note(transfer, FRAME, true, now);
         assert!(flows.are_active(now + ms(1500)));
     }
     assert!(!flows.are_active(ms(6000)));
@@ -128,12 +128,15 @@ fn a_sparse_flows_packet_leaves_by_itself_and_the_next_frames_one_by_one() {
         burst
     };
     push(&mut queue, BULK, 20, FRAME, ms(0));
-    flows.note(BULK, FRAME, ms(0));
+    flows.note(BULK, FRAME, true, ms(0));
     assert_eq!(next(&mut queue, &mut flows), [BULK; 6]);
     push(&mut queue, SPARSE, 1, 100, ms(0));
-    flows.note(SPARSE, 100, ms(0));
+    flows.note(SPARSE, 100, true, ms(0));
     assert_eq!(next(&mut queue, &mut flows), [SPARSE]);
     assert_eq!(next(&mut queue, &mut flows), [BULK]);
+    // Packets that wait behind their own flow's gain nothing from that.
+    flows.note(SPARSE, 1500, false, ms(0));
+    assert_eq!(flows.next_burst_bytes(ms(0)), QUANTUM);
 }
 
 proptest! {

@@ -217,7 +217,7 @@ impl KernelPath {
         self.earlier_traffic = self.traffic();
         let stopped = Err((why, Instant::now() + RETRY_AFTER));
         let running = std::mem::replace(&mut self.running, stopped).ok();
-        self.redirect = running.and_then(|it| Redirect::replace(it.admissions.into_filter()));
+        self.redirect = running.and_then(|it| Redirect::replace(it.stop_sending()));
         // Otherwise the socket that owned the tables is closed by now.
         if self.redirect.is_none()
             && let Err(error) = device::remove().and_then(|_| filter::remove())

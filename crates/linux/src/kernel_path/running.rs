@@ -59,6 +59,14 @@ impl Running {
         })
     }
 
+    /// The routes go first, because the device drops what is routed into it while it closes.
+    pub fn stop_sending(mut self) -> Filter {
+        if let Err(error) = self.sender.remove_routes() {
+            tracing::debug!(%error, "cannot remove the kernel's routes");
+        }
+        self.admissions.into_filter()
+    }
+
     pub fn follow_settings(&mut self, inputs: &Inputs) -> io::Result<()> {
         self.probes.set_mark(inputs.host.settings.table)?;
         // A reading under way is of the table that is replaced here, and may fail for that.

@@ -97,6 +97,13 @@ impl Sender {
         Ok(())
     }
 
+    pub fn remove_routes(&mut self) -> io::Result<()> {
+        let prefixes: Vec<_> = self.routes.prefixes().collect();
+        prefixes
+            .into_iter()
+            .try_for_each(|prefix| self.routes.remove(prefix))
+    }
+
     /// Something has changed at `prefix`.
     pub fn follow(&mut self, prefix: EidPrefix, inputs: &Inputs, now: Instant) -> io::Result<()> {
         self.revise(self.routes.overlapping(prefix).collect(), inputs, now)
