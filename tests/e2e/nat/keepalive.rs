@@ -60,7 +60,10 @@ fn a_sending_site_is_reached_again_after_the_nat_forgets_or_changes_its_address(
     incoming.wait_flowing()?;
     println!("longest outage: {:?}", incoming.stop()[0].longest_gap());
 
-    // The subscription has followed too.
+    // The subscription follows too, once the limit of one Map-Request a second allows.
+    net.server.daemon.wait_for_row("subscribers", |row| {
+        row["rlocs"][0] == new.to_string() && row["state"] == "active"
+    })?;
     wait_for_locator(
         &laptop.daemon,
         move_rloc(&net.office.router, Family::V4, 1)?,
