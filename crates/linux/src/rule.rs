@@ -45,6 +45,7 @@ pub enum Selector {
     ArrivedOn(String),
     /// From a local socket that is bound to this interface.
     BoundTo(String),
+    To(IpNet),
     /// From this host itself.
     LocalTo(IpNet),
 }
@@ -96,12 +97,12 @@ impl Rule {
             }
             Selector::ArrivedOn(name) => attributes.push(Attribute::Iifname(name.clone())),
             Selector::BoundTo(name) => attributes.push(Attribute::Oifname(name.clone())),
-            Selector::LocalTo(net) => {
+            Selector::To(net) | Selector::LocalTo(net) => {
                 header.dst_len = net.prefix_len();
-                attributes.extend([
-                    Attribute::Iifname("lo".into()),
-                    Attribute::Destination(net.addr()),
-                ]);
+                attributes.push(Attribute::Destination(net.addr()));
+                if matches!(self.selector, Selector::LocalTo(_)) {
+                    attributes.push(Attribute::Iifname("lo".into()));
+                }
             }
         }
         let (action, operands) = match self.verdict {

@@ -129,3 +129,35 @@ fn doctor_names_a_reverse_path_rule_and_its_fix_lets_a_pitrs_packets_in() -> Res
     assert!(!report.contains("nft replace"), "{report}");
     Ok(())
 }
+
+#[test]
+fn an_ipv6_reverse_path_filter_lets_the_sites_hosts_through_and_still_stops_a_forged_source()
+-> Result {
+    require("nft");
+    for extra in ["", "eid-space = ['::/0']"] {
+        let bed = testbed!();
+        let options = Options {
+            eids: Family::V6,
+            rlocs: Family::V6,
+            ..Options::default()
+        };
+        let TwoSites { a, b, .. } = &TwoSites::start(&bed, options.a(extra))?;
+        let filter =
+            "table inet filter { chain prerouting { type filter hook prerouting priority 10
+            icmpv6 type { nd-router-advert, nd-neighbor-solicit } accept
+            iifgroup != 4341 meta nfproto ipv6 fib saddr . mark . iif oif missing drop
+        }; }";
+        load(&a.router, filter)?;
+        a.ping(b)?;
+
+        // One of the site's own addresses, from the uplink.
+        let (forged, sink) = ("fd00:0:1::99", a.router.udp(a.rloc, 7)?);
+        b.router.add_address("lo", format!("{forged}/128"))?;
+        for source in [forged.parse()?, b.rloc] {
+            let socket = b.router.udp(source, 0)?;
+            socket.send_to(source.to_string().as_bytes(), sink.local_addr()?)?;
+        }
+        assert_eq!(packets::receive(&sink)?, b.rloc.to_string().as_bytes());
+    }
+    Ok(())
+}

@@ -70,11 +70,8 @@ fn reverse_path(settings: &HostSettings, rules: &[FirewallRule]) -> Vec<Problem>
     };
     let mut found = Vec::new();
     for (position, rule) in rules.iter().enumerate() {
-        let key = rule
-            .text
-            .split_once("fib saddr")
-            .and_then(|(_, rest)| rest.split_once(" oif"));
-        let is_strict = key.is_some_and(|(key, _)| key.contains("iif"))
+        let key = rule.reverse_path_key();
+        let is_strict = key.is_some_and(|key| key.contains("iif"))
             || (rule.has("rpfilter") && !rule.has("loose"));
         let matters = Family::BOTH
             .into_iter()
@@ -142,6 +139,14 @@ impl FirewallRule<'_> {
             .any(|found| found.eq_ignore_ascii_case(word))
     }
 
+    /// What a `fib saddr` expression looks up besides the source. Its result is `oif`, which newer
+    /// versions of `nft` print as `check` when only the route's existence matters.
+    fn reverse_path_key(&self) -> Option<&str> {
+        let (_, rest) = self.text.split_once("fib saddr")?;
+        let ends = [" oif", " check"].into_iter();
+        Some(&rest[..ends.filter_map(|result| rest.find(result)).min()?])
+    }
+
     /// iptables-nft refuses to work on a table of its own in which `nft` has written a rule.
     fn may_be_of_iptables(&self) -> bool {
         matches!(
@@ -194,5 +199,30 @@ impl std::fmt::Display for FirewallRule<'_> {
             f,
             "nftables table {family} {table}, chain {chain} (`{text}`)"
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_key_is_read_as_each_version_of_nft_prints_it() {
+        for (text, key) in [
+            ("fib saddr . iif oif missing drop", Some(" . iif")),
+            (
+                "fib saddr . mark . iif check missing drop",
+                Some(" . mark . iif"),
+            ),
+            ("fib saddr check missing iif \"a\" oif \"b\" drop", Some("")),
+            ("fib saddr type local drop", None),
+        ] {
+            let rule = FirewallRule {
+                place: [""; 3],
+                text,
+                handle: "1",
+            };
+            assert_eq!(rule.reverse_path_key(), key, "{text}");
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 mod kernel_path;
 mod planner;
+mod reverse_path;
 mod shared;
 mod site;
 mod tenants;
@@ -24,6 +25,9 @@ pub fn compute(planner: Planner, main: &MainRoutes) -> Layout {
     tenants::add_tenants(planner, main, &mut layout);
     uplinks::route_by_source(planner, &uplinks, main, &mut layout);
     shared::bypass(planner, &uplinks, &mut layout);
+    if let Some(instance) = planner.settings.shared_instance() {
+        reverse_path::repeat_throw_routes(planner, instance, &mut layout);
+    }
     kernel_path::add_rules(planner, &mut layout);
     // The rule for `eid-space` is added last, when the exceptions to it are in place.
     layout.rules.sort_unstable();
