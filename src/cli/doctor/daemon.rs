@@ -246,7 +246,7 @@ fn kernel_path(status: &KernelPathStatus, findings: &mut Findings) {
     match &status.error {
         Some(error) => findings.warning(
             format_args!("all traffic goes by the TUN path, because the kernel path is not running: {error}"),
-            "it needs Linux 5.13 with VXLAN and nftables, and UDP port 4790 free; it is tried again every 5 s",
+            "it needs Linux 5.13 with VXLAN and nftables, UDP port 4790 free, and on recent kernels no user namespace; it is tried again every 5 s",
         ),
         None => findings.ok(format_args!("the kernel path is running, with {}", counted(status.routes, "route"))),
     }

@@ -153,7 +153,11 @@ fn fragments_that_hide_their_port_from_the_filter_are_dropped() -> Result {
         .udp(a.rloc, 0)?
         .send_to(&datagram(0, source, host, b"marker"), to)?;
     assert_eq!(receive(&receiver)?, b"marker");
-    expect_dropped_behind_device(b, 1)
+    // Recent kernels refuse such a first fragment themselves (RFC 8200 §4.5), and count that.
+    let statistics = b.router.exec("cat /proc/net/snmp6")?;
+    let refused =
+        (statistics.lines()).any(|line| line.split_whitespace().eq(["Ip6InHdrErrors", "1"]));
+    expect_dropped_behind_device(b, u32::from(!refused))
 }
 
 /// Shows that the packets did reach the device, and were not refused by the TUN path.

@@ -70,6 +70,21 @@ fn without_capabilities_the_lab_runs_in_a_user_namespace() -> Result {
     );
     assert_eq!(table.matches("1/1 converged").count(), 2, "{table}");
 
+    // Whether the kernel path can run there depends on the kernel, so `nft` is asked too.
+    require("nft");
+    let mut trial = Command::new("unshare");
+    trial
+        .args(["--map-root-user", "--net", "nft"])
+        .arg("add table inet t; add chain inet t c; add rule inet t c udp dport set 1");
+    let may_change_packets = trial.output()?.status.success();
+    let arguments = "run mobility --moves 1 --mode pubsub --encapsulation vxlan-gpe";
+    let (status, words) = match may_change_packets {
+        true => (0, "1/1 converged"),
+        false => (1, "change a packet in a user namespace"),
+    };
+    let text = expect(status, unprivileged(arguments).output()?);
+    assert!(text.contains(words), "{text}");
+
     let up = Up::new("user", unprivileged)?;
     up.ask(0, "move", "")?;
     assert!(up.map_cache()?.contains("198.18.2.2"));

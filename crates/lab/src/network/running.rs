@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use nix::sys::signal::Signal;
-use waypost_testbed::{Node, PATIENCE, Result, Testbed, poll_for};
+use waypost_testbed::{Node, PATIENCE, Result, Testbed, bail, poll_for};
 
 use super::addresses::PLACES;
 use super::cache_watch::Lookup;
@@ -83,6 +83,13 @@ impl<'a> Network<'a> {
             }
             _ => (mobile, Vec::new()),
         };
+
+        // Otherwise the TUN path would be measured under the kernel path's name.
+        if let Some(error) = homes[0].daemon.show("status")?["kernel_path"]["error"].as_str() {
+            bail!(
+                "the kernel path cannot run: {error}\n  fix: run as root, or with `--encapsulation lisp`"
+            );
+        }
 
         let routers = builder.routers()?;
         for idle in &routers[sites.senders()..] {

@@ -23,6 +23,8 @@ pub const ELEMENTS_PER_BATCH: usize = 512;
 const LIST_ELEMENT: u16 = 1;
 const VALUE: u16 = 1;
 const TUNNEL_ID: u32 = 1;
+const INTERNET_CHECKSUM: u32 = 1;
+const UDP_CHECKSUM_OFFSET: u32 = 6;
 
 /// The two tables have one name, and differ in their family.
 #[derive(Clone, Copy, Default)]
@@ -285,8 +287,12 @@ impl Rule {
     }
 
     pub fn set_destination_port(self, port: u16, has_checksum: bool) -> Self {
-        let write = place(Header::Udp, 2, 2).network(5, REGISTER);
-        let write = write.network(6, has_checksum.into()).network(7, 6);
+        let mut write = place(Header::Udp, 2, 2).network(5, REGISTER);
+        // Recent kernels refuse the offset of a checksum that is not to be updated.
+        if has_checksum {
+            write = write.network(6, INTERNET_CHECKSUM);
+            write = write.network(7, UDP_CHECKSUM_OFFSET);
+        }
         self.load_value(&port.to_be_bytes()).with("payload", write)
     }
 

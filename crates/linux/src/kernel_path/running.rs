@@ -45,7 +45,9 @@ impl Running {
         device::create().map_err(step("create the VXLAN-GPE device"))?;
         // The device stays down until the filter is there, so that it is never open to everyone.
         let filter = Filter::install(&inputs.host.refused_interfaces(), probes.port()?);
-        let filter = filter.map_err(step("install the nftables tables"))?;
+        let filter = filter
+            .map_err(explain_refusal)
+            .map_err(step("install the nftables tables"))?;
         let device = device::bring_up().map_err(step("bring up the VXLAN-GPE device"))?;
         Ok(Self {
             sender: Sender::new(device)?,
@@ -163,4 +165,13 @@ impl Running {
         inputs.host.read_sysctls();
         self.sender.round(inputs, now)
     }
+}
+
+/// The device has just been created, so no capability is missing.
+fn explain_refusal(error: io::Error) -> io::Error {
+    if error.raw_os_error() != Some(libc::EPERM) {
+        return error;
+    }
+    let hint = "recent kernels let no nftables rule change a packet in a user namespace";
+    io::Error::new(error.kind(), format!("{error}; {hint}"))
 }
