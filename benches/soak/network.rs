@@ -74,8 +74,10 @@ impl Network {
             let site = Site::start(bed, &core, number, options, variant)?;
             let switch = bed.switch(&format!("access{number}"))?;
             switch.plug(&site.router, "roam")?;
-            site.router.set_mac("roam", GATEWAY_MAC)?;
-            site.router.add_address("roam", format!("{GATEWAY}/24"))?;
+            site.router.links().set_mac("roam", GATEWAY_MAC)?;
+            site.router
+                .links()
+                .add_address("roam", format!("{GATEWAY}/24"))?;
             sites.push(site);
             access.push(switch);
         }
@@ -112,7 +114,7 @@ impl Network {
     pub fn apply(&mut self, event: Event) -> Result {
         match event {
             Event::MoveHost(site) => {
-                self.roamer.delete_link("eth0")?;
+                self.roamer.links().delete_link("eth0")?;
                 self.roamer_site = site;
                 attach(&self.roamer, &self.access[site])
             }
@@ -123,9 +125,9 @@ impl Network {
                 let addresses = [1, 11, 21].map(|number| Family::V4.rloc(number + index as u8));
                 let place = addresses.iter().position(|&address| address == old);
                 let new = addresses[place.map_or(0, |place| (place + 1) % addresses.len())];
-                site.router.remove_address("wan", old)?;
+                site.router.links().remove_address("wan", old)?;
                 site.rloc = new.addr();
-                site.router.add_address("wan", new)
+                site.router.links().add_address("wan", new)
             }
             Event::ReloadRouter(index) => {
                 self.has_extra_prefix[index] ^= true;
@@ -185,9 +187,9 @@ fn extra_prefix(site: usize) -> IpNet {
 
 fn attach(roamer: &Node, access: &Switch) -> Result {
     access.plug(roamer, "eth0")?;
-    roamer.set_mac("eth0", [2, 0, 0, 0, 9, 9])?;
-    roamer.add_address("eth0", format!("{ROAMER}/24"))?;
-    roamer.add_route("default", GATEWAY)
+    roamer.links().set_mac("eth0", [2, 0, 0, 0, 9, 9])?;
+    roamer.links().add_address("eth0", format!("{ROAMER}/24"))?;
+    roamer.links().add_route("default", GATEWAY)
 }
 
 fn reload(node: &Node, daemon: &Daemon, config: &str, extra: Option<&str>) -> Result {

@@ -33,7 +33,9 @@ pub fn start(near: &Site, far: &Site) -> Result<Bare> {
         .tx_queue_len(4096)
         .mtu(1500);
     let device = near.router.run(|| device.build_sync())?;
-    near.router.add_device_route(far.prefix, "bare", 1)?;
+    near.router
+        .links()
+        .add_device_route(far.prefix, "bare", 1)?;
     let socket = near.router.udp(near.rloc, DATA_PORT)?;
     socket.connect((far.rloc, DATA_PORT))?;
     setsockopt(&socket, sockopt::UdpGsoSegment, &(DATAGRAM as i32))?;

@@ -83,9 +83,13 @@ impl Cached {
         let sites = Network::with(arguments, Carrier::Tun, Underlay::Veth, options)?.sites;
         let (node, gateway) = (&sites.b.host, Family::V4.rloc(200));
         sites.core.plug(node, "wan")?;
-        node.add_address("wan", gateway)?;
+        node.links().add_address("wan", gateway)?;
         node.exec(&format!("ip route add local {} dev lo", registrar::RLOCS))?;
-        sites.a.router.add_route(registrar::RLOCS, gateway.addr())?;
+        sites
+            .a
+            .router
+            .links()
+            .add_route(registrar::RLOCS, gateway.addr())?;
         let rlocs = node.udp(Ipv4Addr::UNSPECIFIED, DATA_PORT)?;
         let mut registrar = Registrar::new(&sites)?;
         registrar.fill(prefixes)?;

@@ -108,9 +108,13 @@ impl Subscribers {
     fn new(sites: &TwoSites) -> Result<Self> {
         let (node, gateway) = (&sites.b.host, Family::V4.rloc(200));
         sites.core.plug(node, "wan")?;
-        node.add_address("wan", gateway)?;
+        node.links().add_address("wan", gateway)?;
         node.exec(&format!("ip route add local {RLOCS} dev lo"))?;
-        sites.map_server.node.add_route(RLOCS, gateway.addr())?;
+        sites
+            .map_server
+            .node
+            .links()
+            .add_route(RLOCS, gateway.addr())?;
         let socket = node.udp(Ipv4Addr::UNSPECIFIED, CONTROL_PORT)?;
         setsockopt(&socket, sockopt::RcvBufForce, &(64 << 20))?;
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;

@@ -6,6 +6,7 @@ mod churn;
 mod cpu;
 mod fan_out;
 mod forwarding;
+mod main_table;
 mod network;
 mod oor;
 mod registrar;
@@ -66,6 +67,7 @@ const ROWS: &[(&str, Work)] = &[
     ("fan-out", Other(fan_out::run)),
     ("transfer", Other(scale::transfer)),
     ("server-memory", Other(scale::server_memory)),
+    ("main-table", Other(main_table::run)),
     ("rloc-change", Other(router::rloc_change)),
     ("idle-router", Other(router::idle)),
 ];

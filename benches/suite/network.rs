@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use waypost_testbed::{Family, Options, Process, Result, Site, TwoSites, wait_until};
+use waypost_testbed::{Family, Options, Process, Result, Site, TwoSites, transfer, wait_until};
 
 use crate::arguments::Arguments;
 use crate::bare::{self, Bare};
@@ -87,8 +87,8 @@ impl Network {
             _ => arguments.two_sites(options)?,
         };
         for site in [&mut sites.a, &mut sites.b] {
-            site.router.set_mtu("wan", UNDERLAY_MTU)?;
-            sites.core.node.set_mtu(&site.port, UNDERLAY_MTU)?;
+            site.router.links().set_mtu("wan", UNDERLAY_MTU)?;
+            sites.core.node.links().set_mtu(&site.port, UNDERLAY_MTU)?;
             if underlay != Underlay::Veth {
                 site.router
                     .exec(&format!("ethtool -K wan {NO_SEGMENTATION}"))?;
@@ -114,13 +114,13 @@ impl Network {
                 Carrier::Tun | Carrier::OtherBuild(_) => {}
                 Carrier::KernelPath => wait_for_kernel_path(near, far)?,
                 Carrier::Vxlan => add_vxlan(near, far)?,
-                Carrier::Plain => near.router.add_route(far.prefix, far.rloc)?,
+                Carrier::Plain => near.router.links().add_route(far.prefix, far.rloc)?,
                 Carrier::Bare => bare.push(bare::start(near, far)?),
                 Carrier::Oor(program) => routers.push(oor::start(program, near, far)?),
             }
         }
         // Resolves neighbours and mappings, and shows that the path is sound.
-        sites.a.host.transfer(&sites.b.host, sites.b.eid, 8 << 20)?;
+        transfer(&sites.a.host, &sites.b.host, sites.b.eid, 8 << 20)?;
         Ok(Self {
             sites,
             _routers: routers,
@@ -148,6 +148,7 @@ fn add_vxlan(near: &Site, far: &Site) -> Result {
         false => format!("fd01::{}", 1 + u8::from(site.rloc == local.max(remote))),
     };
     near.router
+        .links()
         .add_address("vxlan", format!("{}/24", end(near)))?;
-    near.router.add_route(far.prefix, end(far))
+    near.router.links().add_route(far.prefix, end(far))
 }

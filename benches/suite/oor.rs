@@ -9,7 +9,7 @@ use waypost_testbed::{Process, Result, Site};
 
 pub fn start(program: &Path, near: &Site, far: &Site) -> Result<Process> {
     // It does not start without a default gateway.
-    near.router.add_route("default", far.rloc)?;
+    near.router.links().add_route("default", far.rloc)?;
     let mapping = |kind: &str, site: &Site| {
         let (prefix, rloc) = (site.prefix, site.rloc);
         format!(

@@ -35,7 +35,7 @@ impl Registrar {
     pub fn new(sites: &TwoSites) -> Result<Self> {
         let (node, server, address) = (&sites.a.host, &sites.map_server, Family::V4.rloc(201));
         sites.core.plug(node, "wan")?;
-        node.add_address("wan", address)?;
+        node.links().add_address("wan", address)?;
         let socket = node.udp(address.addr(), CONTROL_PORT)?;
         socket.connect((server.address, CONTROL_PORT))?;
         Ok(Self {

@@ -19,7 +19,7 @@ pub fn run(arguments: &Arguments, row: &str) -> Result {
         "192.168.1.1/24",
         NatPorts::Random,
     )?;
-    router.delete_link("wan")?;
+    router.links().delete_link("wan")?;
     nat.join(router, "192.168.1.2/24")?;
     (relayed.b.daemon).wait_for_row("nat", |row| row["bound"] == true)?;
 

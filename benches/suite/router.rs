@@ -42,9 +42,9 @@ pub fn rloc_change(arguments: &Arguments, row: &str) -> Result {
         // Changes in quick succession would be damped.
         thread::sleep(arguments.turn.max(Duration::from_secs(1)));
         flows.wait_flowing()?;
-        b.router.remove_address("wan", current)?;
+        b.router.links().remove_address("wan", current)?;
         current = rlocs.next().expect("the cycle is endless");
-        b.router.add_address("wan", current)?;
+        b.router.links().add_address("wan", current)?;
         flows.wait_flowing()?;
         Ok([flows.stop()[0].lost() as f64])
     })?;

@@ -63,8 +63,10 @@ impl Pitr {
         let [theirs, ours] = [1, 2].map(|host| format!("198.51.100.{}", 4 * index + host));
         core.join(&node, Family::V4.rloc(201 + index))?;
         node.connect("up", upstream, &name)?;
-        node.add_address("up", format!("{ours}/30"))?;
-        upstream.add_address(&name, format!("{theirs}/30"))?;
+        node.links().add_address("up", format!("{ours}/30"))?;
+        upstream
+            .links()
+            .add_address(&name, format!("{theirs}/30"))?;
         let routing = listing("# bird.conf on the first PITR")
             .replace("198.51.100.2", &ours)
             .replace("198.51.100.1", &theirs);
@@ -74,7 +76,7 @@ impl Pitr {
         )?;
         Ok(Self {
             _bird: bird(&node, &routing)?,
-            daemon: node.start(&config)?,
+            daemon: Daemon::start(&node, &config)?,
             node,
         })
     }
@@ -89,9 +91,9 @@ impl Border {
         );
         upstream.sysctl("net.ipv4.fib_multipath_hash_policy", 1)?;
         outside.connect("eth0", &upstream, "outside")?;
-        outside.add_address("eth0", "203.0.113.2/24")?;
-        upstream.add_address("outside", "203.0.113.1/24")?;
-        outside.add_route("default", "203.0.113.1")?;
+        outside.links().add_address("eth0", "203.0.113.2/24")?;
+        upstream.links().add_address("outside", "203.0.113.1/24")?;
+        outside.links().add_route("default", "203.0.113.1")?;
 
         let first = MapServer::start(bed, &core, Options::default())?;
         let second = bed.host("second-server")?;
@@ -99,7 +101,7 @@ impl Border {
         let routers = "[map-server]\nregister-interval = '1s'";
         Ok(Self {
             _bird: bird(&upstream, listing("# bird.conf on the upstream router"))?,
-            servers: [first.daemon, second.start(&first.config)?],
+            servers: [first.daemon, Daemon::start(&second, &first.config)?],
             pitrs: [
                 Pitr::start(bed, &core, &upstream, 0)?,
                 Pitr::start(bed, &core, &upstream, 1)?,
@@ -169,7 +171,7 @@ fn upstream_follows_registrations_and_traffic_survives_either_pitr() -> Result {
     flows.wait_flowing()?;
     border.pitrs[0].daemon.restart()?;
     border.wait_for_route("10.0.1.0/24", [true, true])?;
-    border.pitrs[1].node.set_down("up")?;
+    border.pitrs[1].node.links().set_down("up")?;
     border.wait_for_route("10.0.1.0/24", [true, false])?;
     flows.wait_flowing()
 }

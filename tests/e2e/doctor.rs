@@ -24,7 +24,7 @@ fn doctor_finds_nothing_in_a_healthy_network_and_prints_the_fix_for_each_fault()
     assert_says(&doctor(&net.map_server.node)?, true, &["No problems"]);
 
     net.a.daemon.stop()?;
-    net.a.daemon = node.start(&net.a.config.replace(SITE_SECRET, "mistyped"))?;
+    net.a.daemon = Daemon::start(node, &net.a.config.replace(SITE_SECRET, "mistyped"))?;
     node.sysctl("net.ipv4.ip_forward", 0)?;
     node.sysctl("net.ipv4.conf.all.rp_filter", 1)?;
     let faults = [
@@ -37,7 +37,7 @@ fn doctor_finds_nothing_in_a_healthy_network_and_prints_the_fix_for_each_fault()
 
     net.a.daemon.stop()?;
     net.map_server.daemon.stop()?;
-    node.set_mtu("wan", 1300)?;
+    node.links().set_mtu("wan", 1300)?;
     let _squatter = node.udp("0.0.0.0", 4341)?;
     node.write_config(&merged(
         &net.a.config,

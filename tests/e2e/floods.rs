@@ -162,7 +162,7 @@ fn a_scan_that_nothing_answers_is_refused_past_the_limits() -> Result {
     let bed = testbed!();
     let net = TwoSites::start(&bed, Options::default().a("eid-space = ['10.0.0.0/8']"))?;
     net.a.ping(&net.b)?;
-    net.map_server.node.set_down("wan")?;
+    net.map_server.node.links().set_down("wan")?;
     under_cap(&net, |flows| {
         during_flood(&net.a.host.udp(net.a.eid, 0)?, scan(), || {
             wait_for_count(&net.a.daemon, "drops/hold-full", 5000)?;
@@ -171,7 +171,7 @@ fn a_scan_that_nothing_answers_is_refused_past_the_limits() -> Result {
         assert!(
             size(&net.a.daemon, "pending_requests")? < counter(&net.a.daemon, "drops/hold-full")?
         );
-        net.map_server.node.set_up("wan")?;
+        net.map_server.node.links().set_up("wan")?;
         move_converges(&net, flows)
     })
 }

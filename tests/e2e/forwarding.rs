@@ -17,7 +17,7 @@ fn tcp_crosses_in_each_combination_of_families_and_the_first_packet_is_not_lost(
         let bed = testbed!();
         let options = Options::over(eids, rlocs);
         let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
-        let capture = b.router.capture("wan")?;
+        let capture = Capture::start(&b.router, "wan")?;
         a.ping(b)?;
         let path = |packet: &Tunnelled| (packet.from, packet.to, addresses(&packet.inner));
         assert_eq!(
@@ -31,8 +31,8 @@ fn tcp_crosses_in_each_combination_of_families_and_the_first_packet_is_not_lost(
             ]
         );
         drop(capture);
-        a.host.transfer(&b.host, b.eid, 2 << 20)?;
-        b.host.transfer(&a.host, a.eid, 2 << 20)?;
+        transfer(&a.host, &b.host, b.eid, 2 << 20)?;
+        transfer(&b.host, &a.host, a.eid, 2 << 20)?;
     }
     Ok(())
 }
@@ -45,13 +45,13 @@ fn one_answer_releases_the_packets_held_for_several_hosts_in_order() -> Result {
     let (a, b) = (&net.a, &net.b);
     let hosts = [2, 3, 4].map(|host| Family::V4.eid(2, host));
     for host in &hosts[1..] {
-        b.host.add_address("eth0", host)?;
+        b.host.links().add_address("eth0", host)?;
     }
     for host in hosts {
         // Otherwise the packets would also wait, address by address, for ARP.
-        b.router.ping(&b.host, host.addr())?;
+        ping(&b.router, &b.host, host.addr())?;
     }
-    a.host.ping(&a.router, "10.0.1.1")?;
+    ping(&a.host, &a.router, "10.0.1.1")?;
     let (sender, receiver) = (a.host.udp(a.eid, 0)?, roomy_socket(&b.host, "0.0.0.0")?);
     let port = receiver.local_addr()?.port();
     let send = |n: u8| {
@@ -147,8 +147,8 @@ fn zero_outer_checksums_are_sent_on_request_and_always_accepted() -> Result {
         let bed = testbed!();
         let a = "forwarding.zero-checksum = true";
         let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::over(Family::V4, rlocs).a(a))?;
-        let capture = b.router.capture("wan")?;
-        a.host.transfer(&b.host, b.eid, 100_000)?;
+        let capture = Capture::start(&b.router, "wan")?;
+        transfer(&a.host, &b.host, b.eid, 100_000)?;
         let checksum = |packet: &Packet| {
             let ip = IpSlice::from_slice(&packet.bytes).ok()?;
             let udp = UdpHeaderSlice::from_slice(ip.payload().payload).ok()?;
@@ -168,9 +168,9 @@ fn each_flow_keeps_one_source_port_for_whole_packets_and_fragments() -> Result {
         let routers = "offloads.gso = false\nforwarding.threads = 2";
         let TwoSites { a, b, .. } =
             &TwoSites::start(&bed, Options::over(eids, Family::V4).routers(routers))?;
-        a.host.set_mtu("eth0", 1400)?;
+        a.host.links().set_mtu("eth0", 1400)?;
         a.ping(b)?;
-        let (capture, receiver) = (a.router.capture("wan")?, b.host.udp(b.eid, 0)?);
+        let (capture, receiver) = (Capture::start(&a.router, "wan")?, b.host.udp(b.eid, 0)?);
         for flow in 0..FLOWS {
             let sender = a.host.udp(a.eid, 5000 + flow)?;
             for length in [100, 4000, 100] {

@@ -128,7 +128,7 @@ fn a_router_runs_as_an_ordinary_user_with_only_the_units_capabilities() -> Resul
                 .contains(" registered"),
         )
     })?;
-    net.a.host.transfer(&net.b.host, net.b.eid, 1 << 20)?;
+    transfer(&net.a.host, &net.b.host, net.b.eid, 1 << 20)?;
     assert!(ask(DAEMON_USER, &["reload"])?.status.success());
 
     let stranger = ask(OTHER_USER, &["show", "status"])?;

@@ -99,9 +99,10 @@ fn lig_watches_with_a_key_from_anywhere_and_unsubscribes_on_exit() -> Result {
     let mut wrong = watch(&desk, &[]);
     wrong.env("WAYPOST_PUBSUB_KEY", "another secret");
     assert_says(&desk.output(wrong)?, false, &["under another key"]);
-    desk.add_address("wan", "198.51.100.50/24")?;
+    desk.links().add_address("wan", "198.51.100.50/24")?;
     net.map_server
         .node
+        .links()
         .add_device_route("198.51.100.0/24", "wan", 1)?;
     let stranger = watch(
         &desk,

@@ -38,7 +38,7 @@ fn packets_follow_an_explicit_locator_path_through_two_rtrs() -> Result {
     for rtr in &rtrs {
         wait_for_count(&rtr.daemon, "traffic/reencapsulated-packets", 1)?;
     }
-    a.host.transfer(&b.host, b.eid, 1 << 20)?;
+    transfer(&a.host, &b.host, b.eid, 1 << 20)?;
     let first_hop =
         |row: &serde_json::Value| row["address"] == "192.0.2.10" && row["state"] == "up";
     a.daemon.wait_for_row("locators", first_hop)?;

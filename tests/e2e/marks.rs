@@ -47,7 +47,10 @@ fn check_encapsulation(TwoSites { a, b, .. }: &mut TwoSites) -> Result {
     ];
     let cases = cases.map(|(ttl, class)| Marks { ttl, class });
     let (sender, receiver) = (a.host.udp(a.eid, 0)?, b.host.udp(b.eid, 0)?);
-    let (wan, lan) = (b.router.capture("wan")?, b.host.capture("eth0")?);
+    let (wan, lan) = (
+        Capture::start(&b.router, "wan")?,
+        Capture::start(&b.host, "eth0")?,
+    );
     let target = receiver.local_addr()?;
     as_one_burst(&mut a.daemon, || {
         for (case, marks) in cases.iter().enumerate() {
@@ -112,7 +115,7 @@ fn check_decapsulation(TwoSites { a, b, .. }: &mut TwoSites) -> Result {
     }
     let (sender, receiver) = (a.router.udp(a.rloc, 0)?, b.host.udp(b.eid, 0)?);
     let (source, target) = (SocketAddr::new(a.eid, 9), receiver.local_addr()?);
-    let (lan, locator) = (b.host.capture("eth0")?, b.rloc);
+    let (lan, locator) = (Capture::start(&b.host, "eth0")?, b.rloc);
     as_one_burst(&mut b.daemon, || {
         for id in 0..cases.len() * RUN {
             let (inner, outer, _) = cases[id / RUN];

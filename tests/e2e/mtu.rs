@@ -19,7 +19,8 @@ fn too_big_states_exactly_what_fits() -> Result {
         let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
         a.ping(b)?;
         for (from, to, outer_mtu) in [(a, b, 1500), (b, a, 1400)] {
-            let (capture, receiver) = (from.host.capture("eth0")?, to.host.udp(to.eid, 0)?);
+            let (capture, receiver) =
+                (Capture::start(&from.host, "eth0")?, to.host.udp(to.eid, 0)?);
             let (target, fits) = (receiver.local_addr()?, outer_mtu - overhead(rlocs));
             send_raw(
                 &from.host,
@@ -58,7 +59,7 @@ fn ipv4_without_df_is_cut_in_halves_before_encapsulation() -> Result {
     let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
     a.host.sysctl("net.ipv4.ip_no_pmtu_disc", 1)?;
     a.ping(b)?;
-    let (capture, receiver) = (b.router.capture("wan")?, b.host.udp(b.eid, 0)?);
+    let (capture, receiver) = (Capture::start(&b.router, "wan")?, b.host.udp(b.eid, 0)?);
     let payload: Vec<u8> = (0..1472).map(|at| (at % 251) as u8).collect();
     a.host
         .udp(a.eid, 0)?
@@ -77,7 +78,7 @@ fn ipv4_without_df_is_cut_in_halves_before_encapsulation() -> Result {
             assert!(Ipv4HeaderSlice::from_slice(&packet.bytes)?.dont_fragment());
         }
     }
-    a.host.transfer(&b.host, b.eid, 1 << 20)?;
+    transfer(&a.host, &b.host, b.eid, 1 << 20)?;
     expect_drops(&a.daemon, &[])
 }
 
@@ -93,8 +94,8 @@ fn a_narrow_link_in_the_underlay_lowers_the_mtu_of_one_locator_alone() -> Result
             Site::start(&bed, &net.core, 3, options, "")?,
         );
         let _transit = put_behind_link(&bed, &net, rlocs, 1400)?;
-        let capture = a.host.capture("eth0")?;
-        a.host.transfer(&b.host, b.eid, 1 << 20)?;
+        let capture = Capture::start(&a.host, "eth0")?;
+        transfer(&a.host, &b.host, b.eid, 1 << 20)?;
         let lowest = capture.packets().iter().filter_map(stated_mtu).min();
         assert_eq!(lowest, Some(1400 - overhead(rlocs)));
 
@@ -121,7 +122,7 @@ fn ipv6_hosts_transfer_across_an_underlay_of_ipv6s_minimum_mtu() -> Result {
         let bed = testbed!();
         let net = TwoSites::start(&bed, Options::over(Family::V6, rlocs))?;
         let _transit = put_behind_link(&bed, &net, rlocs, 1280)?;
-        net.a.host.transfer(&net.b.host, net.b.eid, 1 << 20)?;
+        transfer(&net.a.host, &net.b.host, net.b.eid, 1 << 20)?;
     }
     Ok(())
 }
@@ -130,15 +131,15 @@ fn ipv6_hosts_transfer_across_an_underlay_of_ipv6s_minimum_mtu() -> Result {
 fn the_tunnel_follows_the_uplinks_mtu_down_and_up() -> Result {
     let bed = testbed!();
     let TwoSites { a, b, core, .. } = &TwoSites::start(&bed, Options::default())?;
-    a.host.transfer(&b.host, b.eid, 100_000)?;
-    a.router.set_mtu("wan", 1300)?;
-    a.host.transfer(&b.host, b.eid, 1 << 20)?;
+    transfer(&a.host, &b.host, b.eid, 100_000)?;
+    a.router.links().set_mtu("wan", 1300)?;
+    transfer(&a.host, &b.host, b.eid, 1 << 20)?;
 
     for site in [a, b] {
-        core.node.set_mtu(&site.port, 9000)?;
-        site.router.set_mtu("wan", 9000)?;
-        site.router.set_mtu("lan", 8000)?;
-        site.host.set_mtu("eth0", 8000)?;
+        core.node.links().set_mtu(&site.port, 9000)?;
+        site.router.links().set_mtu("wan", 9000)?;
+        site.router.links().set_mtu("lan", 8000)?;
+        site.host.links().set_mtu("eth0", 8000)?;
     }
     let receiver = a.host.udp(a.eid, 0)?;
     receiver.set_read_timeout(Some(std::time::Duration::from_millis(50)))?;
@@ -163,19 +164,19 @@ fn too_big_from_a_router_inside_the_far_site_comes_back_through_the_tunnel() -> 
         let (router, host) = (bed.router("inside")?, bed.host("deep")?);
         let (outer, inner): (IpNet, IpNet) = (outer.parse()?, inner.parse()?);
         router.connect("up", &b.router, "down")?;
-        b.router.add_address("down", outer)?;
-        router.add_address("up", inner)?;
-        b.router.add_route(prefix, inner.addr())?;
-        router.add_route("default", outer.addr())?;
+        b.router.links().add_address("down", outer)?;
+        router.links().add_address("up", inner)?;
+        b.router.links().add_route(prefix, inner.addr())?;
+        router.links().add_route("default", outer.addr())?;
         host.connect("eth0", &router, "lan")?;
-        router.add_address("lan", eids.eid(5, 1))?;
-        host.add_address("eth0", eids.eid(5, 2))?;
-        router.set_mtu("lan", 1300)?;
+        router.links().add_address("lan", eids.eid(5, 1))?;
+        host.links().add_address("eth0", eids.eid(5, 2))?;
+        router.links().set_mtu("lan", 1300)?;
         b.daemon.wait_for_row("database", |row| {
             row["prefix"] == prefix.to_string() && row["state"] == "registered"
         })?;
 
-        let capture = a.host.capture("eth0")?;
+        let capture = Capture::start(&a.host, "eth0")?;
         send_raw(
             &a.host,
             &[sized(a, SocketAddr::new(eids.eid(5, 2).addr(), 9), 1400)],
@@ -196,12 +197,14 @@ fn put_behind_link(bed: &Testbed, net: &TwoSites, family: Family, mtu: u32) -> R
     net.core.join(&transit, address)?;
     transit.connect("narrow", &net.b.router, "narrow")?;
     for (node, address) in [(&transit, near), (&net.b.router, far)] {
-        node.set_mtu("narrow", mtu)?;
-        node.add_address("narrow", address)?;
+        node.links().set_mtu("narrow", mtu)?;
+        node.links().add_address("narrow", address)?;
     }
     let locator = IpNet::from(net.b.rloc);
-    transit.add_route(locator, far.parse::<IpNet>()?.addr())?;
-    net.a.router.add_route(locator, address.addr())?;
+    transit
+        .links()
+        .add_route(locator, far.parse::<IpNet>()?.addr())?;
+    net.a.router.links().add_route(locator, address.addr())?;
     Ok(transit)
 }
 

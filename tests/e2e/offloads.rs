@@ -20,7 +20,7 @@ fn bursts_stay_whole_from_host_to_host_and_each_offload_can_be_switched_off() ->
     let mut net = TwoSites::start(&bed, Options::default())?;
     let available = offloads(&net.a.daemon)?;
     // The host learns the tunnel's MTU.
-    net.a.host.transfer(&net.b.host, net.b.eid, 300_000)?;
+    transfer(&net.a.host, &net.b.host, net.b.eid, 300_000)?;
     for (off, expected) in [
         ("", [true, true, true]),
         ("tso", [false, true, true]),
@@ -75,7 +75,7 @@ fn nothing_is_lost_when_the_uplink_loses_its_offloads() -> Result {
     net.a.router.exec("ethtool -K wan tx off")?;
     carry_udp_burst(&mut net, 1000)?;
     expect_drops(&net.a.daemon, &[])?;
-    net.a.host.transfer(&net.b.host, net.b.eid, 1 << 20)?;
+    transfer(&net.a.host, &net.b.host, net.b.eid, 1 << 20)?;
     Ok(())
 }
 
@@ -131,9 +131,9 @@ fn several_threads_share_the_flows_and_reorder_none() -> Result {
     let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default().routers(routers))?;
     let pair = |_| Ok([a.host.udp(a.eid, 0)?, b.host.udp(b.eid, 0)?]);
     let pairs = (0..FLOWS).map(pair).collect::<Result<Vec<_>>>()?;
-    a.host.ping(&a.router, "10.0.1.1")?;
-    b.host.ping(&b.router, "10.0.2.1")?;
-    a.router.ping(&b.router, b.rloc)?;
+    ping(&a.host, &a.router, "10.0.1.1")?;
+    ping(&b.host, &b.router, "10.0.2.1")?;
+    ping(&a.router, &b.router, b.rloc)?;
     let before = sleeps(&a.daemon)?;
     // Both directions at once, from the first miss on: replies are what moves a flow between queues.
     for round in 0..ROUNDS {
@@ -183,7 +183,7 @@ fn unusual_and_damaged_packets_arrive_as_they_were_sent() -> Result {
             &mut TwoSites::start(&bed, Options::over(eids, Family::V4).routers(routers))?;
         b.router.exec("ethtool -K lan tx off")?;
         a.ping(b)?;
-        let (capture, (source, destination)) = (b.host.capture("eth0")?, (a.eid, b.eid));
+        let (capture, (source, destination)) = (Capture::start(&b.host, "eth0")?, (a.eid, b.eid));
         as_one_burst(&mut a.daemon, || {
             send_raw(&a.host, &unusual(source, destination, 64))
         })?;
@@ -256,7 +256,10 @@ fn carry_tcp_burst(TwoSites { a, b, .. }: &mut TwoSites) -> Result<[bool; 3]> {
     socket2::SockRef::from(&near).set_tcp_congestion(b"reno")?;
     near.set_nodelay(true)?;
     let before = read_from_tun(&a.router)?;
-    let (wan, lan) = (b.router.capture("wan")?, b.host.capture("eth0")?);
+    let (wan, lan) = (
+        Capture::start(&b.router, "wan")?,
+        Capture::start(&b.host, "eth0")?,
+    );
     as_one_burst(&mut b.daemon, || {
         as_one_burst(&mut a.daemon, || Ok(near.write_all(&[7; BYTES])?))?;
         wait_until("the segments to reach the ETR", || {

@@ -81,8 +81,10 @@ fn a_map_resolver_passes_subscriptions_on_to_the_map_server() -> Result {
     let net = TwoSites::start(&bed, options)?;
     let node = bed.host("map-resolver")?;
     net.core.join(&node, Family::V4.rloc(101))?;
-    let resolver = node.start(&format!(
-        r#"
+    let resolver = Daemon::start(
+        &node,
+        &format!(
+            r#"
         roles = ["map-server"]
         [[subscriber]]
         rlocs = ["192.0.2.0/24"]
@@ -91,7 +93,8 @@ fn a_map_resolver_passes_subscriptions_on_to_the_map_server() -> Result {
         address = "192.0.2.100"
         prefixes = ["10.0.0.0/16"]
         "#
-    ))?;
+        ),
+    )?;
     a_move_is_published(&net)?;
     assert!(counter(&resolver, "control/map-requests-forwarded")? > 0);
     Ok(())
@@ -152,7 +155,7 @@ fn a_site_that_appears_inside_a_negative_entry_is_reached_at_once() -> Result {
 fn a_forged_or_replayed_map_notify_changes_nothing_and_is_counted_and_logged() -> Result {
     let bed = testbed!();
     let net = TwoSites::start(&bed, Options::default().routers(NO_SMR))?;
-    let capture = net.a.router.capture("wan")?;
+    let capture = Capture::start(&net.a.router, "wan")?;
     a_move_is_published(&net)?;
     let about_b = |notify: &MapNotify| {
         notify

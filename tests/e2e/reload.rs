@@ -21,7 +21,7 @@ fn keys_prefixes_locators_and_servers_change_without_losing_a_packet_or_a_subscr
     let mut net = TwoSites::start(&bed, Options::default())?;
     let second = bed.host("second-server")?;
     net.core.join(&second, "192.0.2.101/24")?;
-    let second = second.start(&net.map_server.config)?;
+    let second = Daemon::start(&second, &net.map_server.config)?;
     let (flows, subscribers) = (flows(&net)?, net.map_server.daemon.monitor()?);
 
     let keys = "key = [{ id = 1, secret = 'next' }, { secret = 'site key' }]";
@@ -138,7 +138,9 @@ fn relative_paths_mean_the_same_at_a_reload() -> Result {
     node.write_config(&(paths.to_owned() + &router_config(1, Options::default())?))?;
     let mut command = node.waypost(&["run", "--config", "waypost.toml"]);
     command.current_dir(node.directory());
-    node.start_command(command)?.cli(&["reload"]).map(drop)
+    Daemon::start_command(&node, command)?
+        .cli(&["reload"])
+        .map(drop)
 }
 
 #[test]

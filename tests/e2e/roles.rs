@@ -25,12 +25,12 @@ fn a_site_and_a_host_outside_lisp_reach_each_other_through_a_pitr_and_a_petr() -
         let border = Proxy::start(&bed, core, rlocs.rloc(10), &config)?;
         let (outside, address) = host_behind(&bed, &border.node, eids)?;
 
-        outside.ping(&a.host, a.eid)?;
-        outside.transfer(&a.host, a.eid, 1 << 20)?;
-        a.host.transfer(&outside, address, 1 << 20)?;
+        ping(&outside, &a.host, a.eid)?;
+        transfer(&outside, &a.host, a.eid, 1 << 20)?;
+        transfer(&a.host, &outside, address, 1 << 20)?;
 
         // The PITR serves every site, but the PETR only those on its list.
-        assert!(outside.reaches(&b.host, b.eid, PATIENCE)?);
+        assert!(reaches(&outside, &b.host, b.eid, PATIENCE)?);
         let receiver = outside.udp(address, 0)?;
         b.host
             .udp(b.eid, 0)?
@@ -58,10 +58,12 @@ fn a_negative_entry_forwards_natively_and_a_pitr_brings_the_replies() -> Result 
         );
         let border = Proxy::start(&bed, core, family.rloc(10), &config)?;
         let (outside, address) = host_behind(&bed, &border.node, family)?;
-        a.router.add_route("default", family.rloc(10).addr())?;
+        a.router
+            .links()
+            .add_route("default", family.rloc(10).addr())?;
 
-        let capture = a.router.capture("wan")?;
-        a.host.ping(&outside, address)?;
+        let capture = Capture::start(&a.router, "wan")?;
+        ping(&a.host, &outside, address)?;
         let is_native = |packet: &Packet| addresses(&packet.bytes) == Some((a.eid, address));
         assert_eq!(
             capture
@@ -75,8 +77,8 @@ fn a_negative_entry_forwards_natively_and_a_pitr_brings_the_replies() -> Result 
         assert_eq!(locators.collect::<Vec<_>>(), [a.rloc]);
         assert_eq!(counter(&a.daemon, "traffic/native-packets")?, 1);
         drop(capture);
-        a.host.transfer(&outside, address, 1 << 20)?;
-        outside.transfer(&a.host, a.eid, 1 << 20)?;
+        transfer(&a.host, &outside, address, 1 << 20)?;
+        transfer(&outside, &a.host, a.eid, 1 << 20)?;
     }
     Ok(())
 }
@@ -95,7 +97,7 @@ fn an_rtr_passes_packets_on_with_one_hop_less() -> Result {
         resolver_config(Family::V4)
     );
     let rtr = Proxy::start(&bed, core, Family::V4.rloc(10), &config)?;
-    let (capture, receiver) = (rtr.node.capture("wan")?, b.host.udp(b.eid, 0)?);
+    let (capture, receiver) = (Capture::start(&rtr.node, "wan")?, b.host.udp(b.eid, 0)?);
     let sender = a.host.udp(a.eid, 0)?;
     Marks {
         ttl: 20,
@@ -123,7 +125,7 @@ fn an_rtr_passes_packets_on_with_one_hop_less() -> Result {
     expect_drops(&rtr.daemon, &[("source-refused", 1)])?;
 
     // The second leg is the narrower, so the host needs the RTR's "too big" as well.
-    a.host.transfer(&b.host, b.eid, 1 << 20)?;
+    transfer(&a.host, &b.host, b.eid, 1 << 20)?;
     Ok(())
 }
 

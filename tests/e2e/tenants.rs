@@ -100,7 +100,7 @@ fn tenants_with_the_same_addresses_each_reach_their_own_and_nobody_elses() -> Re
             sender
                 .udp(family.eid(1, 2).addr(), 0)?
                 .send_to(sender.name().as_bytes(), (eid, 5000))?;
-            sender.transfer(receiver, eid, 1 << 18)?;
+            transfer(sender, receiver, eid, 1 << 18)?;
         }
         for (sender, socket) in senders.iter().zip(sockets) {
             let mut name = [0; 32];
@@ -131,11 +131,11 @@ fn no_packet_crosses_between_a_tenant_and_another_or_the_underlay() -> Result {
     let (mut router, own) = Router::start(&bed, &core, 1, Family::V4)?;
     let (seven, eight) = (router.add_tenant(&bed, 7)?, router.add_tenant(&bed, 8)?);
     // A subnet that only tenant 8 has, outside `eid-space`.
-    router.node.add_address("lan8", "172.16.0.1/24")?;
-    eight.add_address("eth0", "172.16.0.2/24")?;
-    server.node.add_route("default", "192.0.2.1")?;
+    router.node.links().add_address("lan8", "172.16.0.1/24")?;
+    eight.links().add_address("eth0", "172.16.0.2/24")?;
+    server.node.links().add_route("default", "192.0.2.1")?;
     wait_until("the router to reach it", || {
-        router.node.reaches(&eight, "172.16.0.2", BRIEFLY)
+        reaches(&router.node, &eight, "172.16.0.2", BRIEFLY)
     })?;
     wait_until("it to be hidden", || {
         Ok(router
@@ -150,12 +150,12 @@ fn no_packet_crosses_between_a_tenant_and_another_or_the_underlay() -> Result {
         (&server.node, "wan", &eight, "172.16.0.2"),
         (&eight, "lan8", &server.node, "192.0.2.100"),
     ] {
-        let arrivals = router.node.capture(link)?;
-        let blocked = sender.send_blocked(receiver, address)?;
+        let arrivals = Capture::start(&router.node, link)?;
+        let blocked = Blocked::send(sender, receiver, address)?;
         arrivals.wait_for(|packet| packet.bytes.ends_with(Blocked::PAYLOAD))?;
         blocked.confirm(&router.node)?;
     }
-    own.ping(&server.node, server.address)
+    ping(&own, &server.node, server.address)
 }
 
 #[test]

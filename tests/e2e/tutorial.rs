@@ -129,12 +129,15 @@ fn the_commands_work_and_print_what_the_page_shows() -> Result {
     require("ping");
     let (a, b) = (bed.host("a")?, bed.host("b")?);
     a.connect("eth0", &b, "eth0")?;
-    a.add_address("eth0", "192.0.2.1/24")?;
-    b.add_address("eth0", "192.0.2.2/24")?;
+    a.links().add_address("eth0", "192.0.2.1/24")?;
+    b.links().add_address("eth0", "192.0.2.2/24")?;
     let terminals = [Terminal::open(a)?, Terminal::open(b)?];
     assert!(follow(TUTORIAL, &terminals)? >= 4);
     for terminal in terminals {
-        assert!(terminal.node.index("lisp0").is_err(), "the device is gone");
+        assert!(
+            terminal.node.links().index("lisp0").is_err(),
+            "the device is gone"
+        );
     }
     Ok(())
 }

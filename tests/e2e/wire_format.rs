@@ -13,7 +13,7 @@ fn tshark_decodes_a_registration_a_subscription_a_move_and_data() -> Result {
         let core = bed.switch("core")?;
         let options = Options::over(eids, rlocs);
         let server = MapServer::start(&bed, &core, options)?;
-        let control = server.node.capture("wan")?;
+        let control = Capture::start(&server.node, "wan")?;
         let a = Site::start(&bed, &core, 1, options, "")?;
         let b = Site::start(
             &bed,
@@ -25,7 +25,7 @@ fn tshark_decodes_a_registration_a_subscription_a_move_and_data() -> Result {
             },
             "",
         )?;
-        let data = a.router.capture("wan")?;
+        let data = Capture::start(&a.router, "wan")?;
         a.ping(&b)?;
         let added = move_rloc(&b.router, rlocs, 2)?;
         wait_for_locator(&a.daemon, added)?;

@@ -43,11 +43,11 @@ pub struct Datagram<'a> {
     pub payload: &'a [u8],
 }
 
-impl Node {
-    pub fn capture(&self, interface: &str) -> Result<Capture> {
-        let socket = self
+impl Capture {
+    pub fn start(node: &Node, interface: &str) -> Result<Self> {
+        let socket = node
             .run(|| packet_socket(interface))
-            .context(format_args!("{}: capture on {interface}", self.name()))?;
+            .context(format_args!("{}: capture on {interface}", node.name()))?;
         let tap = Arc::new(Tap {
             socket,
             packets: Mutex::default(),
@@ -64,11 +64,9 @@ impl Node {
                 drop(tap.drain());
             }
         });
-        Ok(Capture(tap))
+        Ok(Self(tap))
     }
-}
 
-impl Capture {
     /// Everything that has crossed the interface so far.
     pub fn packets(&self) -> Vec<Packet> {
         self.0.drain().clone()

@@ -3,7 +3,6 @@
 use std::fs;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
@@ -18,60 +17,24 @@ pub struct Daemon {
     node: Node,
 }
 
-impl Node {
+impl Daemon {
     /// Starts the daemon, and returns when it answers on its control socket. If it exits
     /// instead, the error holds its log.
-    pub fn start(&self, config: &str) -> Result<Daemon> {
-        self.write_config(config)?;
-        self.start_command(self.run_command())
+    pub fn start(node: &Node, config: &str) -> Result<Self> {
+        node.write_config(config)?;
+        Self::start_command(node, node.run_command())
     }
 
-    /// Like [`Node::start`], for a command that wraps `waypost run` or sets its environment.
-    pub fn start_command(&self, command: Command) -> Result<Daemon> {
-        let mut daemon = Daemon {
-            process: self.spawn(command)?,
-            node: self.clone(),
+    /// Like [`Daemon::start`], for a command that wraps `waypost run` or sets its environment.
+    pub fn start_command(node: &Node, command: Command) -> Result<Self> {
+        let mut daemon = Self {
+            process: node.spawn(command)?,
+            node: node.clone(),
         };
         daemon.wait_ready()?;
         Ok(daemon)
     }
 
-    /// Writes the node's configuration file, adding `state-dir` and `control-socket` if absent.
-    pub fn write_config(&self, config: &str) -> Result<PathBuf> {
-        let mut text = String::new();
-        for (key, path) in [
-            ("state-dir", self.state_dir()),
-            ("control-socket", self.control_socket()),
-        ] {
-            if !config.lines().any(|line| line.trim().starts_with(key)) {
-                text += &format!("{key} = {path:?}\n");
-            }
-        }
-        fs::write(self.config_path(), text + config)?;
-        Ok(self.config_path())
-    }
-
-    pub fn config_path(&self) -> PathBuf {
-        self.directory().join("waypost.toml")
-    }
-
-    pub fn state_dir(&self) -> PathBuf {
-        self.directory().join("state")
-    }
-
-    pub fn control_socket(&self) -> PathBuf {
-        self.directory().join("control.sock")
-    }
-
-    /// `waypost run` on the node's configuration file.
-    pub fn run_command(&self) -> Command {
-        let mut command = self.waypost(&["run", "--config"]);
-        command.arg(self.config_path());
-        command
-    }
-}
-
-impl Daemon {
     /// Runs `waypost ARGUMENTS --socket ...` and returns what it printed; failure is an error.
     pub fn cli(&self, arguments: &[&str]) -> Result<String> {
         stdout_of(self.node.output(self.command(arguments))?)

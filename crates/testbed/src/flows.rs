@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crate::sockets::any_like;
+use crate::delivery::any_like;
 use crate::{Node, Result, lock, now, parse, poll_for, wait_until};
 
 /// The senders stop by themselves after this many datagrams in all.

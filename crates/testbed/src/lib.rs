@@ -2,7 +2,8 @@
 //! end-to-end tests and the benchmarks are all built on this.
 //!
 //! - A [`Testbed`] makes [`Node`]s, each a network namespace, and [`Switch`]es to plug them into.
-//! - A node gets links, addresses and routes, and runs a [`Daemon`] or any other [`Process`].
+//! - A node has [`Links`], with their addresses and routes, and runs a [`Daemon`] or any other [`Process`].
+//! - [`ping`] and [`transfer`] show that a path is open, and [`Blocked`] that it is closed.
 //! - [`Flows`] sends steady traffic, and a [`Capture`] records what crosses an interface.
 //! - [`TwoSites`] is the usual network, ready made.
 //! - A [`Nat`] stands between a switch and a private network.
@@ -14,14 +15,15 @@
 
 mod capture;
 mod daemon;
+mod delivery;
 mod error;
 mod flows;
 mod links;
 mod nat;
 mod node;
 mod process;
-mod sockets;
 mod spawner;
+mod switch;
 mod testbed;
 mod time;
 mod two_sites;
@@ -29,13 +31,14 @@ mod usage;
 
 pub use capture::{Capture, Datagram, Packet, write_pcap};
 pub use daemon::{Daemon, Monitor};
+pub use delivery::{Blocked, any_like, ping, reaches, transfer};
 pub use error::{Context, Error, Result};
 pub use flows::{FlowLog, Flows};
-pub use links::Switch;
-pub use nat::{Nat, NatPorts, RELAY_CONFIG};
+pub use links::Links;
+pub use nat::{Nat, NatPorts, RELAY_CONFIG, masquerade};
 pub use node::{Node, on_new_thread};
 pub use process::Process;
-pub use sockets::{Blocked, any_like};
+pub use switch::Switch;
 pub use testbed::Testbed;
 pub use time::{PATIENCE, now, poll_for, poll_within, wait_until};
 pub use two_sites::*;

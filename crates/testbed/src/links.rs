@@ -1,7 +1,8 @@
 //! A node's interfaces, addresses and routes.
 
 use std::net::IpAddr;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Mutex;
 
 use ipnet::IpNet;
 use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
@@ -10,40 +11,40 @@ use rtnetlink::packet_route::address::{AddressHeaderFlags, AddressMessage};
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags, LinkMessage};
 use rtnetlink::packet_route::route::{RouteMessage, RouteScope};
 use rtnetlink::{
-    AddressMessageBuilder, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth,
-    RouteMessageBuilder,
+    AddressMessageBuilder, LinkMessageBuilder, LinkUnspec, LinkVeth, RouteMessageBuilder,
 };
+use waypost_linux::netlink::Netlink;
 
-use crate::{Context, Node, Result, bail, parse, wait_until};
+use crate::{Context, Result, bail, lock, parse, wait_until};
 
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
 
-impl Node {
-    /// Joins two nodes by a veth pair, and returns when it carries packets.
-    pub fn connect(&self, interface: &str, peer: &Node, peer_interface: &str) -> Result {
-        let far_end = named(peer_interface).setns_by_fd(peer.namespace().as_raw_fd());
-        let pair = LinkVeth::new(interface, peer_interface)
-            .set_info_data(InfoData::Veth(InfoVeth::Peer(far_end.build())));
-        self.add_link(pair.build())?;
-        self.set_up(interface)?;
-        peer.set_up(peer_interface)?;
-        self.wait_running(interface)?;
-        peer.wait_running(peer_interface)
+/// Changes them by netlink, so that no other program is needed.
+pub struct Links {
+    /// The node's name, for errors.
+    node: String,
+    netlink: Mutex<Netlink>,
+}
+
+impl Links {
+    pub(crate) fn new(node: &str, netlink: Netlink) -> Self {
+        Self {
+            node: node.to_owned(),
+            netlink: Mutex::new(netlink),
+        }
     }
 
-    /// Puts this host behind `router`: its `eth0` gets `address`, and a default route to `gateway`
-    /// on the router's new `interface`.
-    pub fn connect_behind(
+    /// Creates a veth pair whose other end is in the namespace `peer`.
+    pub(crate) fn add_veth(
         &self,
-        router: &Node,
         interface: &str,
-        gateway: IpNet,
-        address: IpNet,
+        peer: BorrowedFd,
+        peer_interface: &str,
     ) -> Result {
-        self.connect("eth0", router, interface)?;
-        router.add_address(interface, gateway)?;
-        self.add_address("eth0", address)?;
-        self.add_route("default", gateway.addr())
+        let far_end = named(peer_interface).setns_by_fd(peer.as_raw_fd());
+        let pair = LinkVeth::new(interface, peer_interface)
+            .set_info_data(InfoData::Veth(InfoVeth::Peer(far_end.build())));
+        self.add_link(pair.build())
     }
 
     /// Creates an interface of any kind, from one of rtnetlink's builders.
@@ -114,7 +115,7 @@ impl Node {
         self.change(&format!("route {prefix}"), Request::NewRoute(route), flags)
     }
 
-    fn wait_running(&self, interface: &str) -> Result {
+    pub(crate) fn wait_running(&self, interface: &str) -> Result {
         wait_until(&format!("a carrier on {interface}"), || {
             let flags = self.link(interface)?.header.flags;
             Ok(flags.contains(LinkFlags::Running))
@@ -124,13 +125,11 @@ impl Node {
     fn link(&self, interface: &str) -> Result<LinkMessage> {
         let request = Request::GetLink(named(interface).build());
         let mut answer = None;
-        let outcome = self
-            .netlink()
-            .exchange(request, NLM_F_ACK, |link| answer = Some(link));
+        let outcome = lock(&self.netlink).exchange(request, NLM_F_ACK, |link| answer = Some(link));
         match outcome.map(|()| answer) {
             Ok(Some(Request::NewLink(link))) => Ok(link),
-            Ok(_) => bail!("{}: no answer about {interface}", self.name()),
-            Err(error) => bail!("{}: interface {interface}: {error}", self.name()),
+            Ok(_) => bail!("{}: no answer about {interface}", self.node),
+            Err(error) => bail!("{}: interface {interface}: {error}", self.node),
         }
     }
 
@@ -148,48 +147,15 @@ impl Node {
         Ok(message)
     }
 
-    fn set_link(&self, interface: &str, edit: impl FnOnce(Link) -> Link) -> Result {
+    pub(crate) fn set_link(&self, interface: &str, edit: impl FnOnce(Link) -> Link) -> Result {
         let request = Request::SetLink(edit(named(interface)).build());
         self.change(&format!("change {interface}"), request, 0)
     }
 
     fn change(&self, what: &str, request: Request, flags: u16) -> Result {
-        self.netlink()
+        lock(&self.netlink)
             .request(request, flags)
-            .context(format_args!("{}: cannot {what}", self.name()))
-    }
-}
-
-/// An Ethernet segment.
-#[derive(Clone)]
-pub struct Switch {
-    /// Holds the bridge, `bridge`, and its ports.
-    pub node: Node,
-}
-
-impl Switch {
-    pub(crate) fn new(node: Node) -> Result<Self> {
-        node.add_link(LinkBridge::new("bridge").mcast_snooping(false).up().build())?;
-        Ok(Self { node })
-    }
-
-    /// Plugs `node` in by a new interface `wan` with this address. Returns the switch's port.
-    pub fn join(&self, node: &Node, address: impl ToString) -> Result<String> {
-        let port = self.plug(node, "wan")?;
-        node.add_address("wan", address).map(|()| port)
-    }
-
-    /// Gives `node` a new interface on this segment. Returns the name of the switch's port.
-    pub fn plug(&self, node: &Node, interface: &str) -> Result<String> {
-        let port = (0..)
-            .map(|number| format!("port{number}"))
-            .find(|port| self.node.index(port).is_err())
-            .expect("the range is endless");
-        node.connect(interface, &self.node, &port)?;
-        let bridge = self.node.index("bridge")?;
-        self.node.set_link(&port, |link| link.controller(bridge))?;
-        self.node.wait_running("bridge")?;
-        Ok(port)
+            .context(format_args!("{}: cannot {what}", self.node))
     }
 }
 

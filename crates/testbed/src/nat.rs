@@ -17,30 +17,29 @@ pub enum NatPorts {
     Random,
 }
 
-impl Node {
-    /// Masquerades what this router sends out of `outside`, and admits only the answers there.
-    pub fn masquerade(&self, outside: &str, ports: NatPorts) -> Result {
-        let flags = match ports {
-            NatPorts::Preserved => "",
-            NatPorts::Random => "fully-random",
-        };
-        // It is not on an ordinary user's PATH, and the lab runs as one.
-        let nft = if Path::new(NFT).exists() { NFT } else { "nft" };
-        let mut script = format!(
-            "{nft} add table inet nat ; \
-             add chain inet nat out {{ type nat hook postrouting priority 100 ; }} ; \
-             add rule inet nat out oifname {outside} masquerade {flags}"
+/// Masquerades what `router` sends out of `outside`, and admits only the answers there.
+pub fn masquerade(router: &Node, outside: &str, ports: NatPorts) -> Result {
+    let flags = match ports {
+        NatPorts::Preserved => "",
+        NatPorts::Random => "fully-random",
+    };
+    // It is not on an ordinary user's PATH, and the lab runs as one.
+    let nft = if Path::new(NFT).exists() { NFT } else { "nft" };
+    let mut script = format!(
+        "{nft} add table inet nat ; \
+         add chain inet nat out {{ type nat hook postrouting priority 100 ; }} ; \
+         add rule inet nat out oifname {outside} masquerade {flags}"
+    );
+    for hook in ["input", "forward"] {
+        script += &format!(
+            " ; add chain inet nat {hook} {{ type filter hook {hook} priority 0 ; }} \
+             ; add rule inet nat {hook} iifname {outside} ct state new drop"
         );
-        for hook in ["input", "forward"] {
-            script += &format!(
-                " ; add chain inet nat {hook} {{ type filter hook {hook} priority 0 ; }} \
-                 ; add rule inet nat {hook} iifname {outside} ct state new drop"
-            );
-        }
-        self.exec(&script)
-            .map(drop)
-            .context("cannot make a NAT, which needs the package nftables")
     }
+    router
+        .exec(&script)
+        .map(drop)
+        .context("cannot make a NAT, which needs the package nftables")
 }
 
 /// Its outside is `wan`, and its inside a switch of its own.
@@ -65,8 +64,8 @@ impl Nat {
         let (node, inside) = (bed.router(name)?, bed.switch(&format!("{name}-inside"))?);
         outside.join(&node, public)?;
         inside.plug(&node, "lan")?;
-        node.add_address("lan", gateway)?;
-        node.masquerade("wan", ports)?;
+        node.links().add_address("lan", gateway)?;
+        masquerade(&node, "wan", ports)?;
         Ok(Self {
             node,
             inside,
@@ -78,7 +77,7 @@ impl Nat {
     /// Plugs `node` in on the inside, by a new interface `wan`, with a default route.
     pub fn join(&self, node: &Node, address: impl ToString) -> Result {
         self.inside.join(node, address)?;
-        node.add_route("default", self.gateway)
+        node.links().add_route("default", self.gateway)
     }
 
     /// How long a UDP flow may be idle.

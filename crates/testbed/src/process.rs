@@ -1,15 +1,19 @@
 //! Programs running in a node.
 
 use std::fs::{self, File};
+use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use tempfile::TempDir;
 
-use crate::{Context, Node, PATIENCE, Result, bail, poll_for, wait_until};
+use crate::spawner::Spawner;
+use crate::{Context, PATIENCE, Result, Usage, bail, poll_for, wait_until};
 
 const ECHOED_LINES: usize = 60;
 
@@ -21,65 +25,75 @@ pub struct Process {
     stderr: PathBuf,
     echo_log: bool,
     /// Keeps the files, and the thread whose end would kill the child.
-    _node: Node,
+    _programs: Arc<Programs>,
 }
 
-impl Node {
-    /// Runs a command line to its end and returns what it printed; failure is an error.
-    /// The line is split at spaces, and no shell reads it.
-    pub fn exec(&self, line: &str) -> Result<String> {
-        let mut words = line.split_whitespace();
-        let mut command = Command::new(words.next().unwrap_or_default());
-        command.args(words);
-        stdout_of(self.output(command)?).context(format_args!("{}: {line}", self.name()))
+/// What the nodes of one testbed have in common: the programs' files, and their starting.
+pub(crate) struct Programs {
+    pub binary: PathBuf,
+    pub directory: TempDir,
+    spawner: Spawner,
+    echo_logs: bool,
+}
+
+impl Programs {
+    pub fn new(binary: PathBuf, directory: TempDir, echo_logs: bool) -> Self {
+        Self {
+            binary,
+            directory,
+            spawner: Spawner::new(),
+            echo_logs,
+        }
     }
 
-    /// Runs a command to its end, whatever its status.
-    pub fn output(&self, command: Command) -> Result<Output> {
-        let mut process = self.spawn(command)?;
-        process.echo_log = false;
-        let status = process.wait_at_most(4 * PATIENCE)?;
-        let output = Output {
-            status,
-            stdout: fs::read(&process.stdout)?,
-            stderr: fs::read(&process.stderr)?,
-        };
-        fs::remove_file(&process.stdout)?;
-        fs::remove_file(&process.stderr)?;
-        Ok(output)
-    }
-
-    /// Starts a command in the background.
-    pub fn spawn(&self, mut command: Command) -> Result<Process> {
+    /// Starts a command in `namespace`, with its output in the directory of the node `name`.
+    pub fn spawn(
+        self: &Arc<Self>,
+        name: &str,
+        namespace: BorrowedFd,
+        mut command: Command,
+    ) -> Result<Process> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
         let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-        let stdout = self.directory().join(format!("{serial}.stdout"));
+        let stdout = self
+            .directory
+            .path()
+            .join(format!("{name}/{serial}.stdout"));
         let stderr = stdout.with_extension("stderr");
-        let label = format!("{}: {command:?}", self.name());
+        let label = format!("{name}: {command:?}");
         command
             .stdin(Stdio::null())
             .stdout(File::create(&stdout)?)
             .stderr(File::create(&stderr)?);
-        let child = self.testbed().spawner.spawn(self.namespace(), command);
         Ok(Process {
-            child: child.context(&label)?,
+            child: self.spawner.spawn(namespace, command).context(&label)?,
             label,
             stdout,
             stderr,
-            echo_log: self.testbed().echo_logs,
-            _node: self.clone(),
+            echo_log: self.echo_logs,
+            _programs: self.clone(),
         })
-    }
-
-    /// The `waypost` binary with these arguments, for [`Node::output`] or [`Node::spawn`].
-    pub fn waypost(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(&self.testbed().binary);
-        command.args(arguments).env_remove("NOTIFY_SOCKET");
-        command
     }
 }
 
 impl Process {
+    /// Waits for its end, whatever its status, and takes what it printed.
+    pub(crate) fn into_output(mut self) -> Result<Output> {
+        self.echo_log = false;
+        let output = Output {
+            status: self.wait_at_most(4 * PATIENCE)?,
+            stdout: fs::read(&self.stdout)?,
+            stderr: fs::read(&self.stderr)?,
+        };
+        fs::remove_file(&self.stdout)?;
+        fs::remove_file(&self.stderr)?;
+        Ok(output)
+    }
+
+    pub fn usage(&self) -> Result<Usage> {
+        Usage::of(self.pid())
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id()
     }

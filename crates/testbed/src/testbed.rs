@@ -3,17 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::links::Switch;
-use crate::node::{self, Node, Shared};
-use crate::spawner::Spawner;
+use crate::node::{self, Node};
+use crate::process::Programs;
+use crate::switch::Switch;
 use crate::{Context, Result};
 
 /// Makes nodes. Its files and processes last until it and all of its nodes are dropped.
 #[derive(Clone)]
-pub struct Testbed(Arc<Shared>);
+pub struct Testbed(Arc<Programs>);
 
 impl Testbed {
-    /// `binary` is the `waypost` program that [`Node::start`] runs.
+    /// `binary` is the `waypost` program that the nodes run.
     pub fn new(binary: impl Into<PathBuf>) -> Result<Self> {
         Self::create(binary.into(), &std::env::temp_dir(), false)
     }
@@ -30,12 +30,7 @@ impl Testbed {
             .prefix("waypost-")
             .tempdir_in(under)
             .context(format_args!("cannot write in {}", under.display()))?;
-        Ok(Self(Arc::new(Shared {
-            binary,
-            spawner: Spawner::new(),
-            directory,
-            echo_logs,
-        })))
+        Ok(Self(Arc::new(Programs::new(binary, directory, echo_logs))))
     }
 
     /// Says what is missing, if this process cannot build testbeds as it is.

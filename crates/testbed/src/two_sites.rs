@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::{Daemon, Flows, Node, Result, Switch, Testbed};
+use crate::{Daemon, Flows, Node, Result, Switch, Testbed, ping};
 
 pub const SITE_SECRET: &str = "site key";
 pub const PUBSUB_SECRET: &str = "subscriber key";
@@ -177,7 +177,7 @@ impl MapServer {
         );
         let config = merged(&usual, options.map_server)?;
         Ok(Self {
-            daemon: node.start(&config)?,
+            daemon: Daemon::start(&node, &config)?,
             node,
             address: rloc.addr(),
             config,
@@ -202,7 +202,7 @@ impl Site {
         host.connect_behind(&router, "lan", gateway, eid)?;
 
         let config = merged(&router_config(number, options)?, extra)?;
-        let daemon = router.start(&config)?;
+        let daemon = Daemon::start(&router, &config)?;
         daemon.wait_registered()?;
         Ok(Self {
             daemon,
@@ -224,7 +224,7 @@ impl Site {
 
     /// One datagram to the other site's host and one back, neither of which may be lost.
     pub fn ping(&self, other: &Site) -> Result {
-        self.host.ping(&other.host, other.eid)
+        ping(&self.host, &other.host, other.eid)
     }
 }
 

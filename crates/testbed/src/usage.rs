@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::{Process, Result, parse};
+use crate::{Result, parse};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
@@ -16,9 +16,9 @@ pub struct Usage {
     pub sleeps: u64,
 }
 
-impl Process {
-    pub fn usage(&self) -> Result<Usage> {
-        let directory = Path::new("/proc").join(self.pid().to_string());
+impl Usage {
+    pub(crate) fn of(pid: u32) -> Result<Self> {
+        let directory = Path::new("/proc").join(pid.to_string());
         let status = fs::read_to_string(directory.join("status"))?;
         let (mut cpu_time, mut sleeps) = (Duration::ZERO, 0);
         for thread in fs::read_dir(directory.join("task"))? {
@@ -30,7 +30,7 @@ impl Process {
                 sleeps += field(&status, "voluntary_ctxt_switches:")?;
             }
         }
-        Ok(Usage {
+        Ok(Self {
             resident_bytes: field(&status, "VmRSS:")? * 1024,
             descriptors: fs::read_dir(directory.join("fd"))?.count(),
             cpu_time,

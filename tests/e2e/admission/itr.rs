@@ -21,7 +21,7 @@ fn an_unrequested_reply_or_a_notify_under_another_key_changes_no_mapping() -> Re
     let bed = testbed!();
     let net = TwoSites::start(&bed, Options::default())?;
     let stranger = Visitor::join(&bed, &net.core, 66)?;
-    let capture = net.a.router.capture("wan")?;
+    let capture = Capture::start(&net.a.router, "wan")?;
     net.a.ping(&net.b)?;
     // The stranger is even told the subscription's nonce.
     let confirmed = |packet: &Packet| match Message::decode(packet.udp()?.payload) {

@@ -26,7 +26,7 @@ fn state_files_are_private_whatever_the_umask() -> Result {
     command
         .args(["-c", r#"umask 0 && exec "$0" run --config "$1""#, WAYPOST])
         .arg(config);
-    let _daemon = node.start_command(command)?;
+    let _daemon = Daemon::start_command(&node, command)?;
 
     let mut paths: Vec<_> = fs::read_dir(node.state_dir())?
         .flatten()

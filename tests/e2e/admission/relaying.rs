@@ -37,10 +37,10 @@ fn a_router_decapsulates_only_for_its_own_site() -> Result {
     net.a.ping(&net.b)?;
     let (elsewhere, own) = (
         [
-            net.b.router.capture("wan")?,
-            net.map_server.node.capture("wan")?,
+            Capture::start(&net.b.router, "wan")?,
+            Capture::start(&net.map_server.node, "wan")?,
         ],
-        net.a.host.capture("eth0")?,
+        Capture::start(&net.a.host, "eth0")?,
     );
 
     // Another site's host, a node of the underlay, the router's own RLOC, and another tenant.
@@ -121,7 +121,7 @@ fn assert_limited(
     bystander: &Visitor,
     request: impl Fn(u64) -> Vec<u8>,
 ) -> Result {
-    let capture = bystander.node.capture("wan")?;
+    let capture = Capture::start(&bystander.node, "wan")?;
     let refused = counter(daemon, "rejected/rate-limited")?;
     let start = Instant::now();
     (0..REQUESTS).try_for_each(|nonce| stranger.send(address, &request(nonce)))?;

@@ -71,7 +71,7 @@ pub fn restart_with_clock(
         .env("LD_PRELOAD", library)
         .envs(settings.iter().copied());
     daemon.kill()?;
-    *daemon = node.start_command(command)?;
+    *daemon = Daemon::start_command(node, command)?;
     // The library would leave these behind when the daemon is killed. Not all versions make both.
     for name in ["faketime_shm", "sem.faketime_sem"] {
         let _ = fs::remove_file(format!("/dev/shm/{name}_{}", daemon.pid()));

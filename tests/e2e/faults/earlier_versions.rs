@@ -52,7 +52,7 @@ fn every_archived_state_opens_with_all_that_it_held() -> Result {
         sites.a.daemon.restart()?;
         assert_eq!(sites.a.daemon.show("status")?["xtr_id"], expected["xtr_id"]);
         // The roamer is silent, so only a router that remembers it asks for it.
-        sites.b.host.add_address("eth0", ROAMER)?;
+        sites.b.host.links().add_address("eth0", ROAMER)?;
         sites.b.daemon.restart()?;
         sites
             .b
@@ -71,7 +71,7 @@ fn archive_the_state_of_this_version() -> Result {
     let archive = archives().join(concat!(env!("CARGO_PKG_VERSION"), ".tar.gz"));
     assert!(!archive.exists(), "this version has its archive");
     let mut sites = TwoSites::start(&testbed!(), OPTIONS)?;
-    sites.b.host.add_address("eth0", ROAMER)?;
+    sites.b.host.links().add_address("eth0", ROAMER)?;
     sites
         .b
         .host

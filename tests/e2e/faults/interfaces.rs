@@ -9,7 +9,7 @@ fn traffic_resumes_when_a_deleted_uplink_is_made_again() -> Result {
     let (a, b) = (&sites.a, &sites.b);
     wait_for_traffic(a, b)?;
 
-    b.router.delete_link("wan")?;
+    b.router.links().delete_link("wan")?;
     wait_until("the RLOC to go", || {
         Ok(b.daemon.show("status")?["rlocs"][0].is_null())
     })?;
@@ -26,7 +26,7 @@ fn traffic_resumes_when_a_deleted_site_interface_is_made_again() -> Result {
     let (a, b) = (&sites.a, &sites.b);
     let flows = a.flow_to(b)?;
 
-    b.router.delete_link("lan")?;
+    b.router.links().delete_link("lan")?;
     let arrived = "traffic/decapsulated-packets";
     wait_for_count(&b.daemon, arrived, counter(&b.daemon, arrived)? + 3)?;
     // With no way out, packets for the site must not go back into the tunnel.
@@ -45,7 +45,7 @@ fn a_deleted_tun_device_ends_its_thread_and_so_the_daemon() -> Result {
     let (a, b) = (&mut sites.a, &sites.b);
     a.ping(b)?;
 
-    a.router.delete_link("lisp0")?;
+    a.router.links().delete_link("lisp0")?;
     assert_eq!(a.daemon.wait()?.code(), Some(1));
     let log = a.daemon.log();
     assert!(log.contains("lisp0") && log.contains("deleted"), "{log}");

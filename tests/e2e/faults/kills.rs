@@ -72,10 +72,10 @@ fn a_proxy_router_comes_back_in_all_its_roles() -> Result {
     let (proxy, outsider) = (bed.router("proxy")?, bed.host("outsider")?);
     core.join(&proxy, "192.0.2.9/24")?;
     proxy.connect("outside", &outsider, "eth0")?;
-    proxy.add_address("outside", "10.0.7.1/24")?;
-    outsider.add_address("eth0", "10.0.7.2/24")?;
-    outsider.add_route("default", "10.0.7.1")?;
-    let mut daemon = proxy.start(&format!(
+    proxy.links().add_address("outside", "10.0.7.1/24")?;
+    outsider.links().add_address("eth0", "10.0.7.2/24")?;
+    outsider.links().add_route("default", "10.0.7.1")?;
+    let mut daemon = Daemon::start(&proxy, &format!(
         "roles = ['pitr', 'petr', 'rtr']
         eid-space = ['10.0.1.0/24', '10.0.2.0/24']
         rloc = [{{ interface = 'wan' }}]

@@ -30,14 +30,17 @@ fn a_full_or_read_only_directory_stops_the_start() -> Result {
         disk.fill()?;
         assert_refused("No space left")?;
         disk.free()?;
-        let mut daemon = node.start(config)?;
+        let mut daemon = Daemon::start(&node, config)?;
         let identity = daemon.show("status")?["xtr_id"].take();
         daemon.stop()?;
 
         disk.remount(MsFlags::MS_RDONLY)?;
         assert_refused("Read-only")?;
         disk.remount(MsFlags::empty())?;
-        assert_eq!(node.start(config)?.show("status")?["xtr_id"], identity);
+        assert_eq!(
+            Daemon::start(&node, config)?.show("status")?["xtr_id"],
+            identity
+        );
         Ok(())
     })
 }

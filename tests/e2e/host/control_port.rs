@@ -12,9 +12,9 @@ fn a_burst_waits_for_a_slow_link_and_one_bad_address_costs_only_its_own_datagram
     let bed = testbed!();
     let (server, subscriber) = (bed.host("server")?, bed.host("subscriber")?);
     server.connect("wan", &subscriber, "wan")?;
-    server.add_address("wan", "192.0.2.100/24")?;
-    subscriber.add_address("wan", "192.0.2.1/24")?;
-    server.ping(&subscriber, "192.0.2.1")?;
+    server.links().add_address("wan", "192.0.2.100/24")?;
+    subscriber.links().add_address("wan", "192.0.2.1/24")?;
+    ping(&server, &subscriber, "192.0.2.1")?;
     let sink = subscriber.udp("192.0.2.1", 4342)?;
     setsockopt(&sink, sockopt::RcvBufForce, &(32 << 20))?;
     let shape = |rate| {

@@ -26,8 +26,8 @@ fn multihomed(bed: &Testbed, rlocs: Family) -> Result<(TwoSites, Node)> {
         ("198.51.100.1/24", "198.51.100.3/24"),
         ("2001:db8:2::1/64", "2001:db8:2::3/64"),
     ] {
-        net.a.router.add_address("wan2", ours)?;
-        provider.add_address("site", theirs)?;
+        net.a.router.links().add_address("wan2", ours)?;
+        provider.links().add_address("site", theirs)?;
     }
     Ok((net, provider))
 }
@@ -66,20 +66,20 @@ fn a_map_server_behind_an_inside_gateway_is_reached_and_inside_hosts_reach_the_r
             )?;
             let (router, host) = (&net.a.router, &net.a.host);
             let address = ipnet::IpNet::from(inside.parse::<IpAddr>()?);
-            host.add_address("lo", address)?;
-            router.add_route(address, net.a.eid)?;
-            router.add_route("default", net.b.rloc)?;
+            host.links().add_address("lo", address)?;
+            router.links().add_route(address, net.a.eid)?;
+            router.links().add_route("default", net.b.rloc)?;
             if second_exists {
                 net.core.plug(router, "wan2")?;
-                router.add_address("wan2", family.rloc(11))?;
+                router.links().add_address("wan2", family.rloc(11))?;
             }
-            let server = host.start(&net.map_server.config)?;
+            let server = Daemon::start(host, &net.map_server.config)?;
             net.a.daemon.stop()?;
             let config = merged(
                 &net.a.config,
                 &format!("{TWO_UPLINKS}\n[map-server]\naddress = '{inside}'"),
             )?;
-            let daemon = router.start(&config)?;
+            let daemon = Daemon::start(router, &config)?;
             daemon.wait_for_row("database", |row| row["state"] == "registered")?;
             server.wait_for_row("sites", |row| row["state"] == "registered")?;
 
@@ -123,7 +123,7 @@ fn an_uplink_avoids_its_dead_gateway_and_keeps_its_route_mtu() -> Result {
     let socket = router.udp("198.51.100.1", 0)?;
     for host in 1..=16 {
         let far = format!("203.0.113.{host}");
-        provider.add_address("lo", format!("{far}/32"))?;
+        provider.links().add_address("lo", format!("{far}/32"))?;
         let sink = provider.udp(&far, 7)?;
         socket.send_to(b"by the live gateway", sink.local_addr()?)?;
         packets::receive(&sink)?;
@@ -296,7 +296,7 @@ fn the_route_chooses_the_uplink_though_the_kernel_prefers_a_privacy_address() ->
     wait_until("a privacy address", || {
         Ok(!route_of(router, "2001:db8::2").contains("src 2001:db8::1 "))
     })?;
-    let arriving = net.b.router.capture("wan")?;
+    let arriving = Capture::start(&net.b.router, "wan")?;
     net.a.ping(&net.b)?;
     let packet = arriving
         .wait_for(|packet| Tunnelled::parse(packet).is_some_and(|data| data.to == net.b.rloc))?;

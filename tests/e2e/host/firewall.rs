@@ -43,9 +43,11 @@ fn natively_forwarded_packets_are_masqueraded_and_tunnelled_ones_are_not() -> Re
         )?;
         let (router, outsider) = (&net.a.router, bed.host("outsider")?);
         net.core.plug(&outsider, "wan")?;
-        outsider.add_address("wan", family.rloc(50))?;
-        outsider.add_address("lo", far)?;
-        router.add_route("default", family.rloc(50).addr())?;
+        outsider.links().add_address("wan", family.rloc(50))?;
+        outsider.links().add_address("lo", far)?;
+        router
+            .links()
+            .add_route("default", family.rloc(50).addr())?;
         let far = far.parse::<ipnet::IpNet>()?.addr();
 
         load(router, table("site"))?;
@@ -59,12 +61,12 @@ fn natively_forwarded_packets_are_masqueraded_and_tunnelled_ones_are_not() -> Re
             let (_near, accepted) = client.tcp(&outsider, far)?;
             assert_eq!(accepted.peer_addr()?.ip(), net.a.rloc);
         }
-        net.a.host.transfer(&outsider, far, 1 << 18)?;
+        transfer(&net.a.host, &outsider, far, 1 << 18)?;
         assert!(counter(&net.a.daemon, "traffic/native-packets")? > 0);
         for (from, to) in [(&net.a, &net.b), (&net.b, &net.a)] {
             let (_near, accepted) = from.host.tcp(&to.host, to.eid)?;
             assert_eq!(accepted.peer_addr()?.ip(), from.eid);
-            from.host.transfer(&to.host, to.eid, 1 << 18)?;
+            transfer(&from.host, &to.host, to.eid, 1 << 18)?;
         }
     }
     Ok(())
@@ -83,7 +85,7 @@ fn doctor_names_a_reverse_path_rule_and_its_fix_lets_a_pitrs_packets_in() -> Res
         },
     )?;
     let router = &net.a.router;
-    net.b.host.add_address("lo", "2001:db8:9::1/128")?;
+    net.b.host.links().add_address("lo", "2001:db8:9::1/128")?;
     let filter =
         "table inet firewalld { chain filter_PREROUTING { type filter hook prerouting priority 10
         icmpv6 type { nd-router-advert, nd-neighbor-solicit } accept
@@ -152,7 +154,9 @@ fn an_ipv6_reverse_path_filter_lets_the_sites_hosts_through_and_still_stops_a_fo
 
         // One of the site's own addresses, from the uplink.
         let (forged, sink) = ("fd00:0:1::99", a.router.udp(a.rloc, 7)?);
-        b.router.add_address("lo", format!("{forged}/128"))?;
+        b.router
+            .links()
+            .add_address("lo", format!("{forged}/128"))?;
         for source in [forged.parse()?, b.rloc] {
             let socket = b.router.udp(source, 0)?;
             socket.send_to(source.to_string().as_bytes(), sink.local_addr()?)?;

@@ -19,7 +19,7 @@ fn start_after(node: &Node, wrapper: &[&str], prelude: &str) -> Result<Daemon> {
         &format!("{prelude} && exec \"$0\" run --config \"$1\""),
     ]);
     command.arg(WAYPOST).arg(node.config_path());
-    node.start_command(command)
+    Daemon::start_command(node, command)
 }
 
 #[test]
@@ -65,14 +65,14 @@ fn listen_addresses_that_are_tentative_or_absent_answer_once_they_are_there() ->
     net.a.daemon.stop()?;
     // Without a carrier, duplicate address detection does not end.
     node.connect("late", node, "peer")?;
-    node.set_down("peer")?;
+    node.links().set_down("peer")?;
     node.sysctl("net.ipv6.conf.late.accept_dad", 1)?;
-    node.remove_address("wan", Family::V6.rloc(100))?;
-    node.add_device_route("2001:db8::/64", "wan", 1)?;
+    node.links().remove_address("wan", Family::V6.rloc(100))?;
+    node.links().add_device_route("2001:db8::/64", "wan", 1)?;
     node.exec("ip address add 2001:db8::100/128 dev late")?;
     let listen =
         "listen = ['2001:db8::100', '192.0.2.100']\n[metrics]\nlisten = '192.0.2.100:9342'";
-    let server = node.start(&merged(&net.map_server.config, listen)?)?;
+    let server = Daemon::start(node, &merged(&net.map_server.config, listen)?)?;
     server.wait_for_log("the `listen` address 2001:db8::100 yet")?;
     assert_eq!(
         doctor(node)?
@@ -81,8 +81,8 @@ fn listen_addresses_that_are_tentative_or_absent_answer_once_they_are_there() ->
         3
     );
 
-    node.add_address("wan", Family::V6.rloc(100))?;
-    node.add_address("wan", Family::V4.rloc(100))?;
+    node.links().add_address("wan", Family::V6.rloc(100))?;
+    node.links().add_address("wan", Family::V4.rloc(100))?;
     net.a.daemon.restart()?;
     net.a
         .daemon
@@ -97,8 +97,8 @@ fn the_routers_own_packets_are_forwarded_natively_though_proc_sys_is_read_only()
     let mut net = TwoSites::start(&bed, Options::default().a("eid-space = ['0.0.0.0/0']"))?;
     let (outsider, address) = outsider(&bed, &net, Family::V4)?;
     let router = &net.a.router;
-    outsider.add_address("lo", "203.0.113.1/32")?;
-    router.add_route("default", address)?;
+    outsider.links().add_address("lo", "203.0.113.1/32")?;
+    router.links().add_route("default", address)?;
     net.a.daemon.stop()?;
     router.sysctl("net.ipv4.conf.default.rp_filter", 2)?;
     let daemon = start_after(
@@ -106,7 +106,7 @@ fn the_routers_own_packets_are_forwarded_natively_though_proc_sys_is_read_only()
         &["unshare", "--mount"],
         "mount --bind -o ro /proc/sys /proc/sys",
     )?;
-    router.ping(&outsider, "203.0.113.1")?;
+    ping(router, &outsider, "203.0.113.1")?;
     assert_eq!(counter(&daemon, "traffic/native-packets")?, 1);
     Ok(())
 }
@@ -189,7 +189,7 @@ fn a_dump_that_is_interrupted_is_read_again() -> Result {
     std::thread::scope(|scope| {
         let churn = scope.spawn(|| -> Result {
             while !done.load(Relaxed) {
-                node.remove_address("lo", coming_and_going)?;
+                node.links().remove_address("lo", coming_and_going)?;
                 node.exec(&format!("ip address add {coming_and_going} dev lo"))?;
             }
             Ok(())

@@ -2,7 +2,6 @@
 
 use std::fmt::Write;
 use std::fs;
-use std::time::{Duration, Instant};
 
 use super::{route_of, shell};
 use crate::support::*;
@@ -36,7 +35,7 @@ fn a_prefix_that_arrives_by_a_route_is_registered_however_many_others_there_are(
     // So many at once also overrun the daemon's socket.
     net.a.daemon.signal(Signal::SIGSTOP)?;
     fill(router, 30_000, "10.0.1.2")?;
-    router.add_route("10.0.50.128/25", net.a.eid)?;
+    router.links().add_route("10.0.50.128/25", net.a.eid)?;
     net.a.daemon.signal(Signal::SIGCONT)?;
     wait_for_state(&net.a.daemon, "registered")?;
     for (command, state) in [
@@ -64,7 +63,7 @@ fn with_too_many_routes_to_copy_each_rloc_still_takes_the_right_way() -> Result 
         let net = TwoSites::start(&bed, Options::default().a("[[rloc]]\ninterface = 'wan2'"))?;
         let router = &net.a.router;
         net.core.plug(router, "wan2")?;
-        router.add_address("wan2", "192.0.2.11/24")?;
+        router.links().add_address("wan2", "192.0.2.11/24")?;
         shell(
             router,
             "ip route add default via 192.0.2.8 dev wan; ip route add default via 192.0.2.9 dev wan2 metric 9",
@@ -81,73 +80,6 @@ fn with_too_many_routes_to_copy_each_rloc_still_takes_the_right_way() -> Result 
                 Ok(route_of(router, question).contains(answer))
             })?;
         }
-    }
-    Ok(())
-}
-
-/// Prints the figures of docs/guides/deployment.md. Run it on a release build.
-#[test]
-#[ignore = "a measurement"]
-fn measure_a_million_routes() -> Result {
-    for uplinks in ["", "[[rloc]]\ninterface = 'wan2'"] {
-        let bed = testbed!();
-        let mut net = TwoSites::start(
-            &bed,
-            Options::default().a(&format!("{FOLLOWING}\n{uplinks}")),
-        )?;
-        let router = net.a.router.clone();
-        net.core.plug(&router, "wan2")?;
-        router.add_address("wan2", "192.0.2.11/24")?;
-        net.a.daemon.stop()?;
-        fill(&router, 1_000_000, "192.0.2.2")?;
-        let began = Instant::now();
-        net.a.daemon.restart()?;
-        println!(
-            "{} uplinks: started in {:?}",
-            1 + usize::from(!uplinks.is_empty()),
-            began.elapsed()
-        );
-
-        let monitor = net.a.daemon.monitor()?;
-        let add_route = || router.add_route("10.0.50.0/24", "10.0.1.2");
-        let add_address = || router.add_address("lan", "10.0.50.1/24");
-        let ways: [(&dyn Fn() -> Result, _); 2] = [
-            (&add_route, "route del 10.0.50.0/24"),
-            (&add_address, "address del 10.0.50.1/24 dev lan"),
-        ];
-        for (add, remove) in ways {
-            let mut took = Vec::new();
-            for _ in 0..11 {
-                let added = now().as_nanos() as u64;
-                add()?;
-                let event = monitor.wait_for(|event| {
-                    event["event"] == "registered"
-                        && event["prefix"] == "10.0.50.0/24"
-                        && event["monotonic_ns"].as_u64() > Some(added)
-                })?;
-                took.push(Duration::from_nanos(
-                    event["monotonic_ns"].as_u64().unwrap_or(0) - added,
-                ));
-                router.exec(&format!("ip {remove}"))?;
-                wait_for_state(&net.a.daemon, "inactive")?;
-                std::thread::sleep(Duration::from_millis(300));
-            }
-            took.sort();
-            println!(
-                "  {:.7}: registered in {:?} at the median, {:?} at most",
-                remove, took[5], took[10]
-            );
-        }
-        let (before, began) = (net.a.daemon.usage()?.cpu_time, Instant::now());
-        for number in 0..50 {
-            router.add_route(
-                format!("100.64.{number}.0/24"),
-                ["192.0.2.2", "10.0.1.2"][number % 2],
-            )?;
-            std::thread::sleep(Duration::from_millis(100));
-        }
-        let share = (net.a.daemon.usage()?.cpu_time - before).div_duration_f64(began.elapsed());
-        println!("  ten updates a second: {:.2}% of a core", 100.0 * share);
     }
     Ok(())
 }

@@ -20,7 +20,7 @@ use crate::support::*;
 fn outsider(bed: &Testbed, net: &TwoSites, family: Family) -> Result<(Node, std::net::IpAddr)> {
     let (node, address) = (bed.host("outsider")?, family.rloc(50));
     net.core.join(&node, address)?;
-    node.add_route(net.a.prefix, net.a.rloc)?;
+    node.links().add_route(net.a.prefix, net.a.rloc)?;
     Ok((node, address.addr()))
 }
 

@@ -53,8 +53,8 @@ fn a_name_holds_nothing_up_and_is_looked_up_again_when_its_server_falls_silent()
     let mut net = TwoSites::start(&bed, Options::default().a(a))?;
     let (dns, gateway) = outsider(&bed, &net, Family::V4)?;
     let router = &net.a.router;
-    dns.add_address("lo", format!("{NAME_SERVER}/32"))?;
-    router.add_route("default", gateway)?;
+    dns.links().add_address("lo", format!("{NAME_SERVER}/32"))?;
+    router.links().add_route("default", gateway)?;
     net.a.daemon.stop()?;
     router.write_config(&net.a.config.replace("192.0.2.100", "LISP.test"))?;
     fs::write(
@@ -68,7 +68,7 @@ fn a_name_holds_nothing_up_and_is_looked_up_again_when_its_server_falls_silent()
         true,
         &["is valid"],
     );
-    let daemon = router.start_command(with_dns(router, &["run"]))?;
+    let daemon = Daemon::start_command(router, with_dns(router, &["run"]))?;
     packets::receive(&silent)?;
     assert_eq!(
         daemon.show("status")?["map_resolvers"],
@@ -109,7 +109,11 @@ fn a_name_holds_nothing_up_and_is_looked_up_again_when_its_server_falls_silent()
     let _second = dnsmasq(&dns, &["192.0.2.100", "192.0.2.101"])?;
     net.map_server
         .node
+        .links()
         .remove_address("wan", "192.0.2.100/24")?;
-    net.map_server.node.add_address("wan", "192.0.2.101/24")?;
+    net.map_server
+        .node
+        .links()
+        .add_address("wan", "192.0.2.101/24")?;
     registered_at("192.0.2.101").map(drop)
 }

@@ -89,7 +89,7 @@ fn a_port_scan_is_counted_and_does_not_flood_the_log() -> Result {
     let a = "[log]\nformat = 'json'";
     let net = TwoSites::start(&bed, Options::default().a(a))?;
     let scanner = outsider(&bed, &net, Family::V4)?.0;
-    scanner.ping(&net.a.router, net.a.rloc)?;
+    ping(&scanner, &net.a.router, net.a.rloc)?;
     let socket = scanner.udp("0.0.0.0", 0)?;
     for length in 0..PROBES as usize {
         for port in [4341, 4342] {
@@ -139,7 +139,7 @@ fn a_monitor_that_falls_behind_is_told_how_much_it_missed() -> Result {
     const EVENTS: u64 = 6000;
     let bed = testbed!();
     let node = bed.router("router")?;
-    let daemon = node.start(&router_config(1, Options::default())?)?;
+    let daemon = Daemon::start(&node, &router_config(1, Options::default())?)?;
     let mut monitor = ask(&node, "\"monitor\"")?;
     monitor.fill_buf()?;
     let socket = node.udp("127.0.0.1", 0)?;
@@ -177,7 +177,7 @@ fn a_log_that_nobody_reads_holds_nothing_up() -> Result {
         .args(["-c", r#"exec "$0" run --config "$1" 2>"$2""#, WAYPOST])
         .arg(router.config_path())
         .arg(pipe);
-    net.a.daemon = router.start_command(command)?;
+    net.a.daemon = Daemon::start_command(router, command)?;
     net.a.daemon.wait_registered()?;
     net.a.ping(&net.b)?;
     assert!(net.a.daemon.stop()?.success());

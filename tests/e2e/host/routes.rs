@@ -39,7 +39,7 @@ fn only_eid_space_is_pulled_into_the_tunnel() -> Result {
         let bed = testbed!();
         let net = TwoSites::start(&bed, Options::over(family, family))?;
         let (outsider, address) = outsider(&bed, &net, family)?;
-        net.a.host.ping(&outsider, address)?;
+        ping(&net.a.host, &outsider, address)?;
         for untouched in ["held", "native", "encapsulated"] {
             assert_eq!(
                 counter(&net.a.daemon, &format!("traffic/{untouched}-packets"))?,
@@ -47,7 +47,7 @@ fn only_eid_space_is_pulled_into_the_tunnel() -> Result {
             );
         }
         net.a.ping(&net.b)?;
-        net.a.router.ping(&net.b.host, net.b.eid)?;
+        ping(&net.a.router, &net.b.host, net.b.eid)?;
         assert_eq!(counter(&net.a.daemon, "traffic/encapsulated-packets")?, 2);
     }
     Ok(())
@@ -62,9 +62,11 @@ fn with_everything_as_eid_space_nothing_loops() -> Result {
         let (outsider, address) = outsider(&bed, &net, family)?;
         // With no subnet on the uplink, only the rules keep the underlay out of the tunnel.
         let router = &net.a.router;
-        router.remove_address("wan", family.rloc(1))?;
-        router.add_address("wan", IpNet::from(net.a.rloc))?;
-        router.add_device_route(family.rloc(1).trunc(), "wan", 1)?;
+        router.links().remove_address("wan", family.rloc(1))?;
+        router.links().add_address("wan", IpNet::from(net.a.rloc))?;
+        router
+            .links()
+            .add_device_route(family.rloc(1).trunc(), "wan", 1)?;
         wait_until("the subnet to be routed into the tunnel", || {
             Ok(router
                 .exec(&format!("ip route get {address}"))?
@@ -80,8 +82,8 @@ fn with_everything_as_eid_space_nothing_loops() -> Result {
         );
 
         net.a.ping(&net.b)?;
-        net.a.host.ping(&outsider, address)?;
-        outsider.ping(router, net.a.rloc)?;
+        ping(&net.a.host, &outsider, address)?;
+        ping(&outsider, router, net.a.rloc)?;
         assert_eq!(counter(&net.a.daemon, "traffic/encapsulated-packets")?, 1);
         assert_eq!(counter(&net.a.daemon, "traffic/native-packets")?, 1);
     }
@@ -101,7 +103,7 @@ fn leftovers_are_swept_and_nobody_elses_rules_are_touched() -> Result {
     let theirs = routing(router)?;
 
     let chosen = merged(&net.a.config, "[routing]\ntable = 9000\npriority = 900")?;
-    net.a.daemon = router.start(&chosen)?;
+    net.a.daemon = Daemon::start(router, &chosen)?;
     let clean = routing(router)?;
     assert!(
         clean
@@ -112,14 +114,14 @@ fn leftovers_are_swept_and_nobody_elses_rules_are_touched() -> Result {
     assert!(router.exec("ip route get 10.0.7.1")?.contains("dev wan"));
     for config in [&net.a.config, &chosen, &chosen] {
         net.a.daemon.kill()?;
-        net.a.daemon = router.start(config)?;
+        net.a.daemon = Daemon::start(router, config)?;
     }
     assert_eq!(routing(router)?, clean);
     net.a.ping(&net.b)?;
 
     assert!(net.a.daemon.stop()?.success());
     assert_eq!(routing(router)?, theirs);
-    assert!(router.index("lisp0").is_err() && !router.control_socket().exists());
+    assert!(router.links().index("lisp0").is_err() && !router.control_socket().exists());
     Ok(())
 }
 
@@ -171,7 +173,7 @@ fn harmful_settings_are_named_with_their_fix_and_left_alone() -> Result {
     for scope in ["all", "wan"] {
         router.sysctl(&format!("net.ipv4.conf.{scope}.promote_secondaries"), 0)?;
     }
-    router.add_address("wan", "192.0.2.11/24")?;
+    router.links().add_address("wan", "192.0.2.11/24")?;
     net.a
         .daemon
         .wait_for_log("sysctl -w net.ipv4.conf.wan.promote_secondaries=1")
@@ -186,15 +188,15 @@ fn a_plain_etr_says_when_rp_filter_drops_what_it_decapsulates_and_the_fix_works(
     router.sysctl("net.ipv4.conf.all.rp_filter", 2)?;
     let mut config: toml::Table = merged(&net.b.config, "roles = ['etr']")?.parse()?;
     config.retain(|key, _| !["eid-space", "map-resolver"].contains(&key));
-    let daemon = router.start(&config.to_string())?;
+    let daemon = Daemon::start(router, &config.to_string())?;
     daemon
         .wait_for_log("add a default route, or run: sysctl -w net.ipv4.conf.default.rp_filter=2")?;
     daemon.wait_registered()?;
-    let blocked = net.a.host.send_blocked(&net.b.host, net.b.eid)?;
+    let blocked = Blocked::send(&net.a.host, &net.b.host, net.b.eid)?;
     wait_until("the filter to drop it", || {
         Ok(reverse_path_drops(router)? > 0)
     })?;
-    router.add_route("default", net.a.rloc)?;
+    router.links().add_route("default", net.a.rloc)?;
     blocked.confirm(&net.a.host)
 }
 
@@ -208,7 +210,7 @@ fn a_packet_for_an_unused_address_of_the_site_is_refused_and_does_not_loop() -> 
         let b = &format!("[database]\nprefix = '{wide}'");
         let net = TwoSites::start(&bed, Options::over(family, family).b(b))?;
         // Router a tunnels whatever it is sent, as a PITR does.
-        net.b.router.add_route("default", net.a.rloc)?;
+        net.b.router.links().add_route("default", net.a.rloc)?;
         wait_until("the rules", || {
             Ok(routing(&net.b.router)?
                 .iter()

@@ -10,8 +10,7 @@ const MAP_SERVER: &str = "roles = ['map-server']\n[[site]]\nname = 'a'\nprefixes
 
 #[track_caller]
 fn assert_refused(node: &Node, config: &str, phrases: &[&str]) {
-    let error = node
-        .start(config)
+    let error = Daemon::start(node, config)
         .err()
         .expect("it must not start")
         .to_string();
@@ -42,7 +41,7 @@ fn a_port_or_a_name_in_use_stops_the_start_and_leaves_nothing_behind() -> Result
         &["\"lo\" already exists"],
     );
     assert_eq!(node.exec("ip rule")?, rules);
-    assert!(node.index("lisp0").is_err());
+    assert!(node.links().index("lisp0").is_err());
     Ok(())
 }
 
@@ -50,7 +49,7 @@ fn a_port_or_a_name_in_use_stops_the_start_and_leaves_nothing_behind() -> Result
 fn the_control_socket_is_private_and_replaces_nothing_but_a_stale_socket() -> Result {
     let bed = testbed!();
     let (first, second) = (bed.host("first")?, bed.host("second")?);
-    let daemon = first.start(MAP_SERVER)?;
+    let daemon = Daemon::start(&first, MAP_SERVER)?;
     assert_eq!(
         fs::metadata(first.control_socket())?.permissions().mode() & 0o777,
         0o600
@@ -76,7 +75,7 @@ fn the_control_socket_is_private_and_replaces_nothing_but_a_stale_socket() -> Re
 fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() -> Result {
     let bed = testbed!();
     let node = bed.host("server")?;
-    node.start(MAP_SERVER)?.stop()?;
+    Daemon::start(&node, MAP_SERVER)?.stop()?;
     let path = node.state_dir().join("state.redb");
     let sound = fs::read(&path)?;
 
@@ -101,7 +100,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() -> Result {
         assert!(fs::read(&path)? == bytes, "{verdict}: the file changed");
     }
     fs::write(&path, sound)?;
-    node.start(MAP_SERVER).map(drop)
+    Daemon::start(&node, MAP_SERVER).map(drop)
 }
 
 #[test]

@@ -15,16 +15,16 @@ fn a_restart_runs_the_new_binary_withdraws_nothing_and_leaks_nothing() -> Result
     let mut net = TwoSites::start(&bed, Options::default().a(a))?;
     let (provider, gateway) = outsider(&bed, &net, Family::V4)?;
     let (router, server) = (&net.a.router, &net.map_server.daemon);
-    router.add_route("default", gateway)?;
+    router.links().add_route("default", gateway)?;
     net.a.daemon.stop()?;
     let program = router.directory().join("waypost");
     symlink(WAYPOST, &program)?;
     let mut command = Command::new(&program);
     command.args(["run", "--config"]).arg(router.config_path());
-    let daemon = router.start_command(command)?;
+    let daemon = Daemon::start_command(router, command)?;
 
     // A roaming host that speaks once, and a subscription of each origin.
-    net.a.host.add_address("eth0", "10.0.9.5/32")?;
+    net.a.host.links().add_address("eth0", "10.0.9.5/32")?;
     net.a
         .host
         .udp("10.0.9.5", 0)?
@@ -70,10 +70,12 @@ fn a_restart_runs_the_new_binary_withdraws_nothing_and_leaks_nothing() -> Result
         "while [[ $1 = run && ! -e {} ]]; do sleep 0.02; done; exec -a $0 {WAYPOST} \"$@\"",
         gate.display()
     ))?;
-    let (events, leaked) = (server.monitor()?, provider.capture("wan")?);
+    let (events, leaked) = (server.monitor()?, Capture::start(&provider, "wan")?);
     let conversation = Conversation::start(&net.a.host, &net.b.host, net.b.eid)?;
     let mut restart = router.spawn(beside(router, &["restart"]))?;
-    wait_until("the device to go", || Ok(router.index("lisp0").is_err()))?;
+    wait_until("the device to go", || {
+        Ok(router.links().index("lisp0").is_err())
+    })?;
     assert_eq!(route_of(router, &net.b.eid.to_string()), "");
     let sender = net.a.host.udp(net.a.eid, 0)?;
     sender.send_to(b"private", (net.b.eid, 9))?;
@@ -190,7 +192,7 @@ fn it_works_as_the_first_process_of_a_container() -> Result {
         .arg(format!("--bounding-set=-all{granted}"))
         .arg(WAYPOST)
         .args(arguments);
-    let mut container = router.start_command(command)?;
+    let mut container = Daemon::start_command(router, command)?;
     assert_eq!(container.show("status")?["pid"], 1);
     container.cli(&["restart"])?;
     container.wait_for_row("database", |row| row["state"] == "registered")?;

@@ -17,15 +17,18 @@ fn an_rloc_follows_its_link_and_its_carrier() -> Result {
         })
     };
     for (node, interface) in [(router, "wan"), (&net.core.node, net.b.port.as_str())] {
-        node.set_down(interface)?;
+        node.links().set_down(interface)?;
         rlocs(json!([]))?;
-        node.set_up(interface)?;
+        node.links().set_up(interface)?;
         rlocs(json!([net.b.rloc]))?;
     }
     wait_until("traffic", || {
-        net.a
-            .host
-            .reaches(&net.b.host, net.b.eid, Duration::from_millis(100))
+        reaches(
+            &net.a.host,
+            &net.b.host,
+            net.b.eid,
+            Duration::from_millis(100),
+        )
     })
 }
 
@@ -37,7 +40,7 @@ fn an_uplink_that_appears_gets_its_own_table_even_on_the_same_subnet() -> Result
         let net = TwoSites::start(&bed, Options::over(Family::V4, family).a(a))?;
         let (router, second) = (&net.a.router, family.rloc(11));
         net.core.plug(router, "wan2")?;
-        router.add_address("wan2", second)?;
+        router.links().add_address("wan2", second)?;
         for (source, uplink) in [(net.a.rloc, "wan"), (second.addr(), "wan2")] {
             let question = format!("ip route get {} from {source}", net.b.rloc);
             wait_until("a route by source", || {
@@ -56,11 +59,11 @@ fn a_registration_that_finds_no_route_leaves_as_soon_as_there_is_one() -> Result
     let bed = testbed!();
     let net = TwoSites::start(&bed, Options::default())?;
     let (router, daemon) = (&net.b.router, &net.b.daemon);
-    let sent = router.capture("wan")?;
-    router.remove_address("wan", Family::V4.rloc(2))?;
-    router.add_address("wan", "192.0.2.22/32")?;
+    let sent = Capture::start(router, "wan")?;
+    router.links().remove_address("wan", Family::V4.rloc(2))?;
+    router.links().add_address("wan", "192.0.2.22/32")?;
     daemon.wait_for_log("cannot send a control message")?;
-    router.add_device_route("192.0.2.0/24", "wan", 1)?;
+    router.links().add_device_route("192.0.2.0/24", "wan", 1)?;
     daemon.wait_for_row("database", |row| {
         row["state"] == "registered" && row["locators"][0]["address"] == "192.0.2.22"
     })?;

@@ -80,8 +80,8 @@ fn a_data_packet_is_delivered() -> Result {
     let bed = testbed!();
     let options = Options::default().b("[[database]]\nprefix = '192.168.101.0/24'");
     let TwoSites { b, core, .. } = &TwoSites::start(&bed, options)?;
-    b.router.add_route("192.168.101.0/24", b.eid)?;
-    let capture = b.host.capture("eth0")?;
+    b.router.links().add_route("192.168.101.0/24", b.eid)?;
+    let capture = Capture::start(&b.host, "eth0")?;
     let xtr = Visitor::join(&bed, core, 24)?;
     xtr.socket.send_to(&packet, (b.rloc, DATA_PORT))?;
     let inner = addresses(&packet[8..]);

@@ -66,7 +66,7 @@ fn with_its_map_server(routers: &str, then: impl FnOnce(&Site, &Site) -> Result)
     let options = Options::default().routers(routers);
     let a = Site::start(&bed, &core, 1, options, ROUTER)?;
     let b = Site::start(&bed, &core, 2, options, ROUTER)?;
-    a.host.transfer(&b.host, b.eid, 1 << 20)?;
+    transfer(&a.host, &b.host, b.eid, 1 << 20)?;
     then(&a, &b)
 }
 
@@ -91,7 +91,7 @@ fn as_subscriber_its_xtr_follows_a_published_move() -> Result {
 fn its_etr_registers_and_receives_over_ipv6_rlocs() -> Result {
     let ItsXtr { near, far, .. } = &ItsXtr::start(Family::V6, "", "")?;
     near.router.exec("ethtool -K wan tx off")?;
-    assert!(near.host.reaches(&far.host, far.eid, PATIENCE)?);
+    assert!(reaches(&near.host, &far.host, far.eid, PATIENCE)?);
     wait_for_locator(&near.daemon, Family::V6.rloc(2).addr()).map(drop)
 }
 
@@ -99,7 +99,9 @@ fn its_etr_registers_and_receives_over_ipv6_rlocs() -> Result {
 fn its_xtr_sends_through_our_petr() -> Result {
     let sites = ItsXtr::start(Family::V4, "", &via_rloc_10("203.0.113.0/24"))?;
     let routed = "203.0.113.0/24";
-    (sites.far.router).add_route(routed, Family::V4.rloc(130).addr())?;
+    (sites.far.router)
+        .links()
+        .add_route(routed, Family::V4.rloc(130).addr())?;
     sites
         .far
         .exchange_traffic_outside(&sites.bed, &sites.core)
@@ -194,7 +196,7 @@ impl ItsXtr {
         let router = peer_node(&bed, &core, 2, ROUTED)?;
         let (address, rloc) = (server.address, rlocs.rloc(2).addr());
         if rlocs == Family::V6 {
-            router.add_address("wan", rlocs.rloc(2))?;
+            router.links().add_address("wan", rlocs.rloc(2))?;
         }
         let far = FarSite::behind(router, &bed, Family::V4)?;
         let config = format!(

@@ -36,11 +36,11 @@ fn peer_node_in(
     core.join(&node, rlocs.rloc(number))?;
     let gateway = rlocs.rloc(number + 128);
     // Left to itself, a bridge changes its MAC address as ports are added.
-    core.node.set_mac("bridge", [2, 0, 0, 0, 0, 1])?;
-    core.node.add_address("bridge", gateway)?;
+    core.node.links().set_mac("bridge", [2, 0, 0, 0, 0, 1])?;
+    core.node.links().add_address("bridge", gateway)?;
     core.node.sysctl("net.ipv4.ip_forward", 1)?;
     core.node.sysctl("net.ipv6.conf.all.forwarding", 1)?;
-    node.add_route(routed, gateway.addr())?;
+    node.links().add_route(routed, gateway.addr())?;
     Ok(node)
 }
 
@@ -56,9 +56,9 @@ impl FarSite {
         let host = bed.host("far-host")?;
         let (gateway, eid) = (eids.eid(2, 1), eids.eid(2, 2));
         router.connect("lan", &host, "eth0")?;
-        router.add_address("lan", gateway)?;
-        host.add_address("eth0", eid)?;
-        host.add_route("default", gateway.addr())?;
+        router.links().add_address("lan", gateway)?;
+        host.links().add_address("eth0", eid)?;
+        host.links().add_route("default", gateway.addr())?;
         Ok(Self {
             router,
             host,
@@ -77,13 +77,13 @@ impl FarSite {
         router.exec("ethtool -K wan tx off")?;
         let moment = Duration::from_millis(500);
         wait_until("a packet to the far site", || {
-            host.reaches(&self.host, self.eid, moment)
+            reaches(host, &self.host, self.eid, moment)
         })?;
         wait_until("a packet from the far site", || {
-            self.host.reaches(host, address, moment)
+            reaches(&self.host, host, address, moment)
         })?;
-        host.transfer(&self.host, self.eid, 100_000)?;
-        self.host.transfer(host, address, 100_000)?;
+        transfer(host, &self.host, self.eid, 100_000)?;
+        transfer(&self.host, host, address, 100_000)?;
         Ok(())
     }
 

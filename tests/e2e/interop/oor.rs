@@ -35,7 +35,7 @@ fn with_its_map_server(rlocs: Family, routers: &str) -> Result {
     let b = Site::start(&bed, &core, 2, options, routers)?;
 
     a.ping(&b)?;
-    a.host.transfer(&b.host, b.eid, 1 << 20)?;
+    transfer(&a.host, &b.host, b.eid, 1 << 20)?;
     wait_for_locator(&a.daemon, move_rloc(&b.router, rlocs, 2)?)?;
     a.ping(&b)
 }
@@ -145,7 +145,7 @@ fn it_exchanges_vxlan_gpe_with_our_kernel_path() -> Result {
         .start(&oor, &far)?;
         let near = Site::start(&bed, &core, 1, options, SHA1_ROUTER)?;
         far.exchange_traffic(&near)?;
-        let capture = near.router.capture("wan")?;
+        let capture = Capture::start(&near.router, "wan")?;
         far.exchange_traffic(&near)?;
         assert!(Tunnelled::all(&capture).iter().all(|packet| packet.is_gpe));
         for direction in ["encapsulated", "decapsulated"] {

@@ -38,10 +38,10 @@ fn start_its_relay(oor: &Path, bed: &Testbed, core: &Switch) -> Result<Process> 
 /// A packet from `host` gets to the laptop through the relay, and TCP follows.
 fn reach(laptop: &Laptop, host: &Node, address: std::net::IpAddr) -> Result {
     wait_until("a packet to the laptop", || {
-        host.reaches(&laptop.node, laptop.eid, Duration::from_millis(500))
+        reaches(host, &laptop.node, laptop.eid, Duration::from_millis(500))
     })?;
-    host.transfer(&laptop.node, laptop.eid, 100_000)?;
-    laptop.node.transfer(host, address, 100_000).map(drop)
+    transfer(host, &laptop.node, laptop.eid, 100_000)?;
+    transfer(&laptop.node, host, address, 100_000).map(drop)
 }
 
 #[test]

@@ -42,7 +42,7 @@ fn with_each_kind_of_key(go_back: impl Fn(&Path, &mut TwoSites) -> Result) -> Re
             let registered = |row: &serde_json::Value| row["state"] == "registered";
             site.daemon.wait_for_row("database", registered)?;
         }
-        a.host.transfer(&b.host, b.eid, 1 << 20)?;
+        transfer(&a.host, &b.host, b.eid, 1 << 20)?;
         let (mover, follower) = if number == 1 { (a, b) } else { (b, a) };
         let rloc = move_rloc(&mover.router, Family::V4, number)?;
         assert_eq!(
@@ -70,6 +70,6 @@ fn replace(daemon: &mut Daemon, node: &Node, binary: &Path) -> Result {
     std::fs::remove_dir_all(node.state_dir())?;
     let mut command = Command::new(binary);
     command.args(["run", "--config"]).arg(node.config_path());
-    *daemon = node.start_command(command)?;
+    *daemon = Daemon::start_command(node, command)?;
     Ok(())
 }

@@ -208,7 +208,7 @@ fn what_the_kernel_sends_can_be_sent_on_by_the_tun_path() -> Result {
         let conversation = Conversation::start(&a.host, &b.host, b.eid)?;
         wait_sent(a, true)?;
         conversation.goes_on()?;
-        a.host.transfer(&b.host, b.eid, 1 << 20)?;
+        transfer(&a.host, &b.host, b.eid, 1 << 20)?;
         assert!(counter(&rtr.daemon, "traffic/encapsulated-bytes")? > 1 << 20);
         assert_eq!(counter(&rtr.daemon, "drops/too-big")?, 0);
     }

@@ -131,18 +131,18 @@ impl Router {
         host.connect_behind(&node, "lan", family.eid(1, 1), family.eid(1, 2))?;
         far_end.connect_behind(&node, "wan", Family::V4.rloc(1), Family::V4.rloc(9))?;
         for locator in (10..14).map(|number| Family::V4.rloc(number)) {
-            far_end.add_address("eth0", locator)?;
-            node.ping(&far_end, locator.addr())?;
+            far_end.links().add_address("eth0", locator)?;
+            ping(&node, &far_end, locator.addr())?;
         }
         // A connected subnet, which no mapping takes from the host's own routing.
         let near = destination(family, 12);
-        node.add_address(
+        node.links().add_address(
             "wan",
             IpNet::new_assert(near, IpNet::from(near).prefix_len() - 1),
         )?;
         node.sysctl("net.ipv4.fib_multipath_hash_policy", 1)?;
         node.sysctl("net.ipv6.fib_multipath_hash_policy", 1)?;
-        let daemon = node.start(&Self::config(family, "", extra)?)?;
+        let daemon = Daemon::start(&node, &Self::config(family, "", extra)?)?;
         Ok(Self {
             family,
             node,
@@ -174,7 +174,7 @@ impl Router {
 
     /// Sends to every destination, from the site and from a stranger.
     fn send(&self, round: u8, flows: u16) -> Result<Outcome> {
-        let (family, capture) = (self.family, self.far_end.capture("eth0")?);
+        let (family, capture) = (self.family, Capture::start(&self.far_end, "eth0")?);
         let packet = |source: IpNet, port, to| {
             Marks::USUAL.udp_packet(
                 SocketAddr::new(source.addr(), port),

@@ -11,7 +11,7 @@ fn each_locator_gets_what_it_takes_and_a_reload_changes_that() -> Result {
     let flows = [a.flow_to(&plain)?, plain.flow_to(a)?];
     wait_in_kernel(a, b)?;
     wait_for_reason(a, "does not answer on UDP 4790")?;
-    let capture = a.router.capture("wan")?;
+    let capture = Capture::start(&a.router, "wan")?;
     a.ping(b)?;
     a.ping(&plain)?;
     let sent = Tunnelled::all(&capture);
@@ -73,7 +73,7 @@ fn the_routers_own_packets_for_a_tenant_are_not_taken_by_a_kernel_route() -> Res
     a.router.write_config(&config)?;
     a.daemon.restart()?;
     wait_in_kernel(a, b)?;
-    a.router.ping(&tenant, address)
+    ping(&a.router, &tenant, address)
 }
 
 #[test]
@@ -96,7 +96,7 @@ fn a_port_that_is_taken_or_a_device_that_is_removed_is_reported_and_tried_again(
     let bed = testbed!();
     let TwoSites { a, b, .. } = &mut TwoSites::start(&bed, Options::default().routers(QUICK))?;
     wait_in_kernel(a, b)?;
-    a.router.delete_link("lisp-gpe")?;
+    a.router.links().delete_link("lisp-gpe")?;
     wait_for_reason(a, "not running")?;
     let squatter = a.router.udp("0.0.0.0", GPE_PORT)?;
     a.daemon.restart()?;
@@ -134,17 +134,17 @@ fn tenants_with_the_same_addresses_use_the_kernel_only_if_no_packet_can_be_too_b
     drop(conversation);
 
     for (host, site) in [(&near, &*a), (&far, &*b)] {
-        host.set_mtu("eth0", 1464)?;
-        site.router.set_mtu("lan7", 1464)?;
+        host.links().set_mtu("eth0", 1464)?;
+        site.router.links().set_mtu("lan7", 1464)?;
     }
     wait_until("the kernels to take the tenant over", || {
         let before = by_tun(a)? + by_tun(b)?;
-        near.ping(&far, b.eid)?;
+        ping(&near, &far, b.eid)?;
         Ok(by_tun(a)? + by_tun(b)? == before)
     })?;
     let before = by_tun(a)? + by_tun(b)?;
-    near.transfer(&far, b.eid, 1 << 20)?;
-    a.host.transfer(&b.host, b.eid, 1 << 20)?;
+    transfer(&near, &far, b.eid, 1 << 20)?;
+    transfer(&a.host, &b.host, b.eid, 1 << 20)?;
     assert_eq!(by_tun(a)? + by_tun(b)?, before);
 
     // The kernel's check of the source cannot find the tenant's table.

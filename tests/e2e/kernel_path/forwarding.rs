@@ -18,8 +18,8 @@ fn the_kernel_takes_over_in_each_combination_of_families_and_no_packet_is_lost()
 
         // The hosts have to be told of the path MTU for these to work.
         let before = by_tun(a)? + by_tun(b)?;
-        a.host.transfer(&b.host, b.eid, 2 << 20)?;
-        b.host.transfer(&a.host, a.eid, 2 << 20)?;
+        transfer(&a.host, &b.host, b.eid, 2 << 20)?;
+        transfer(&b.host, &a.host, a.eid, 2 << 20)?;
         assert_eq!(by_tun(a)? + by_tun(b)?, before);
         for direction in ["encapsulated", "decapsulated"] {
             assert!(counter(&a.daemon, &format!("traffic/kernel-{direction}-bytes"))? > 2 << 20);
@@ -75,7 +75,7 @@ fn tshark_reads_the_packets_as_vxlan_gpe_in_their_instance() -> Result {
     let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
     wait_in_kernel(a, b)?;
     let (capture, file) = (
-        a.router.capture("wan")?,
+        Capture::start(&a.router, "wan")?,
         a.router.directory().join("gpe.pcap"),
     );
     a.ping(b)?;
@@ -97,7 +97,7 @@ fn weights_hold_once_the_kernel_hashes_ports_and_a_failover_keeps_the_routes() -
     let bed = testbed!();
     let b = "rloc = [{ address = '192.0.2.12', weight = 25 }]";
     let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default().routers(QUICK).b(b))?;
-    b.router.add_address("lo", "192.0.2.12/32")?;
+    b.router.links().add_address("lo", "192.0.2.12/32")?;
     a.ping(b)?;
     a.daemon
         .wait_for_row("map-cache", |row| row["locators"][1].is_object())?;
@@ -110,7 +110,7 @@ fn weights_hold_once_the_kernel_hashes_ports_and_a_failover_keeps_the_routes() -
 
     let receiver = b.host.udp(b.eid, 0)?;
     let shares = || -> Result<BTreeMap<_, usize>> {
-        let capture = a.router.capture("wan")?;
+        let capture = Capture::start(&a.router, "wan")?;
         for port in 0..FLOWS as u16 {
             a.host
                 .udp(a.eid, 5000 + port)?
@@ -150,7 +150,7 @@ fn a_pitr_sends_for_any_source_and_an_xtr_only_for_its_site() -> Result {
         let TwoSites { a, b, .. } =
             &TwoSites::start(&bed, Options::default().routers(KERNEL_PATH).a(roles))?;
         wait_in_kernel(a, b)?;
-        let (capture, receiver) = (a.router.capture("wan")?, b.host.udp(b.eid, 0)?);
+        let (capture, receiver) = (Capture::start(&a.router, "wan")?, b.host.udp(b.eid, 0)?);
         let stranger = Marks::USUAL.udp_packet(
             "172.16.0.9:9".parse()?,
             receiver.local_addr()?,

@@ -44,8 +44,8 @@ fn nothing_that_the_router_sends_looks_like_an_address_conflict() -> Result {
             }
             Ok(probes >= 2)
         })?;
-        host.node.add_address("eth0", "10.0.9.5/24")?;
-        host.node.add_route("default", campus.gateway())?;
+        host.node.links().add_address("eth0", "10.0.9.5/24")?;
+        host.node.links().add_route("default", campus.gateway())?;
         host.announce()?;
         campus.a.wait_registered(host.prefix())?;
     }
@@ -59,9 +59,13 @@ fn two_hosts_with_one_address_settle_and_are_named() -> Result {
         let campus = Campus::with_range(&bed, over(family), "")?;
         let first = campus.settled_host(5, &campus.a)?;
         let mut twin = campus.host(6, &campus.b)?;
-        twin.node.remove_address("eth0", family.eid(ROAMING, 6))?;
-        twin.node.add_address("eth0", family.eid(ROAMING, 5))?;
-        twin.node.add_route("default", campus.gateway())?;
+        twin.node
+            .links()
+            .remove_address("eth0", family.eid(ROAMING, 6))?;
+        twin.node
+            .links()
+            .add_address("eth0", family.eid(ROAMING, 5))?;
+        twin.node.links().add_route("default", campus.gateway())?;
         twin.eid = first.eid;
         twin.announce()?;
         let talkers = if talk {
@@ -100,18 +104,18 @@ fn two_hosts_with_one_address_settle_and_are_named() -> Result {
         }
         lost_host.announce()?;
         lost_host.send_to(campus.far.eid)?;
-        campus.far.host.ping(&host.node, host.eid)?;
+        ping(&campus.far.host, &host.node, host.eid)?;
 
         // The first change since the conflict settled is that the other host takes over.
         let is_change = |event: &Value| event["event"] == "mapping-changed";
         assert!(!changes.events().iter().any(is_change));
-        host.node.set_down("eth0")?;
+        host.node.links().set_down("eth0")?;
         assert_eq!(
             changes.wait_for(is_change)?["locators"][0],
             loser.rloc.to_string()
         );
         wait_mapped(&campus.far, host.prefix(), loser.rloc)?;
-        campus.far.host.ping(&lost_host.node, lost_host.eid)?;
+        ping(&campus.far.host, &lost_host.node, lost_host.eid)?;
     }
     Ok(())
 }
@@ -121,7 +125,7 @@ fn a_host_that_moves_all_the_time_is_no_duplicate() -> Result {
     let bed = testbed!();
     let campus = Campus::with_range(&bed, Options::default(), "")?;
     let host = campus.settled_host(5, &campus.a)?;
-    campus.far.host.ping(&host.node, host.eid)?;
+    ping(&campus.far.host, &host.node, host.eid)?;
     let monitors = [campus.a.daemon.monitor()?, campus.b.daemon.monitor()?];
     let _flows = Flows::start(
         &[&host.node],

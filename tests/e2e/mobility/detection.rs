@@ -28,7 +28,7 @@ fn a_host_is_noticed_by_its_first_arp_nd_or_data_packet() -> Result {
 
         for host in [&announcer, &asker, &sender] {
             cell.wait_registered(host.prefix())?;
-            assert!(campus.far.host.reaches(&host.node, host.eid, PATIENCE)?);
+            assert!(reaches(&campus.far.host, &host.node, host.eid, PATIENCE)?);
         }
         let listed = cell.daemon.show("dynamic-eids")?.to_string();
         assert!(listed.contains(&sender.eid.to_string()), "{listed}");
@@ -44,9 +44,9 @@ fn a_silent_host_is_probed_and_ages_out_only_when_it_is_gone() -> Result {
         let campus = Campus::with_range(&bed, over(family), "probe-interval = '100ms'")?;
         let (cell, monitor) = (&campus.a, campus.a.daemon.monitor()?);
         let (stays, goes) = (campus.settled_host(5, cell)?, campus.settled_host(6, cell)?);
-        campus.far.host.ping(&goes.node, goes.eid)?;
+        ping(&campus.far.host, &goes.node, goes.eid)?;
 
-        goes.node.set_down("eth0")?;
+        goes.node.links().set_down("eth0")?;
         // The other host has been silent for longer, so it would have been the first to go.
         let departure = monitor.wait_for(|event| event["event"] == "departed")?;
         assert_eq!(departure["prefix"], goes.prefix().to_string());
@@ -59,7 +59,7 @@ fn a_silent_host_is_probed_and_ages_out_only_when_it_is_gone() -> Result {
                 row["prefix"] == goes.prefix().to_string() && row["locators"][0].is_object()
             }))
         })?;
-        campus.far.host.ping(&stays.node, stays.eid)?;
+        ping(&campus.far.host, &stays.node, stays.eid)?;
     }
     Ok(())
 }
@@ -71,10 +71,13 @@ fn hosts_that_never_speak_are_listed_searched_for_or_remembered() -> Result {
     let mut campus = Campus::with_range(&bed, options, "")?;
     let (listed, sought) = (campus.host(5, &campus.a)?, campus.host(6, &campus.a)?);
     campus.a.wait_registered(listed.prefix())?;
-    campus.far.host.ping(&listed.node, listed.eid)?;
+    ping(&campus.far.host, &listed.node, listed.eid)?;
 
     // Through the router, so that the host has nothing to answer but the router's probe.
-    listed.node.add_route(sought.prefix(), campus.gateway())?;
+    listed
+        .node
+        .links()
+        .add_route(sought.prefix(), campus.gateway())?;
     listed.send_to(sought.eid)?;
     campus.a.wait_registered(sought.prefix())?;
 
@@ -86,7 +89,7 @@ fn hosts_that_never_speak_are_listed_searched_for_or_remembered() -> Result {
         .wait_for_row("dynamic-eids", |row| row["address"] == "10.0.9.6")?;
     assert_eq!(found["state"], "present");
     campus.a.wait_registered(sought.prefix())?;
-    campus.far.host.ping(&sought.node, sought.eid)
+    ping(&campus.far.host, &sought.node, sought.eid)
 }
 
 #[test]
@@ -99,12 +102,12 @@ fn a_home_site_searches_for_a_host_that_others_ask_for() -> Result {
         };
         let campus = Campus::with_range(&bed, Options { a, ..over(family) }, "")?;
         let host = campus.host(5, &campus.a)?;
-        assert!(campus.far.host.reaches(&host.node, host.eid, PATIENCE)?);
+        assert!(reaches(&campus.far.host, &host.node, host.eid, PATIENCE)?);
         campus.a.wait_registered(host.prefix())?;
 
         campus.relocate(&host, &campus.b)?;
         wait_mapped(&campus.far, host.prefix(), campus.b.rloc)?;
-        campus.far.host.ping(&host.node, host.eid)?;
+        ping(&campus.far.host, &host.node, host.eid)?;
     }
     Ok(())
 }
@@ -114,12 +117,14 @@ fn a_host_passes_duplicate_address_detection_on_a_link_that_was_made_anew() -> R
     let bed = testbed!();
     let campus = Campus::with_range(&bed, over(Family::V6), "")?;
     let (host, router) = (campus.settled_host(5, &campus.b)?, &campus.a.router);
-    campus.far.host.ping(&host.node, host.eid)?;
-    router.delete_link("lan")?;
-    host.node.delete_link("eth0")?;
+    ping(&campus.far.host, &host.node, host.eid)?;
+    router.links().delete_link("lan")?;
+    host.node.links().delete_link("eth0")?;
 
     host.node.connect("eth0", router, "lan")?;
-    router.add_address("lan", Family::V6.eid(ROAMING, 1))?;
+    router
+        .links()
+        .add_address("lan", Family::V6.eid(ROAMING, 1))?;
     wait_until("the ETR to listen", || {
         Ok(router
             .exec("ip -details link show lan")?
@@ -130,7 +135,7 @@ fn a_host_passes_duplicate_address_detection_on_a_link_that_was_made_anew() -> R
         .sysctl("net.ipv6.neigh.eth0.retrans_time_ms", 100)?;
     host.node
         .exec(&format!("ip address add {}/64 dev eth0", host.eid))?;
-    host.node.add_route("default", campus.gateway())?;
+    host.node.links().add_route("default", campus.gateway())?;
     wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
     wait_until("the address to pass its check", || {
         Ok(host
@@ -138,5 +143,5 @@ fn a_host_passes_duplicate_address_detection_on_a_link_that_was_made_anew() -> R
             .exec("ip address show dev eth0 tentative")?
             .is_empty())
     })?;
-    campus.far.host.ping(&host.node, host.eid)
+    ping(&campus.far.host, &host.node, host.eid)
 }

@@ -9,12 +9,12 @@ fn an_idle_guest_is_found_by_its_hypervisors_rarp() -> Result {
         let campus = Campus::with_range(&bed, over(family), "")?;
         let guest = campus.settled_host(5, &campus.a)?;
         guest.keep_neighbours()?;
-        campus.far.host.ping(&guest.node, guest.eid)?;
+        ping(&campus.far.host, &guest.node, guest.eid)?;
         // No probe by the ETR finds the guest, since the second site has never had it.
         campus.plug(&guest, &campus.b)?;
         LinkTap::open(&guest.node)?.send(&frames::rarp(guest.mac))?;
         wait_mapped(&campus.far, guest.prefix(), campus.b.rloc)?;
-        campus.far.host.ping(&guest.node, guest.eid)?;
+        ping(&campus.far.host, &guest.node, guest.eid)?;
     }
     Ok(())
 }
@@ -26,7 +26,10 @@ fn every_address_of_a_guest_in_a_large_range_is_found_in_the_map_cache() -> Resu
     let campus = Campus::with_range(&bed, options, "")?;
     let guest = campus.host(5, &campus.a)?;
     guest.node.sysctl("net.ipv6.icmp.echo_ignore_all", 1)?;
-    guest.node.add_address("eth0", "fd00:0:9::abcd:1234/64")?;
+    guest
+        .node
+        .links()
+        .add_address("eth0", "fd00:0:9::abcd:1234/64")?;
     let tap = LinkTap::open(&guest.node)?;
     let addresses = [guest.eid, "fd00:0:9::abcd:1234".parse()?];
     for address in addresses {
@@ -56,11 +59,11 @@ fn a_guest_that_moves_to_its_peers_site_learns_the_peers_own_mac() -> Result {
         peer.keep_neighbours()?;
         let flows = Flows::start(&[&guest.node], &peer.node, peer.eid, 5 * MILLISECOND)?;
         flows.wait_flowing()?;
-        guest.node.ping(&peer.node, peer.eid)?;
+        ping(&guest.node, &peer.node, peer.eid)?;
 
         campus.relocate(&guest, &campus.b)?;
         flows.wait_flowing()?;
-        guest.node.ping(&peer.node, peer.eid)?;
+        ping(&guest.node, &peer.node, peer.eid)?;
         let cached = guest
             .node
             .exec(&format!("ip neighbour show {}", peer.eid))?;

@@ -31,7 +31,7 @@ fn hosts_in_one_subnet_reach_each_other_wherever_they_are() -> Result {
             campus.settled_host(5, &campus.a)?,
             campus.settled_host(6, &campus.b)?,
         );
-        resident.node.ping(&visitor.node, visitor.eid)?;
+        ping(&resident.node, &visitor.node, visitor.eid)?;
         let conversation = Conversation::start(&resident.node, &visitor.node, visitor.eid)?;
         for to in [&campus.a, &campus.b] {
             conversation.goes_on()?;
@@ -59,7 +59,7 @@ fn a_host_that_still_sends_to_the_macs_of_its_old_link_is_found_and_corrected() 
         flows.wait_flowing()?;
         let busy = flow(&neighbours[0].node, neighbours[0].eid)?;
         busy.wait_flowing()?;
-        host.node.ping(&neighbours[1].node, neighbours[1].eid)?;
+        ping(&host.node, &neighbours[1].node, neighbours[1].eid)?;
         campus.plug(&host, &campus.b)?;
         campus.b.wait_registered(host.prefix())?;
         flows.wait_flowing()?;
@@ -75,17 +75,17 @@ fn a_host_that_returns_with_another_mac_is_reached_at_once() -> Result {
         let bed = testbed!();
         let campus = Campus::with_range(&bed, over(family), "")?;
         let host = campus.settled_host(5, &campus.a)?;
-        campus.far.host.ping(&host.node, host.eid)?;
+        ping(&campus.far.host, &host.node, host.eid)?;
         campus.relocate(&host, &campus.b)?;
         campus.a.wait_away(host.prefix(), &campus.b)?;
 
         // Only a data packet tells of it, from which the kernel learns no MAC.
-        host.node.set_mac("eth0", [2, 0, 0, 0, 0, 77])?;
+        host.node.links().set_mac("eth0", [2, 0, 0, 0, 0, 77])?;
         host.know_gateway(&campus, &campus.a)?;
         campus.plug(&host, &campus.a)?;
         host.send_to(campus.far.eid)?;
         wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
-        campus.far.host.ping(&host.node, host.eid)?;
+        ping(&campus.far.host, &host.node, host.eid)?;
     }
     Ok(())
 }
@@ -99,12 +99,12 @@ fn the_old_etr_stops_registering_and_sends_packets_on() -> Result {
         campus.settled_host(5, &campus.a)?,
         campus.plain_site(4, "[smr]\naccept = false")?,
     );
-    deaf.host.ping(&host.node, host.eid)?;
+    ping(&deaf.host, &host.node, host.eid)?;
 
     campus.relocate(&host, &campus.b)?;
     campus.a.wait_away(host.prefix(), &campus.b)?;
-    let capture = campus.a.router.capture("wan")?;
-    deaf.host.ping(&host.node, host.eid)?;
+    let capture = Capture::start(&campus.a.router, "wan")?;
+    ping(&deaf.host, &host.node, host.eid)?;
     let hops: Vec<_> = Tunnelled::all(&capture)
         .iter()
         .map(|packet| (packet.from, packet.to))
@@ -165,11 +165,11 @@ fn a_host_may_go_there_and_straight_back() -> Result {
     let options = Options::default().map_server("[server]\nretransmit-interval = '10m'");
     let campus = Campus::with_range(&bed, options, "")?;
     let host = campus.settled_host(5, &campus.a)?;
-    campus.far.host.ping(&host.node, host.eid)?;
+    ping(&campus.far.host, &host.node, host.eid)?;
     let is_back = || -> Result {
         campus.b.wait_away(host.prefix(), &campus.a)?;
         wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
-        campus.far.host.ping(&host.node, host.eid)
+        ping(&campus.far.host, &host.node, host.eid)
     };
     for _ in 0..3 {
         campus.relocate(&host, &campus.b)?;
@@ -199,12 +199,12 @@ fn no_packet_is_lost_if_the_old_link_stays_up_until_the_new_one_works() -> Resul
     campus
         .cabling
         .exec(&format!("ip link set second master {}", campus.b.bridge))?;
-    host.node.add_address("eth1", host.prefix())?;
+    host.node.links().add_address("eth1", host.prefix())?;
     host.node.sysctl("net.ipv4.conf.eth1.arp_notify", 1)?;
-    host.node.set_mac("eth1", host.mac)?;
+    host.node.links().set_mac("eth1", host.mac)?;
     wait_mapped(&campus.far, host.prefix(), campus.b.rloc)?;
     flows.wait_flowing()?;
-    host.node.set_down("eth0")?;
+    host.node.links().set_down("eth0")?;
     flows.wait_flowing()?;
 
     let log = flows.stop().remove(0);
@@ -219,20 +219,20 @@ fn itrs_with_and_without_pubsub_converge_in_one_network() -> Result {
     let mut campus = Campus::with_range(&bed, Options::default(), "")?;
     let host = campus.settled_host(5, &campus.a)?;
     let (recent, forgotten) = (campus.plain_site(4, "")?, campus.plain_site(5, "")?);
-    forgotten.host.ping(&host.node, host.eid)?;
-    campus.far.host.ping(&host.node, host.eid)?;
+    ping(&forgotten.host, &host.node, host.eid)?;
+    ping(&campus.far.host, &host.node, host.eid)?;
     // The ETR no longer knows that those two have the mapping.
     campus.a.daemon.restart()?;
     host.announce()?;
     campus.a.wait_registered(host.prefix())?;
-    recent.host.ping(&host.node, host.eid)?;
+    ping(&recent.host, &host.node, host.eid)?;
 
-    let at_server = campus.map_server.node.capture("wan")?;
+    let at_server = Capture::start(&campus.map_server.node, "wan")?;
     campus.relocate(&host, &campus.b)?;
     wait_mapped(&campus.far, host.prefix(), campus.b.rloc)?;
     wait_mapped(&recent, host.prefix(), campus.b.rloc)?;
     wait_mapped(&forgotten, host.prefix(), campus.a.rloc)?;
-    forgotten.host.ping(&host.node, host.eid)?;
+    ping(&forgotten.host, &host.node, host.eid)?;
     wait_mapped(&forgotten, host.prefix(), campus.b.rloc)?;
 
     let invoked: Vec<_> = (control_messages(&at_server).into_iter())

@@ -14,8 +14,8 @@ fn an_rloc_change_loses_only_packets_that_left_before_its_publication_arrived() 
     flows.wait_flowing()?;
     let (monitor, new) = (a.daemon.monitor()?, Family::V4.rloc(22));
 
-    b.router.remove_address("wan", Family::V4.rloc(2))?;
-    b.router.add_address("wan", new)?;
+    b.router.links().remove_address("wan", Family::V4.rloc(2))?;
+    b.router.links().add_address("wan", new)?;
     let update = monitor.wait_for(|event| {
         event["event"] == "cache-updated"
             && event["locators"][0]["address"] == new.addr().to_string()
@@ -47,7 +47,7 @@ fn tcp_survives_an_rloc_change_and_leaves_from_the_new_address() -> Result {
         wait_for_locator(&a.daemon, new)?;
         conversation.goes_on()?;
 
-        let capture = a.router.capture("wan")?;
+        let capture = Capture::start(&a.router, "wan")?;
         conversation.goes_on()?;
         let ends = |packet: &Tunnelled| (packet.from, packet.to);
         let mut seen: Vec<_> = Tunnelled::all(&capture).iter().map(ends).collect();
@@ -66,7 +66,7 @@ fn an_idle_itr_without_pubsub_is_solicited_when_an_rloc_changes() -> Result {
         .routers("[probing]\nenabled = false");
     let TwoSites { a, b, .. } = &TwoSites::start(&bed, options)?;
     // One way only, so that the ETR knows the sender from nothing but its packet.
-    assert!(a.host.reaches(&b.host, b.eid, PATIENCE)?);
+    assert!(reaches(&a.host, &b.host, b.eid, PATIENCE)?);
     let monitor = a.daemon.monitor()?;
     let new = move_rloc(&b.router, Family::V4, 2)?;
     monitor.wait_for(|event| event["event"] == "solicited")?;
@@ -80,12 +80,17 @@ fn a_flapping_uplink_is_damped_and_its_final_state_is_published() -> Result {
     let sites = TwoSites::start(&bed, Options::default())?;
     let TwoSites { a, b, .. } = &sites;
     a.ping(b)?;
-    let (capture, monitor) = (sites.map_server.node.capture("wan")?, b.daemon.monitor()?);
+    let (capture, monitor) = (
+        Capture::start(&sites.map_server.node, "wan")?,
+        b.daemon.monitor()?,
+    );
     let start = now();
     for number in 2..22 {
         let new = Family::V4.rloc(if number == 21 { 50 } else { number + 1 });
-        b.router.remove_address("wan", Family::V4.rloc(number))?;
-        b.router.add_address("wan", new)?;
+        b.router
+            .links()
+            .remove_address("wan", Family::V4.rloc(number))?;
+        b.router.links().add_address("wan", new)?;
         monitor.wait_for(|event| event["rlocs"][0] == new.addr().to_string())?;
     }
     wait_for_locator(&a.daemon, Family::V4.rloc(50).addr())?;
@@ -129,7 +134,7 @@ fn a_subscriber_does_not_poll_about_a_locator_that_never_answered() -> Result {
     let mut sites = TwoSites::start(&bed, options)?;
     let TwoSites { a, b, .. } = &mut sites;
     b.daemon.kill()?;
-    let capture = a.router.capture("wan")?;
+    let capture = Capture::start(&a.router, "wan")?;
     let _flows = Flows::start(&[&a.host], &b.host, b.eid, 5 * MILLISECOND)?;
     wait_for_count(&a.daemon, "control/probes-sent", 10)?;
 
@@ -153,12 +158,12 @@ fn tcp_survives_a_mobile_node_changing_its_uplink() -> Result {
         let (node, eid) = (bed.host("laptop")?, family.eid(ROAMING, 5).addr());
         let cable = core.plug(&node, "wan")?;
         core.plug(&node, "radio")?;
-        node.set_down("radio")?;
-        node.add_address("lo", IpNet::from(eid))?;
-        node.add_address("wan", family.rloc(2))?;
+        node.links().set_down("radio")?;
+        node.links().add_address("lo", IpNet::from(eid))?;
+        node.links().add_address("wan", family.rloc(2))?;
         let config =
             format!("[database]\nprefix = '{eid}'\n[[rloc]]\ninterface = 'radio'\npriority = 2");
-        let daemon = node.start(&merged(&router_config(2, options)?, &config)?)?;
+        let daemon = Daemon::start(&node, &merged(&router_config(2, options)?, &config)?)?;
         daemon.wait_registered()?;
 
         let outgoing = Conversation::start(&node, &peer.host, peer.eid)?;
@@ -170,13 +175,13 @@ fn tcp_survives_a_mobile_node_changing_its_uplink() -> Result {
         };
         goes_on(2)?;
         // The cable is pulled, which leaves its address and routes in place.
-        core.node.set_down(&cable)?;
-        node.set_up("radio")?;
-        node.add_address("radio", family.rloc(12))?;
+        core.node.links().set_down(&cable)?;
+        node.links().set_up("radio")?;
+        node.links().add_address("radio", family.rloc(12))?;
         goes_on(12)?;
         // Another access point gives it another address.
-        node.remove_address("radio", family.rloc(12))?;
-        node.add_address("radio", family.rloc(22))?;
+        node.links().remove_address("radio", family.rloc(12))?;
+        node.links().add_address("radio", family.rloc(22))?;
         goes_on(22)?;
     }
     Ok(())

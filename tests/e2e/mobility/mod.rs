@@ -90,10 +90,10 @@ impl Campus {
             }
             cabling.exec(&format!("ip link set {} master {bridge}", router.name()))?;
             if let Some(gateway) = gateway {
-                router.add_address("lan", gateway)?;
+                router.links().add_address("lan", gateway)?;
             }
             let config = merged(&merged(&router_config(number, options)?, config)?, extra)?;
-            let daemon = router.start(&config)?;
+            let daemon = Daemon::start(&router, &config)?;
             daemon.wait_registered()?;
             Ok(Cell {
                 daemon,
@@ -131,9 +131,9 @@ impl Campus {
             [2, 0, 0, 0, ROAMING, number],
         );
         node.connect("eth0", &self.cabling, node.name())?;
-        node.set_mac("eth0", mac)?;
-        node.add_address("eth0", address)?;
-        node.add_route("default", self.gateway())?;
+        node.links().set_mac("eth0", mac)?;
+        node.links().add_address("eth0", address)?;
+        node.links().add_route("default", self.gateway())?;
         let host = Roamer {
             node,
             eid: address.addr(),
@@ -195,7 +195,7 @@ impl Roamer {
     fn announce(&self) -> Result {
         self.node.sysctl("net.ipv4.conf.eth0.arp_notify", 1)?;
         self.node.sysctl("net.ipv6.conf.eth0.ndisc_notify", 1)?;
-        self.node.set_mac("eth0", self.mac)
+        self.node.links().set_mac("eth0", self.mac)
     }
 
     /// Spares the host from asking for the MAC of the router of `cell`.

@@ -11,9 +11,9 @@ fn campus(bed: &Testbed, family: Family) -> Result<(Campus, Roamer, IpNet)> {
     let campus = Campus::start(bed, over(family), &config, None)?;
     // The gateway's MAC moves with its address, as under VRRP.
     for cell in [&campus.a, &campus.b] {
-        cell.router.set_mac("lan", [2, 0, 0, 0, 0, 1])?;
+        cell.router.links().set_mac("lan", [2, 0, 0, 0, 0, 1])?;
     }
-    campus.a.router.add_address("lan", gateway)?;
+    campus.a.router.links().add_address("lan", gateway)?;
     campus.a.wait_registered(gateway.trunc())?;
     let host = campus.host(5, &campus.a)?;
     Ok((campus, host, gateway))
@@ -28,11 +28,11 @@ fn tcp_survives_a_prefix_move_and_the_move_back() -> Result {
         for (from, to) in [(&campus.a, &campus.b), (&campus.b, &campus.a)] {
             conversation.goes_on()?;
             campus.plug(&host, to)?;
-            to.router.add_address("lan", gateway)?;
+            to.router.links().add_address("lan", gateway)?;
             wait_mapped(&campus.far, gateway.trunc(), to.rloc)?;
             from.daemon
                 .wait_for_row("database", |row| row["state"] == "superseded")?;
-            from.router.remove_address("lan", gateway)?;
+            from.router.links().remove_address("lan", gateway)?;
             from.wait_away(gateway.trunc(), to)?;
         }
         conversation.goes_on()?;
@@ -54,10 +54,10 @@ fn a_prefix_that_is_nowhere_for_a_while_is_found_again_with_or_without_pubsub() 
     )?;
     flows.wait_flowing()?;
 
-    campus.a.router.remove_address("lan", gateway)?;
+    campus.a.router.links().remove_address("lan", gateway)?;
     campus.plug(&host, &campus.b)?;
     wait_for_count(&campus.a.daemon, "drops/host-away", 10)?;
-    campus.b.router.add_address("lan", gateway)?;
+    campus.b.router.links().add_address("lan", gateway)?;
     wait_mapped(&campus.far, gateway.trunc(), campus.b.rloc)?;
     wait_mapped(&plain, gateway.trunc(), campus.b.rloc)?;
     flows.wait_flowing()

@@ -94,16 +94,18 @@ fn a_host_gets_and_keeps_its_dhcp_lease_across_a_move() -> Result {
     };
     host.eid = lease(0)?.trim_start_matches("bound ").parse()?;
     // Its first packet can overtake its registration, so the far site answers only after that.
-    assert!(
-        host.node
-            .reaches(&campus.far.host, campus.far.eid, PATIENCE)?
-    );
+    assert!(reaches(
+        &host.node,
+        &campus.far.host,
+        campus.far.eid,
+        PATIENCE
+    )?);
     campus
         .far
         .daemon
         .cli(&["subscribe", &host.prefix().to_string()])?;
     wait_mapped(&campus.far, host.prefix(), campus.a.rloc)?;
-    host.node.ping(&campus.far.host, campus.far.eid)?;
+    ping(&host.node, &campus.far.host, campus.far.eid)?;
 
     campus.relocate(&host, &campus.b)?;
     wait_mapped(&campus.far, host.prefix(), campus.b.rloc)?;
@@ -115,7 +117,7 @@ fn a_host_gets_and_keeps_its_dhcp_lease_across_a_move() -> Result {
     client.signal(Signal::SIGUSR1)?;
     assert_eq!(lease(2)?, format!("bound {}", host.eid));
     assert!(!client.log().contains("declining"), "{}", client.log());
-    campus.far.host.ping(&host.node, host.eid)
+    ping(&campus.far.host, &host.node, host.eid)
 }
 
 #[test]
@@ -167,7 +169,9 @@ fn doctor_warns_of_advertisements_from_an_address_that_no_other_site_can_guess()
     let campus = Campus::with_range(&bed, over(Family::V6), "")?;
     let router = &campus.a.router;
     router.exec("ip -6 address flush dev lan scope link")?;
-    router.add_address("lan", "fe80::1234:5678:9abc:def0/64")?;
+    router
+        .links()
+        .add_address("lan", "fe80::1234:5678:9abc:def0/64")?;
     let line = "radvd --nodaemon --logmethod stderr --config program.conf";
     let _radvd = start(router, line, &recipe("radvd.conf"))?;
     let warns = || Ok(printed(&doctor(router)?).contains("add fe80::1 to lan"));
@@ -199,6 +203,7 @@ fn a_vrrp_pair_leaves_the_gateway_address_alone() -> Result {
         };
         for (cell, number) in pair.into_iter().zip([2, 3]) {
             cell.router
+                .links()
                 .add_address("lan", family.eid(ROAMING, number))?;
             let quick = format!(
                 "version 3\nadvert_int 0.3\nnopreempt\ntrack_interface {{\ntracked\n}}\n{virtual_mac}"
@@ -226,7 +231,7 @@ fn a_vrrp_pair_leaves_the_gateway_address_alone() -> Result {
             let answers = poll_for("the backup to answer for an absent host", PATIENCE, || {
                 host.node.exec("ip neighbour flush dev eth0")?;
                 tap.take();
-                host.node.ping(&campus.far.host, campus.far.eid)?;
+                ping(&host.node, &campus.far.host, campus.far.eid)?;
                 host.send_to(absent)?;
                 let mac = backup.mac()?;
                 let mut answers = Vec::new();
@@ -237,12 +242,12 @@ fn a_vrrp_pair_leaves_the_gateway_address_alone() -> Result {
                 })
             })?;
             assert!(!answers.contains(&gateway.addr()), "{answers:?}");
-            campus.far.host.ping(&host.node, host.eid)?;
+            ping(&campus.far.host, &host.node, host.eid)?;
 
             // The master steps down while an interface that it tracks is down.
-            master.router.set_down("tracked")?;
+            master.router.links().set_down("tracked")?;
             wait_until("the backup to take over", || holds_gateway(backup))?;
-            master.router.set_up("tracked")?;
+            master.router.links().set_up("tracked")?;
         }
         for event in monitors.iter().flat_map(Monitor::events) {
             assert_ne!(

@@ -7,7 +7,7 @@ fn the_data_header_carries_no_signal_by_default() -> Result {
     let bed = testbed!();
     let options = Options::default().routers(QUICK_PROBES);
     let net = Multihomed::start(&bed, options, ["", ""])?;
-    let (capture, _flows) = (net.a.router.capture("wan")?, net.flows()?);
+    let (capture, _flows) = (Capture::start(&net.a.router, "wan")?, net.flows()?);
     wait_for_count(&net.a.daemon, "control/probes-sent", 4)?;
     for Tunnelled { header, .. } in Tunnelled::all(&capture) {
         assert_eq!(
@@ -32,7 +32,7 @@ fn a_locator_that_stops_echoing_nonces_is_left() -> Result {
         Options::default().routers(routers),
         ["priority = 1", "priority = 2"],
     )?;
-    let (capture, [inbound, _outbound]) = (net.a.router.capture("wan")?, net.flows()?);
+    let (capture, [inbound, _outbound]) = (Capture::start(&net.a.router, "wan")?, net.flows()?);
     // A second nonce is only sent once the first has come back.
     wait_until("an echo", || {
         let sent = Tunnelled::all(&capture).into_iter();

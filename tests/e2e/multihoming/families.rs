@@ -12,8 +12,12 @@ fn flows_leave_an_ipv6_locator_that_has_no_path_without_waiting_for_a_round_of_p
             Options::default().routers("[probing]\ninterval = '60s'"),
         )?;
         let add_ipv6 = |site: &Site, address: &str| -> Result {
-            site.router.add_address("wan", format!("{address}2/64"))?;
-            site.router.add_route("default", format!("{address}1"))?;
+            site.router
+                .links()
+                .add_address("wan", format!("{address}2/64"))?;
+            site.router
+                .links()
+                .add_route("default", format!("{address}1"))?;
             let is_listed = |row: &serde_json::Value| row["locators"][1].is_object();
             net.map_server
                 .daemon

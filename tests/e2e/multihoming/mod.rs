@@ -44,9 +44,9 @@ impl Multihomed {
         let a = Site::start(bed, &core, 1, options, options.a)?;
         let provider = bed.router("provider")?;
         core.plug(&provider, "core")?;
-        provider.add_address("core", family.rloc(254))?;
+        provider.links().add_address("core", family.rloc(254))?;
         for node in [&a.router, &map_server.node] {
-            node.add_route("default", family.rloc(254).addr())?;
+            node.links().add_route("default", family.rloc(254).addr())?;
         }
 
         let (router, host) = (bed.router("router2")?, bed.host("host2")?);
@@ -58,8 +58,8 @@ impl Multihomed {
         };
         for (link, name) in Self::UPLINKS.into_iter().enumerate() {
             router.connect(name, &provider, name)?;
-            provider.add_address(name, address(link, 1)?)?;
-            router.add_address(name, address(link, 2)?)?;
+            provider.links().add_address(name, address(link, 1)?)?;
+            router.links().add_address(name, address(link, 2)?)?;
             let gateway = address(link, 1)?.addr();
             router.exec(&format!(
                 "ip route add default via {gateway} metric {}",
@@ -78,7 +78,7 @@ impl Multihomed {
         ] {
             config = merged(&config, extra)?;
         }
-        let daemon = router.start(&config)?;
+        let daemon = Daemon::start(&router, &config)?;
         daemon.wait_registered()?;
         let rlocs = [address(0, 2)?.addr(), address(1, 2)?.addr()];
         let b = Site {

@@ -7,7 +7,7 @@ use super::*;
 /// The Map-Replies that reached site 1 during its first ping: who sent each, and if it was signed.
 fn replies_to_a_first_ping(options: Options) -> Result<Vec<(IpAddr, bool)>> {
     let sites = TwoSites::start(&Testbed::for_test(WAYPOST)?, options)?;
-    let capture = sites.a.router.capture("wan")?;
+    let capture = Capture::start(&sites.a.router, "wan")?;
     sites.a.ping(&sites.b)?;
     let replies = control_messages(&capture)
         .into_iter()
@@ -48,7 +48,7 @@ fn every_map_server_is_told_and_a_dead_one_delays_nothing() -> Result {
     let mut sites = TwoSites::start(&bed, options)?;
     let second = bed.host("second-server")?;
     sites.core.join(&second, Family::V4.rloc(101))?;
-    let _second = second.start(&sites.map_server.config)?;
+    let _second = Daemon::start(&second, &sites.map_server.config)?;
     let (a, b) = (&sites.a, &sites.b);
     b.daemon.wait_for_row("database", |row| {
         row["map_servers"][1]["state"] == "registered"
@@ -61,7 +61,7 @@ fn every_map_server_is_told_and_a_dead_one_delays_nothing() -> Result {
         row["map_servers"][1]["state"] == "registered"
     })?;
     assert_eq!(row["map_servers"][0]["state"], "pending");
-    assert!(a.host.reaches(&b.host, b.eid, PATIENCE)?);
+    assert!(reaches(&a.host, &b.host, b.eid, PATIENCE)?);
     Ok(())
 }
 
@@ -134,7 +134,7 @@ fn a_registration_that_fails_says_why() -> Result {
 fn many_prefixes_are_registered_in_messages_within_the_mtu() -> Result {
     let bed = testbed!();
     let mut sites = TwoSites::start(&bed, Options::default())?;
-    let capture = sites.map_server.node.capture("wan")?;
+    let capture = Capture::start(&sites.map_server.node, "wan")?;
     let prefixes: String = (0..1000)
         .map(|n| {
             format!(

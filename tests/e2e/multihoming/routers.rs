@@ -20,20 +20,22 @@ impl Pair {
             let router = bed.router(&format!("router{number}"))?;
             core.plug(&router, "wan")?;
             lan.plug(&router, "lan")?;
-            router.add_address("wan", Family::V4.rloc(number))?;
-            router.add_address("lan", Family::V4.eid(2, 100 + number))?;
+            router.links().add_address("wan", Family::V4.rloc(number))?;
+            router
+                .links()
+                .add_address("lan", Family::V4.eid(2, 100 + number))?;
             let config = merged(
                 &router_config(2, options)?,
                 &format!("[rloc]\npriority = {number}"),
             )?;
-            let daemon = router.start(&merged(&config, options.b)?)?;
+            let daemon = Daemon::start(&router, &merged(&config, options.b)?)?;
             daemon.wait_registered()?;
             Ok(daemon)
         };
         let (host, eid) = (bed.host("host2")?, Family::V4.eid(2, 2));
         lan.plug(&host, "eth0")?;
-        host.add_address("eth0", eid)?;
-        host.add_route("default", "10.0.2.112")?;
+        host.links().add_address("eth0", eid)?;
+        host.links().add_route("default", "10.0.2.112")?;
         Ok(Self {
             daemons: [start(2)?, start(12)?],
             a: Site::start(bed, &core, 1, options, options.a)?,

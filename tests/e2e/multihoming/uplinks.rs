@@ -13,7 +13,7 @@ impl Multihomed {
     /// Sends one datagram in each of many flows, and returns the locator that each went to.
     fn spread(&self) -> Result<BTreeMap<u16, IpAddr>> {
         let (capture, sink) = (
-            self.a.router.capture("wan")?,
+            Capture::start(&self.a.router, "wan")?,
             self.b.host.udp(self.b.eid, 9000)?,
         );
         self.a.host.run(|| -> Result {
@@ -67,8 +67,8 @@ fn the_best_priority_takes_every_flow_until_its_carrier_is_lost() -> Result {
     assert_eq!(net.share_of(1)?, usize::from(FLOWS));
     let conversation = Conversation::start(&net.a.host, &net.b.host, net.b.eid)?;
     for (lost, left) in [(1, 0), (0, 1)] {
-        net.provider.set_up(Multihomed::UPLINKS[left])?;
-        net.provider.set_down(Multihomed::UPLINKS[lost])?;
+        net.provider.links().set_up(Multihomed::UPLINKS[left])?;
+        net.provider.links().set_down(Multihomed::UPLINKS[lost])?;
         wait_for_locator(&net.a.daemon, net.rlocs[left])?;
         conversation.goes_on()?;
     }
@@ -83,8 +83,11 @@ fn priority_255_is_not_used_even_as_the_last_locator() -> Result {
         Options::default(),
         ["priority = 255", "priority = 254"],
     )?;
-    let (capture, flows) = (net.a.router.capture("wan")?, net.a.flow_to(&net.b)?);
-    net.provider.set_down("wan2")?;
+    let (capture, flows) = (
+        Capture::start(&net.a.router, "wan")?,
+        net.a.flow_to(&net.b)?,
+    );
+    net.provider.links().set_down("wan2")?;
     wait_for_count(&net.a.daemon, "drops/no-locator", 10)?;
     drop(flows);
     assert!(
@@ -137,7 +140,7 @@ fn a_locator_is_probed_once_however_many_prefixes_share_it() -> Result {
         .daemon
         .wait_for_row("map-cache", |row| row["prefix"] == "10.0.149.0/24")?;
 
-    let (start, capture) = (now(), net.a.router.capture("wan")?);
+    let (start, capture) = (now(), Capture::start(&net.a.router, "wan")?);
     let socket = net.a.host.udp(net.a.eid, 0)?;
     for n in 100..150 {
         socket.send_to(b"use", format!("10.0.{n}.1:9"))?;
@@ -168,7 +171,10 @@ fn each_source_rloc_leaves_by_its_own_uplink() -> Result {
         let bed = testbed!();
         let options = Options::over(Family::V4, rlocs).routers(QUICK_PROBES);
         let net = Multihomed::start(&bed, options, ["", ""])?;
-        let captures = [net.provider.capture("wan")?, net.provider.capture("wan2")?];
+        let captures = [
+            Capture::start(&net.provider, "wan")?,
+            Capture::start(&net.provider, "wan2")?,
+        ];
         let _flows = net.flows()?;
         // Each locator answers the probes that it gets, though the routes prefer `wan`.
         for (capture, rloc) in captures.iter().zip(net.rlocs) {

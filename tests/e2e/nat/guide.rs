@@ -19,13 +19,15 @@ fn between<'a>(text: &'a str, start: &str, end: &str) -> &'a str {
 fn machine(bed: &Testbed, name: &str, link: &Switch, address: &str) -> Result<Node> {
     let node = bed.host(name)?;
     link.plug(&node, "eth0")?;
-    node.add_address("eth0", address).map(|()| node)
+    node.links().add_address("eth0", address).map(|()| node)
 }
 
 fn behind_new_nat(bed: &Testbed, core: &Switch, name: &str, number: u8) -> Result<(Node, Nat)> {
     let nat = start_nat(bed, core, number, NatPorts::Preserved)?;
     let node = machine(bed, name, &nat.inside, "192.168.1.2/24")?;
-    node.add_route("default", nat.gateway).map(|()| (node, nat))
+    node.links()
+        .add_route("default", nat.gateway)
+        .map(|()| (node, nat))
 }
 
 #[test]
@@ -55,10 +57,10 @@ fn a_laptop_keeps_its_address_with_one_public_server() -> Result {
     let conversation = Conversation::start(&home, &laptop, "10.0.8.1".parse()?)?;
     conversation.goes_on()?;
     let cafe = start_nat(&bed, &core, 3, NatPorts::Random)?;
-    laptop.delete_link("eth0")?;
+    laptop.links().delete_link("eth0")?;
     cafe.inside.plug(&laptop, "wlan0")?;
-    laptop.add_address("wlan0", "192.168.1.77/24")?;
-    laptop.add_route("default", cafe.gateway)?;
+    laptop.links().add_address("wlan0", "192.168.1.77/24")?;
+    laptop.links().add_route("default", cafe.gateway)?;
     conversation.goes_on()
 }
 
@@ -77,13 +79,14 @@ fn sites_on_wireguard_reach_each_other_with_nothing_in_the_clear() -> Result {
     let hosts = [bed.host("host1")?, bed.host("host2")?];
     for ((host, router), site) in hosts.iter().zip([&a, &b]).zip(1..) {
         host.connect("eth0", router, "lan")?;
-        host.add_address("eth0", Family::V4.eid(site, 2))?;
-        host.add_route("default", Family::V4.eid(site, 1).addr())?;
+        host.links().add_address("eth0", Family::V4.eid(site, 2))?;
+        host.links()
+            .add_route("default", Family::V4.eid(site, 1).addr())?;
     }
     let nodes = [&hub, &a, &b];
     let terminals = nodes.map(|node| Terminal::open(node.clone()));
     let terminals = terminals.into_iter().collect::<Result<Vec<_>>>()?;
-    let capture = hub.capture("eth0")?;
+    let capture = Capture::start(&hub, "eth0")?;
 
     follow(
         between(GUIDE, "## Sites on WireGuard", "Copy each"),
@@ -94,8 +97,8 @@ fn sites_on_wireguard_reach_each_other_with_nothing_in_the_clear() -> Result {
         fs::copy(from.directory().join("wg.pub"), to.directory().join(name))?;
     }
     assert_eq!(follow(between(GUIDE, "Copy each", "\n## "), &terminals)?, 2);
-    hosts[0].transfer(&hosts[1], "10.0.2.2", 1 << 20)?;
-    hosts[1].transfer(&hosts[0], "10.0.1.2", 1 << 20)?;
+    transfer(&hosts[0], &hosts[1], "10.0.2.2", 1 << 20)?;
+    transfer(&hosts[1], &hosts[0], "10.0.1.2", 1 << 20)?;
 
     let packets = capture.packets();
     let ports: Vec<_> = packets

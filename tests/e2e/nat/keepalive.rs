@@ -19,7 +19,7 @@ fn outlasts(timeout: u32, config: &str) -> Result {
     let moved = move_rloc(&net.office.router, Family::V4, 1)?;
     wait_for_locator(&laptop.daemon, moved)?;
     wait_for_count(&laptop.daemon, "control/publications-applied", 1)?;
-    net.office.host.ping(&laptop.node, laptop.eid)?;
+    ping(&net.office.host, &laptop.node, laptop.eid)?;
     assert_eq!(net.server.daemon.show("bindings")?[0]["public_port"], port);
     Ok(())
 }

@@ -22,14 +22,17 @@ pub const TRAVERSAL: &str = "[nat]\ntraversal = true";
 pub fn start_relay(bed: &Testbed, core: &Switch, number: u8, algorithm: &str) -> Result<Daemon> {
     let node = bed.host(&format!("relay{number}"))?;
     core.join(&node, Family::V4.rloc(number))?;
-    node.start(&format!(
-        "roles = ['rtr']
+    Daemon::start(
+        &node,
+        &format!(
+            "roles = ['rtr']
         rloc = [{{ interface = 'wan' }}]
         map-resolver = [{{ address = '{RELAY}', pubsub-key.secret = '{PUBSUB_SECRET}' }}]
         [[relay-for]]
         address = '{RELAY}'
         key = {{ secret = 'relay key', algorithm = '{algorithm}' }}"
-    ))
+        ),
+    )
 }
 
 pub fn start_nat(bed: &Testbed, core: &Switch, number: u8, ports: NatPorts) -> Result<Nat> {
@@ -79,10 +82,10 @@ impl Laptop {
 
     fn start(node: Node, number: u8, extra: &str) -> Result<Self> {
         let eid = Family::V4.eid(8, number).addr();
-        node.add_address("lo", IpNet::from(eid))?;
+        node.links().add_address("lo", IpNet::from(eid))?;
         let own = format!("[database]\nprefix = '{eid}'\n{TRAVERSAL}");
         let config = merged(&router_config(8, Options::default())?, &own)?;
-        let daemon = node.start(&merged(&config, extra)?)?;
+        let daemon = Daemon::start(&node, &merged(&config, extra)?)?;
         Ok(Self { daemon, node, eid })
     }
 
@@ -92,9 +95,9 @@ impl Laptop {
 
     /// The other end speaks first, which a NAT by itself would not allow.
     fn exchange_traffic(&self, host: &Node, address: IpAddr) -> Result {
-        host.ping(&self.node, self.eid)?;
-        host.transfer(&self.node, self.eid, 1 << 20)?;
-        self.node.transfer(host, address, 1 << 20).map(drop)
+        ping(host, &self.node, self.eid)?;
+        transfer(host, &self.node, self.eid, 1 << 20)?;
+        transfer(&self.node, host, address, 1 << 20).map(drop)
     }
 }
 
@@ -104,7 +107,7 @@ fn a_laptop_is_reached_through_the_relay_and_sends_straight_to_a_public_site() -
         let net = Internet::start(testbed!(), RELAY_CONFIG)?;
         let nat = net.nat(1, ports)?;
         let laptop = Laptop::behind(&net.bed, &nat, 1, 2, "")?;
-        let capture = net.office.router.capture("wan")?;
+        let capture = Capture::start(&net.office.router, "wan")?;
         laptop.exchange_traffic(&net.office.host, net.office.eid)?;
 
         let mut ends: Vec<_> = Tunnelled::all(&capture)
@@ -160,10 +163,10 @@ fn site_behind(
     let eid = options.eids.eid(2, 2);
     nat.join(&router, address)?;
     host.connect_behind(&router, "lan", options.eids.eid(2, 1), eid)?;
-    let daemon = router.start(&merged(&router_config(2, options)?, TRAVERSAL)?)?;
+    let daemon = Daemon::start(&router, &merged(&router_config(2, options)?, TRAVERSAL)?)?;
     daemon.wait_registered()?;
-    office.host.transfer(&host, eid.addr(), 1 << 20)?;
-    host.transfer(&office.host, office.eid, 1 << 20)?;
+    transfer(&office.host, &host, eid.addr(), 1 << 20)?;
+    transfer(&host, &office.host, office.eid, 1 << 20)?;
     Ok(daemon.show("nat")?[0].clone())
 }
 
@@ -190,7 +193,7 @@ fn a_site_with_ipv6_hosts_is_reached_through_two_nats_in_a_row() -> Result {
         "192.168.1.1/24",
         NatPorts::Preserved,
     )?;
-    home.node.add_route("default", carrier.gateway)?;
+    home.node.links().add_route("default", carrier.gateway)?;
 
     let row = site_behind(&bed, &home, "192.168.1.2/24", options, &office)?;
     assert_eq!(row["public_address"], "192.0.2.51");
@@ -225,8 +228,8 @@ fn a_relay_carries_nothing_between_routers_that_it_has_not_bound() -> Result {
     );
     let other = Site::start(&net.bed, &net.core, 2, Options::default(), &by_relay)?;
 
-    let blocked = other.host.send_blocked(&net.office.host, net.office.eid)?;
+    let blocked = Blocked::send(&other.host, &net.office.host, net.office.eid)?;
     wait_for_count(&net.server.daemon, "drops/source-refused", 1)?;
     blocked.confirm(&laptop.node)?;
-    other.host.ping(&laptop.node, laptop.eid)
+    ping(&other.host, &laptop.node, laptop.eid)
 }

@@ -30,12 +30,12 @@ fn tcp_survives_moving_to_a_nat_to_another_and_back() -> Result {
         (("home", "192.168.1.3/24"), Some(&home)),
         (at, None),
     ] {
-        node.remove_address(at.0, at.1)?;
+        node.links().remove_address(at.0, at.1)?;
         at = next;
-        node.add_address(at.0, at.1)?;
+        node.links().add_address(at.0, at.1)?;
         match nat {
             Some(nat) => {
-                node.add_route("default", nat.gateway)?;
+                node.links().add_route("default", nat.gateway)?;
                 let is_there = |row: &Value| row["public_address"] == nat.public.to_string();
                 net.server.daemon.wait_for_row("bindings", is_there)?;
                 wait_for_locator(&net.office.daemon, net.server.address)?
@@ -54,11 +54,14 @@ fn info_requests_that_find_no_route_yet_leave_when_it_comes() -> Result {
     let net = Internet::start(testbed!(), RELAY_CONFIG)?;
     let nat = net.nat(1, NatPorts::Random)?;
     let laptop = Laptop::behind(&net.bed, &nat, 1, 2, "")?;
-    laptop.node.remove_address("wan", "192.168.1.2/24")?;
-    laptop.node.add_address("wan", "192.168.1.3/24")?;
+    laptop
+        .node
+        .links()
+        .remove_address("wan", "192.168.1.2/24")?;
+    laptop.node.links().add_address("wan", "192.168.1.3/24")?;
     // One from the control port, and one from the data port.
     wait_for_count(&laptop.daemon, "control/info-requests-sent", 4)?;
-    laptop.node.add_route("default", nat.gateway)?;
+    laptop.node.links().add_route("default", nat.gateway)?;
 
     laptop.wait_for_nat(|row| row["rloc"] == "192.168.1.3" && row["bound"] == true)?;
     wait_until("every Info-Request to be answered", || {
@@ -73,8 +76,8 @@ fn a_new_gateway_is_noticed_without_waiting_for_a_keepalive() -> Result {
     let (first, second) = (net.nat(1, NatPorts::Random)?, net.bed.router("second")?);
     net.core.join(&second, Family::V4.rloc(52))?;
     first.inside.plug(&second, "lan")?;
-    second.add_address("lan", "192.168.1.254/24")?;
-    second.masquerade("wan", NatPorts::Random)?;
+    second.links().add_address("lan", "192.168.1.254/24")?;
+    masquerade(&second, "wan", NatPorts::Random)?;
     let laptop = Laptop::behind(&net.bed, &first, 1, 2, "nat.keepalive-interval = '1h'")?;
 
     laptop
@@ -82,7 +85,7 @@ fn a_new_gateway_is_noticed_without_waiting_for_a_keepalive() -> Result {
         .exec("ip route replace default via 192.168.1.254")?;
     let is_there = |row: &Value| row["public_address"] == "192.0.2.52";
     net.server.daemon.wait_for_row("bindings", is_there)?;
-    net.office.host.ping(&laptop.node, laptop.eid)
+    ping(&net.office.host, &laptop.node, laptop.eid)
 }
 
 #[test]
@@ -113,14 +116,14 @@ fn the_relay_sends_packets_on_to_a_laptop_that_has_left_its_nat() -> Result {
         laptop.eid
     );
     let sender = Site::start(&net.bed, &net.core, 2, Options::default(), &stale)?;
-    sender.host.ping(&laptop.node, laptop.eid)?;
+    ping(&sender.host, &laptop.node, laptop.eid)?;
 
-    laptop.node.delete_link("wan")?;
+    laptop.node.links().delete_link("wan")?;
     net.core.join(&laptop.node, Family::V4.rloc(8))?;
     wait_for_locator(&net.server.daemon, Family::V4.rloc(8).addr())?;
     assert_eq!(
         net.server.daemon.show("bindings")?[0]["public_address"],
         "192.0.2.51"
     );
-    sender.host.ping(&laptop.node, laptop.eid)
+    ping(&sender.host, &laptop.node, laptop.eid)
 }

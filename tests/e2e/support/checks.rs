@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
-use super::{Daemon, Family, FlowLog, Flows, Node, Result, Site, wait_until};
+use super::{Blocked, Daemon, Family, FlowLog, Flows, Node, Result, Site, wait_until};
 
 /// One of `show counters`, named as `group/counter`.
 pub fn counter(daemon: &Daemon, name: &str) -> Result<u64> {
@@ -24,8 +24,8 @@ pub fn wait_for_count(daemon: &Daemon, name: &str, least: u64) -> Result {
 /// Replaces RLOC `number` on `wan` with that number plus 20, and returns the new address.
 pub fn move_rloc(router: &Node, rlocs: Family, number: u8) -> Result<IpAddr> {
     router.sysctl("net.ipv4.conf.wan.promote_secondaries", 1)?;
-    router.add_address("wan", rlocs.rloc(number + 20))?;
-    router.remove_address("wan", rlocs.rloc(number))?;
+    router.links().add_address("wan", rlocs.rloc(number + 20))?;
+    router.links().remove_address("wan", rlocs.rloc(number))?;
     Ok(rlocs.rloc(number + 20).addr())
 }
 
@@ -44,7 +44,7 @@ pub fn assert_dropped_by_the_itr(from: &Site, to: &Site) -> Result {
         Ok(by_reason.values().filter_map(Value::as_u64).sum())
     };
     let before = drops()?;
-    let blocked = from.host.send_blocked(&to.host, to.eid)?;
+    let blocked = Blocked::send(&from.host, &to.host, to.eid)?;
     wait_until("the datagram to be dropped", || Ok(drops()? > before))?;
     blocked.confirm(&to.router)
 }

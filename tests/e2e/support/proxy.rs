@@ -15,7 +15,7 @@ impl Proxy {
     pub fn start(bed: &Testbed, core: &Switch, rloc: IpNet, config: &str) -> Result<Self> {
         let node = bed.router(&format!("proxy-{}", rloc.addr()))?;
         core.join(&node, rloc)?;
-        let daemon = node.start(&merged("[[rloc]]\ninterface = 'wan'", config)?)?;
+        let daemon = Daemon::start(&node, &merged("[[rloc]]\ninterface = 'wan'", config)?)?;
         Ok(Self { daemon, node })
     }
 

@@ -94,7 +94,7 @@ impl Tunnelled {
 
     /// Waits for a matching packet to cross the interface after this call.
     pub fn wait_for(node: &Node, interface: &str, wanted: impl Fn(Self) -> bool) -> Result {
-        let capture = node.capture(interface)?;
+        let capture = Capture::start(node, interface)?;
         capture
             .wait_for(|packet| Self::parse(packet).is_some_and(&wanted))
             .map(drop)

@@ -30,7 +30,8 @@ impl Experiment<'_> {
 
     pub fn route_underlay(&self, node: &Node, interface: &str) -> Result {
         let metric = if interface == "wan" { 1 } else { 2 };
-        node.add_device_route(self.addresses().underlay(), interface, metric)
+        node.links()
+            .add_device_route(self.addresses().underlay(), interface, metric)
     }
 
     /// Whether a move leaves the network so that the next one would not be the same.

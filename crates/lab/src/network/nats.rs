@@ -1,7 +1,7 @@
 //! The places between which a mobile node roams: its public link, and a link to each of two NATs.
 
 use ipnet::IpNet;
-use waypost_testbed::{NatPorts, Node, Result};
+use waypost_testbed::{NatPorts, Node, Result, masquerade};
 
 use super::addresses::PLACES;
 use super::experiment::Experiment;
@@ -14,9 +14,11 @@ pub fn build(builder: Builder, home: &Node) -> Result<Vec<Node>> {
     let nat = |(place, ports)| {
         let nat = builder.bed.router(PLACES[place])?;
         builder.add_uplink_like(HOMES[0], &nat, "wan", plan.home_rloc(place))?;
-        nat.masquerade("wan", ports)?;
+        masquerade(&nat, "wan", ports)?;
         nat.connect("lan", home, PLACES[place])?;
-        nat.add_address("lan", plan.private(place, 1)).map(|()| nat)
+        nat.links()
+            .add_address("lan", plan.private(place, 1))
+            .map(|()| nat)
     };
     [(1, NatPorts::Preserved), (2, NatPorts::Random)]
         .into_iter()
@@ -31,12 +33,15 @@ pub fn roam(experiment: Experiment, home: &DaemonNode, from: usize, to: usize) -
         0 => IpNet::from(home.rloc),
         _ => plan.private(place, 2),
     };
-    home.node.remove_address(PLACES[from], address(from))?;
-    home.node.add_address(PLACES[to], address(to))?;
+    home.node
+        .links()
+        .remove_address(PLACES[from], address(from))?;
+    home.node.links().add_address(PLACES[to], address(to))?;
     match to {
         0 => experiment.route_underlay(&home.node, "wan"),
         _ => home
             .node
+            .links()
             .add_route(plan.underlay(), plan.private(to, 1).addr()),
     }
 }

@@ -61,7 +61,7 @@ impl Builder<'_> {
             self.add_uplink(&wired.node, "backup", plan.home_rloc(1))?;
         }
         self.fabric.add_access(&wired.node, "lan", GATEWAY_MAC)?;
-        wired.node.add_address("lan", plan.gateway())?;
+        wired.node.links().add_address("lan", plan.gateway())?;
         wired.start(&self.experiment.home_file(home)?)
     }
 
@@ -136,7 +136,7 @@ impl Builder<'_> {
             // IPv4 addresses outlast the interface going down; this makes IPv6 ones do the same.
             node.sysctl(&format!("net.ipv6.conf.{interface}.keep_addr_on_down"), 1)?;
         }
-        node.add_address(interface, IpNet::from(rloc))?;
+        node.links().add_address(interface, IpNet::from(rloc))?;
         self.experiment.route_underlay(node, interface)?;
         Ok(port)
     }
@@ -146,7 +146,7 @@ impl WiredNode {
     fn start(&self, file: &str) -> Result<DaemonNode> {
         fs::set_permissions(self.node.write_config(file)?, Permissions::from_mode(0o600))?;
         Ok(DaemonNode {
-            daemon: self.node.start_command(self.node.run_command())?,
+            daemon: Daemon::start_command(&self.node, self.node.run_command())?,
             node: self.node.clone(),
             port: self.port,
             rloc: self.rloc,

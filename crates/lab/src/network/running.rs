@@ -67,8 +67,8 @@ impl<'a> Network<'a> {
 
         let mobile = bed.host("mobile")?;
         fabric.add_access(&mobile, "eth0", HOST_MAC)?;
-        mobile.add_address("eth0", plan.mobile(0))?;
-        mobile.add_route("default", plan.gateway().addr())?;
+        mobile.links().add_address("eth0", plan.mobile(0))?;
+        mobile.links().add_route("default", plan.gateway().addr())?;
         let homes = (0..if kind.changes_site() { 2 } else { 1 }).map(|home| builder.home(home));
         let homes = homes.collect::<Result<Vec<_>>>()?;
         fabric.attach(0, None, plan.mobile(0).addr());
@@ -78,7 +78,8 @@ impl<'a> Network<'a> {
         let (mobile, nats) = match kind {
             Kind::Nat => {
                 let node = &homes[0].node;
-                node.add_address("lo", IpNet::from(plan.mobile(0).addr()))?;
+                node.links()
+                    .add_address("lo", IpNet::from(plan.mobile(0).addr()))?;
                 (node.clone(), nats::build(builder, node)?)
             }
             _ => (mobile, Vec::new()),
@@ -166,7 +167,7 @@ impl<'a> Network<'a> {
             Kind::Rloc => change.new_locator = plan.changed_rloc(self.moves_made),
             Kind::Failover | Kind::Blackhole => {
                 self.fabric.set_address(home.port, Some(home.rloc));
-                home.node.set_up("wan")?;
+                home.node.links().set_up("wan")?;
                 self.experiment.route_underlay(&home.node, "wan")?;
             }
             Kind::Appear => {
@@ -216,8 +217,10 @@ impl<'a> Network<'a> {
                 let old = std::mem::replace(&mut home.rloc, change.new_locator);
                 self.fabric.set_address(home.port, Some(home.rloc));
                 // In this order, since an interface loses its routes with its last address.
-                home.node.add_address("wan", IpNet::from(home.rloc))?;
-                home.node.remove_address("wan", IpNet::from(old))?;
+                home.node
+                    .links()
+                    .add_address("wan", IpNet::from(home.rloc))?;
+                home.node.links().remove_address("wan", IpNet::from(old))?;
             }
             Kind::Nat => {
                 let [from, to] =
@@ -226,12 +229,12 @@ impl<'a> Network<'a> {
             }
             Kind::Failover => {
                 self.fabric.set_address(home.port, None);
-                home.node.set_down("wan")?;
+                home.node.links().set_down("wan")?;
             }
             Kind::Blackhole => self.fabric.set_address(home.port, None),
             Kind::Appear => {
                 let address = self.experiment.addresses().mobile(self.moves_made);
-                self.mobile.add_address("eth0", address)?;
+                self.mobile.links().add_address("eth0", address)?;
                 self.fabric.attach(old_home, None, change.eid);
             }
             // What happens here is the traffic, or the announcements, of whoever measures it.

@@ -55,11 +55,6 @@ impl EcmSecurity {
         self.key_id
     }
 
-    /// Whether a Map-Server has added its EID-AD, so that the request is meant for an ETR.
-    pub fn is_for_etr(&self) -> bool {
-        self.authorization.is_some()
-    }
-
     /// An unencrypted key is refused, as §6.5 requires where there is no DTLS.
     pub fn unwrap_otk(&self, nonce: Nonce, key: &Key) -> Result<Otk, SecurityError> {
         match self.wrap_id {

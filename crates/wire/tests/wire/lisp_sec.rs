@@ -140,7 +140,6 @@ fn a_proxy_and_an_etr_sign_the_same_reply() {
         &authorized,
         false,
     )));
-    assert!(forwarded.is_for_etr() && !request().is_for_etr());
     let ms_otk = forwarded.unwrap_otk(NONCE, &site_key()).unwrap();
     assert_eq!(reply().encode_as_etr(&forwarded, &ms_otk).unwrap(), wire);
 
