@@ -69,6 +69,7 @@ const ROWS: &[(&str, Work)] = &[
     ("server-memory", Other(scale::server_memory)),
     ("main-table", Other(main_table::run)),
     ("rloc-change", Other(router::rloc_change)),
+    ("restart", Other(router::restart)),
     ("idle-router", Other(router::idle)),
 ];
 

@@ -1,9 +1,9 @@
-//! One ordinary router: what it costs when idle, and what a change of its RLOC loses.
+//! One ordinary router: what it costs when idle, and what a change of its RLOC or a restart loses.
 
 use std::thread;
 use std::time::Duration;
 
-use waypost_testbed::{Family, Flows, Options, Result};
+use waypost_testbed::{Family, Flows, Options, Result, Site};
 
 use crate::arguments::Arguments;
 use crate::report::{Line, Samples, Target};
@@ -55,5 +55,22 @@ pub fn rloc_change(arguments: &Arguments, row: &str) -> Result {
         Target::AtMost(10.0, 10.0),
     )
     .print(row);
+    Ok(())
+}
+
+pub fn restart(arguments: &Arguments, row: &str) -> Result {
+    let sites = arguments.two_sites(Options::default())?;
+    let flow = |from: &Site, to: &Site| {
+        Flows::start(&[&from.host], &to.host, to.eid, Duration::from_millis(1))
+    };
+    let samples = arguments.take_turns(&mut [()], |()| {
+        let flows = [flow(&sites.a, &sites.b)?, flow(&sites.b, &sites.a)?];
+        flows.iter().try_for_each(Flows::wait_flowing)?;
+        sites.a.daemon.cli(&["restart"])?;
+        flows.iter().try_for_each(Flows::wait_flowing)?;
+        let [out, back] = flows.map(|flow| flow.stop()[0].longest_gap());
+        Ok([out.max(back).as_secs_f64() * 1e3])
+    })?;
+    Line::new("The longest pause, either way", &samples[0][0], "ms", None).print(row);
     Ok(())
 }

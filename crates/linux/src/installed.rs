@@ -1,5 +1,6 @@
 //! The routes and rules that we have put into the kernel, and the changes that keep them right.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{io, mem};
 
@@ -233,10 +234,11 @@ impl InstalledRouting {
                 rule::add(&mut self.netlink, rule)?;
             }
         }
-        // From the last, so that the rule for `eid-space` never outlives its exceptions.
+        // From the last, so that the rule for `eid-space` never outlives its exceptions. Those
+        // need the label that they go to, so it is the very last.
         let mut stale = Vec::from_iter(stale);
-        stale.sort_by_key(ListedRule::priority);
-        for rule in stale.iter().rev() {
+        stale.sort_by_key(|rule| (rule.is_label(), Reverse(rule.priority())));
+        for rule in &stale {
             report(rule::remove(&mut self.netlink, rule), "a routing rule");
         }
         self.rules = wanted;

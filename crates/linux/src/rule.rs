@@ -161,6 +161,10 @@ impl ListedRule {
         self.get(FRA_PROTOCOL) == Some(&[PROTOCOL])
     }
 
+    pub fn is_label(&self) -> bool {
+        RuleAction::from(self.action) == RuleAction::Nop
+    }
+
     pub fn priority(&self) -> u32 {
         self.number(FRA_PRIORITY).unwrap_or(0)
     }

@@ -240,3 +240,32 @@ fn a_packet_for_an_unused_address_of_the_site_is_refused_and_does_not_loop() -> 
     }
     Ok(())
 }
+
+#[test]
+fn at_a_stop_the_rule_for_eid_space_goes_before_its_exceptions_and_their_label() -> Result {
+    let bed = testbed!();
+    let TwoSites { a, .. } = &mut TwoSites::start(&bed, Options::default())?;
+    let mut command = std::process::Command::new("ip");
+    command.args(["-4", "monitor", "rule"]);
+    let monitor = a.router.spawn(command)?;
+    wait_until("the monitor to listen", || {
+        a.router.exec("ip rule add priority 40000 nop")?;
+        a.router.exec("ip rule del priority 40000")?;
+        Ok(monitor.stdout().contains("40000"))
+    })?;
+    a.daemon.stop()?;
+    a.router.exec("ip rule add priority 40001 nop")?;
+    monitor.wait_for_log("40001")?;
+    let text = monitor.stdout();
+    let at = |priority| text.rfind(&format!("Deleted {priority}:")).expect(&text);
+    assert!(at(32005) < at(32003) && at(32003) < at(32006), "{text}");
+    Ok(())
+}
+
+#[test]
+fn a_site_whose_prefix_is_all_of_ipv6_starts() -> Result {
+    let bed = testbed!();
+    let everything = "eid-space = ['10.0.0.0/16', '::/0']\n[[database]]\nprefix = '::/0'";
+    let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default().a(everything))?;
+    a.ping(b)
+}

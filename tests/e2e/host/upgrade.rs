@@ -3,7 +3,6 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::process::Command;
-use std::time::Duration;
 
 use super::{outsider, route_of};
 use crate::support::*;
@@ -114,36 +113,6 @@ fn a_restart_runs_the_new_binary_withdraws_nothing_and_leaks_nothing() -> Result
         let first = events.wait_for(|event| event["event"] == kind)?;
         assert!(first["monotonic_ns"].as_u64() > Some(stopped), "{first}");
     }
-    Ok(())
-}
-
-/// Prints the figure of docs/guides/deployment.md. Run it on a release build.
-#[test]
-#[ignore = "a measurement"]
-fn measure_the_gap_of_a_restart() -> Result {
-    let bed = testbed!();
-    let net = TwoSites::start(&bed, Options::default())?;
-    let mut gaps = Vec::new();
-    for _ in 0..11 {
-        let flow = |from: &Site, to: &Site| {
-            Flows::start(&[&from.host], &to.host, to.eid, Duration::from_millis(1))
-        };
-        let flows = [flow(&net.a, &net.b)?, flow(&net.b, &net.a)?];
-        flows.iter().try_for_each(Flows::wait_flowing)?;
-        net.a.daemon.cli(&["restart"])?;
-        flows.iter().try_for_each(Flows::wait_flowing)?;
-        gaps.extend(
-            flows
-                .map(|flow| flow.stop()[0].longest_gap())
-                .into_iter()
-                .max(),
-        );
-    }
-    gaps.sort();
-    println!(
-        "the longest gap in either direction: {:?} at the median, {:?} at most",
-        gaps[5], gaps[10]
-    );
     Ok(())
 }
 

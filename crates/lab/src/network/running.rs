@@ -88,7 +88,7 @@ impl<'a> Network<'a> {
         // Otherwise the TUN path would be measured under the kernel path's name.
         if let Some(error) = homes[0].daemon.show("status")?["kernel_path"]["error"].as_str() {
             bail!(
-                "the kernel path cannot run: {error}\n  fix: run as root, or with `--encapsulation lisp`"
+                "the kernel path cannot run: {error}\n  fix: see what docs/guides/kernel-path.md says it needs, or use `--encapsulation lisp`"
             );
         }
 

@@ -2,8 +2,8 @@
 //!
 //! In recent kernels, such as Linux 7.3, nftables' IPv6 `fib` expression takes a `throw` route for
 //! no route at all. A reverse-path filter, which firewalld has by default, would then drop all that
-//! the site's own hosts send. These rules take its lookups past the table. They change the way of
-//! no packet.
+//! the site's own hosts send. These rules take its lookups past the table. Such a rule exists only
+//! where all of our routes would throw the packet back anyway.
 
 use ipnet::IpNet;
 
@@ -39,6 +39,8 @@ pub fn repeat_throw_routes(planner: Planner, instance: &Instance, layout: &mut L
     });
 
     let mut thrown = IpNet::aggregate(&thrown);
+    // The kernel takes a rule for all addresses for a duplicate of any other that skips.
+    thrown.retain(|net| net.prefix_len() > 0);
     thrown.sort_by_key(IpNet::prefix_len);
     let skip = Verdict::Goto(planner.priority(RuleSlot::AfterEidSpace));
     for net in thrown.into_iter().take(MAX_RULES) {
