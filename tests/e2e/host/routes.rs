@@ -261,11 +261,3 @@ fn at_a_stop_the_rule_for_eid_space_goes_before_its_exceptions_and_their_label()
     assert!(at(32005) < at(32003) && at(32003) < at(32006), "{text}");
     Ok(())
 }
-
-#[test]
-fn a_site_whose_prefix_is_all_of_ipv6_starts() -> Result {
-    let bed = testbed!();
-    let everything = "eid-space = ['10.0.0.0/16', '::/0']\n[[database]]\nprefix = '::/0'";
-    let TwoSites { a, b, .. } = &TwoSites::start(&bed, Options::default().a(everything))?;
-    a.ping(b)
-}

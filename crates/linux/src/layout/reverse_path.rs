@@ -39,7 +39,7 @@ pub fn repeat_throw_routes(planner: Planner, instance: &Instance, layout: &mut L
     });
 
     let mut thrown = IpNet::aggregate(&thrown);
-    // The kernel takes a rule for all addresses for a duplicate of any other that skips.
+    // A rule for all addresses would have no selector, and so skip the later rules for every packet.
     thrown.retain(|net| net.prefix_len() > 0);
     thrown.sort_by_key(IpNet::prefix_len);
     let skip = Verdict::Goto(planner.priority(RuleSlot::AfterEidSpace));
