@@ -74,11 +74,8 @@ impl<'a> Frame<'a> {
             return None;
         }
         frame.headers = frame.ip.transport + header;
-        frame.packets = frame
-            .payload()
-            .len()
-            .div_ceil(virtio.segment_size.into())
-            .max(1);
+        let payload = frame.bytes.get(frame.headers..)?;
+        frame.packets = payload.len().div_ceil(virtio.segment_size.into()).max(1);
         Some(frame)
     }
 

@@ -112,6 +112,18 @@ proptest! {
     }
 
     #[test]
+    fn a_burst_that_ends_inside_its_transport_header_is_refused(flow in flow(), has_offsets: bool) {
+        let burst = flow.burst(&[0; 200], 100);
+        let (virtio, frame) = VirtioHeader::split(&burst).unwrap();
+        let virtio = VirtioHeader { flags: if has_offsets { virtio.flags } else { 0 }, ..virtio };
+        for length in usize::from(virtio.checksum_start)..frame.len() - 200 {
+            let mut short = frame[..length].to_vec();
+            ip::set_length(&mut short);
+            prop_assert!(frame::Frame::parse(virtio, &short).is_none());
+        }
+    }
+
+    #[test]
     fn merging_changes_no_packet_and_no_flows_order(packets in traffic()) {
         harness::merge(&packets.concat());
     }
