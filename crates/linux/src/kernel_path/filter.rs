@@ -252,7 +252,7 @@ fn redirect(batch: &mut Batch, chain: &str, port: u16) {
     batch.add_chain(chain, None);
     let udp = Rule::default().meta_is(libc::NFT_META_L4PROTO, libc::IPPROTO_UDP);
     // A zero checksum means that there is none, and must not be updated.
-    let unchecked = udp.clone().udp_has(6, &[0, 0]);
+    let unchecked = udp.clone().udp_has(nftables::UDP_CHECKSUM_OFFSET, &[0, 0]);
     batch.add_rule(chain, unchecked.set_destination_port(port, false).accept());
     batch.add_rule(chain, udp.set_destination_port(port, true).accept());
     // The port could not be written, for want of memory.

@@ -24,7 +24,7 @@ const LIST_ELEMENT: u16 = 1;
 const VALUE: u16 = 1;
 const TUNNEL_ID: u32 = 1;
 const INTERNET_CHECKSUM: u32 = 1;
-const UDP_CHECKSUM_OFFSET: u32 = 6;
+pub const UDP_CHECKSUM_OFFSET: u32 = 6;
 
 /// The two tables have one name, and differ in their family.
 #[derive(Clone, Copy, Default)]

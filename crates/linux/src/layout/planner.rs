@@ -263,11 +263,8 @@ impl<'a> Planner<'a> {
         // The rules for `ToTenant` and `KernelPath` share a priority. A kernel route that covered a
         // tenant's subnet would take the host's own packets for it into another instance.
         if let Some(shared) = self.settings.shared_instance() {
-            let to_tenants = layout.rules.iter().filter_map(|rule| match rule.selector {
-                Selector::LocalTo(net) => Some(EidPrefix::new(shared.id, net)),
-                _ => None,
-            });
-            for subnet in to_tenants {
+            for subnet in layout.tenant_subnets() {
+                let subnet = EidPrefix::new(shared.id, subnet);
                 routes.retain(|&(prefix, _)| !subnet.covers(prefix));
                 routes.push((subnet, false));
             }
@@ -359,6 +356,14 @@ impl Layout {
             copies.entry(key).or_default().push(route);
         }
         self.routes.extend(copies);
+    }
+
+    /// The subnets for which the host's own packets have a `ToTenant` rule.
+    pub(super) fn tenant_subnets(&self) -> impl Iterator<Item = IpNet> {
+        self.rules.iter().filter_map(|rule| match rule.selector {
+            Selector::LocalTo(net) => Some(net),
+            _ => None,
+        })
     }
 
     pub(super) fn has_routes(&self, table: u32, family: Family) -> bool {

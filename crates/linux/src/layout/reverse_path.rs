@@ -28,10 +28,7 @@ pub fn repeat_throw_routes(planner: Planner, instance: &Instance, layout: &mut L
         }
     }
     // A dynamic host's route comes and goes outside the layout, and a tenant's subnet has a later rule.
-    let to_tenants = layout.rules.iter().filter_map(|rule| match rule.selector {
-        Selector::LocalTo(net) => Some(net),
-        _ => None,
-    });
+    let to_tenants = layout.tenant_subnets();
     let reserved: Vec<IpNet> = planner.ranges(instance).chain(to_tenants).collect();
     thrown.retain(|net| {
         !routed.iter().any(|inside| net.contains(inside))
